@@ -1,0 +1,1 @@
+"""Process control on Modelica and FMI."""

@@ -1,0 +1,1 @@
+"""Modelica source to scalar equations, by way of rumoca."""

@@ -1,0 +1,1 @@
+"""One FMU as something that can be stepped."""

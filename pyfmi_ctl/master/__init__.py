@@ -1,0 +1,1 @@
+"""Master algorithms: they step plants and controllers through time."""

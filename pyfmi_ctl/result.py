@@ -1,0 +1,91 @@
+"""The rows of one run."""
+
+from __future__ import annotations
+
+import csv
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.files import replacing, spreadsheet_text
+from pyfmi_ctl.variables import Variable, Variables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SETPOINT_SUFFIX = ".setpoint"
+
+_COLUMN_TYPES = {"Integer": np.int64, "Enumeration": np.int64, "Boolean": np.bool_}
+_CSV_BATCH = 10_000
+
+
+class Result:
+    """The rows of one run. `result["name"]` is a column as a NumPy array.
+
+    The row at time t holds the outputs that the controller saw at t and the inputs applied from t on.
+
+    Attributes
+    ----------
+    plant : str
+        The plant's name.
+    time : ndarray
+        The rows' times in seconds.
+    variables : mapping of str to Variable
+        The columns in order, with their units. A set point is the column ``<measurement>.setpoint``.
+    measures, manipulates : tuple of str
+        The controller's ports; empty in open loop.
+    limits : mapping of str to (float, float)
+        The limits of the manipulated inputs: the controller's, or else the plant's. They may be infinite.
+    """
+
+    def __init__(
+        self,
+        plant: str,
+        time: NDArray[np.float64],
+        columns: Sequence[tuple[Variable, NDArray[np.float64]]],
+        *,
+        measures: Sequence[str] = (),
+        manipulates: Sequence[str] = (),
+        limits: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        self.plant = plant
+        self.time = time
+        self.variables: Mapping[str, Variable] = Variables((v for v, _ in columns), "The result", "column")
+        self.measures = tuple(measures)
+        self.manipulates = tuple(manipulates)
+        self.limits: Mapping[str, tuple[float, float]] = dict(limits or {})
+        self._columns = {v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) for v, values in columns}
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        return self.time if name == "time" else self._columns[self.variables[name].name]
+
+    def __contains__(self, name: object) -> bool:
+        return name == "time" or name in self._columns
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.plant}: {len(self)} rows of {', '.join(self.variables)}>"
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A table indexed by time, with a column for each signal."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns, index=pd.Index(self.time, name="time"))
+
+    def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
+        """Write UTF-8 with commas, one header row and `time` first. Numbers read back exactly."""
+        if isinstance(file, str | os.PathLike):
+            with replacing(Path(file)) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+                self.to_csv(stream)
+            return
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["time", *map(spreadsheet_text, self._columns)])
+        columns = [self.time, *(c.view(np.int8) if c.dtype == bool else c for c in self._columns.values())]
+        for first in range(0, len(self), _CSV_BATCH):
+            writer.writerows(zip(*(column[first : first + _CSV_BATCH].tolist() for column in columns), strict=True))

@@ -1,0 +1,71 @@
+"""What is known about a plant's variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pyfmi_ctl.errors import unknown_name
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable:
+    """One scalar variable of a plant, or one column of a result.
+
+    Attributes
+    ----------
+    name, description : str
+    type : str
+        ``Real``, ``Integer``, ``Boolean``, ``Enumeration`` or ``String``.
+    causality, variability : str
+        As in FMI: ``input``, ``output``, ``parameter``, ... and ``continuous``, ``discrete``, ``fixed``, ...
+    unit : str
+        The unit of every value that pyfmi-ctl takes or gives; empty if there is none.
+    display_unit : str
+        The unit for people. A value x reads ``display_factor * x + display_offset`` in it.
+    start : float, int, bool, str or None
+        The value of a parameter, or the nominal value of an input.
+    min, max, nominal : float or None
+        The limits and the typical magnitude.
+    """
+
+    name: str
+    description: str = ""
+    type: str = "Real"
+    causality: str = "local"
+    variability: str = "continuous"
+    unit: str = ""
+    display_unit: str = ""
+    display_factor: float = 1.0
+    display_offset: float = 0.0
+    start: Any = None
+    min: float | None = None
+    max: float | None = None
+    nominal: float | None = None
+
+
+class Variables(Mapping[str, Variable]):
+    """Variables by name. An unknown name raises an error that suggests near matches."""
+
+    def __init__(self, variables: Iterable[Variable], owner: str, kind: str = "variable") -> None:
+        self._by_name = {variable.name: variable for variable in variables}
+        self._owner = owner
+        self._kind = kind
+
+    def __getitem__(self, name: str) -> Variable:
+        if name not in self._by_name:
+            raise unknown_name(self._kind, name, self._by_name, self._owner)
+        return self._by_name[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._by_name
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def __repr__(self) -> str:
+        return f"<{self._kind}s of {self._owner}: {', '.join(self._by_name)}>"
