@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Components "Parts of an evaporator train"
+end Components;

@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Examples "Other trains from the same components"
+end Examples;

@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Interfaces "Connectors and partial models"
+end Interfaces;

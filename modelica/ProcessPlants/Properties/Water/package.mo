@@ -1,0 +1,3 @@
+within ProcessPlants.Properties;
+package Water "Saturated water and steam"
+end Water;

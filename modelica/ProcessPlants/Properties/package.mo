@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Properties "Property functions"
+end Properties;

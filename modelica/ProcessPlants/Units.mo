@@ -1,0 +1,23 @@
+within ProcessPlants;
+package Units "Physical types"
+  type Area = Real(final quantity="Area", final unit="m2") "Area";
+  type Density = Real(final quantity="Density", final unit="kg/m3", min=0, nominal=1000) "Density";
+  type DynamicViscosity = Real(final quantity="DynamicViscosity", final unit="Pa.s", displayUnit="mPa.s", min=0, nominal=1e-3) "Dynamic viscosity";
+  type HeatCapacity = Real(final quantity="HeatCapacity", final unit="J/K", nominal=1e5) "Heat capacity";
+  type HeatFlowRate = Real(final quantity="Power", final unit="W", displayUnit="kW", nominal=1e4) "Heat flow rate";
+  type HeatFlux = Real(final quantity="HeatFlux", final unit="W/m2", nominal=1e4) "Heat flow rate per area";
+  type Length = Real(final quantity="Length", final unit="m") "Length";
+  type Mass = Real(final quantity="Mass", final unit="kg", min=0) "Mass";
+  type MassFlowRate = Real(final quantity="MassFlowRate", final unit="kg/s", nominal=0.1) "Mass flow rate";
+  type MassFraction = Real(final quantity="MassFraction", final unit="kg/kg", displayUnit="%", min=0, max=1, nominal=0.1) "Mass of solute per mass of solution";
+  type Pressure = Real(final quantity="Pressure", final unit="Pa", displayUnit="bar", min=0, nominal=1e5) "Absolute pressure";
+  type Rate = Real(final unit="1/s") "Reciprocal of a time";
+  type Ratio = Real(final unit="1") "Ratio of like quantities";
+  type SpecificEnthalpy = Real(final quantity="SpecificEnergy", final unit="J/kg", displayUnit="kJ/kg", nominal=1e5) "Specific enthalpy, zero for liquid near 0 degC";
+  type SpecificHeatCapacity = Real(final quantity="SpecificHeatCapacity", final unit="J/(kg.K)", nominal=1000) "Specific heat capacity";
+  type Temperature = Real(final quantity="ThermodynamicTemperature", final unit="K", displayUnit="degC", min=0, nominal=300) "Absolute temperature";
+  type TemperatureDifference = Real(final quantity="ThermodynamicTemperature", final unit="K") "Temperature difference" annotation (absoluteValue=false);
+  type ThermalConductance = Real(final quantity="ThermalConductance", final unit="W/K") "Heat flow rate per temperature difference";
+  type Time = Real(final quantity="Time", final unit="s") "Time";
+  type Velocity = Real(final quantity="Velocity", final unit="m/s") "Velocity";
+end Units;
