@@ -1,0 +1,74 @@
+"""From a path to its text, whatever the encoding."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from pyfmi_ctl.errors import UsageError
+
+# East Asian keyboards type full-width digits and brackets. NFKC would mend them too, but would make 103 of 10³.
+NARROW_FORMS = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
+
+# UTF-32 comes first because its mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "cp950", "cp850")
+_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
+_CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_HEAD = 8192
+
+
+def read_lines(path: Path, names: Iterable[str]) -> list[str]:
+    """The lines of a text file, without their ends. `names` are words that may tell its code page."""
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder, not an input file.")
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        raise UsageError(f"The input file {path} does not exist.") from None
+    except OSError as error:
+        raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from error
+    if data.startswith(_ARCHIVE_SIGNATURES):
+        raise UsageError(f"{path} is a workbook or an archive, not a text table. Save the sheet as CSV.")
+    try:
+        text = _decode(data, names)
+    except UnicodeDecodeError as error:
+        raise UsageError(f"{path} is binary or damaged {error.encoding} text. Save the table as CSV.") from None
+    head = text[:_HEAD]
+    if len(_CONTROL_CHARACTER.findall(head)) > len(head) / 100 or head.count("\0") > len(head) / 2:
+        raise UsageError(f"{path} is a binary file, not a text table. Save the table as CSV.")
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # some loggers pad the end, or mark it with Ctrl-Z
+    if not text or text.isspace():
+        raise UsageError(f"{path} is empty.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _decode(data: bytes, names: Iterable[str]) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    # Mostly Latin text in UTF-16 has a zero in every other byte.
+    even, odd = data[:_HEAD:2], data[1:_HEAD:2]
+    for encoding, low, high in (("utf-16-le", even, odd), ("utf-16-be", odd, even)):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return data.decode(encoding)
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+
+    # Digits and separators are the same in all code pages. Only names and units differ, so they decide.
+    data = data.removeprefix(codecs.BOM_UTF8)
+    clues = [name for name in names if not name.isascii()] + ["°C", "°F", "℃"]
+
+    def clues_found(encoding: str) -> int:
+        head = data[:_HEAD].decode(encoding, errors="replace")
+        return sum(clue in head for clue in clues)
+
+    return data.decode(max(("utf-8", *_CODE_PAGES), key=lambda e: (clues_found(e), e != "utf-8")), errors="replace")

@@ -1,0 +1,163 @@
+"""Which column is the time, and which columns are inputs."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from pyfmi_ctl.errors import UsageError, listing, unknown_name
+from pyfmi_ctl.files import spreadsheet_text
+from pyfmi_ctl.input_files.decoding import NARROW_FORMS
+from pyfmi_ctl.result import SETPOINT_SUFFIX
+from pyfmi_ctl.variables import Variable
+
+CALENDAR_NAMES = ("timestamp", "datetime", "date")
+_TIME_NAMES = ("time", "t", *CALENDAR_NAMES)  # in order of preference
+_BRACKETS = {"]": "[", ")": "(", "}": "{"}
+
+
+@dataclass(frozen=True)
+class Header:
+    """A column's header, understood: the plant's variables that it may name, the time it may be, and its unit."""
+
+    text: str
+    name: str
+    unit: str = ""
+    variables: tuple[Variable, ...] = ()
+    time_name: str = ""
+
+    @property
+    def names_input(self) -> bool:
+        return any(variable.causality == "input" for variable in self.variables)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The place of each column that is read, and the warning for each that should have been."""
+
+    headers: Sequence[Header]
+    time: int
+    date: int | None
+    inputs: Mapping[int, Variable]
+    unused: Mapping[int, str]
+
+    @property
+    def used(self) -> list[int]:
+        return [self.time, *([] if self.date is None else [self.date]), *self.inputs]
+
+
+class HeaderMatcher:
+    """Reads headers against the variables of one plant."""
+
+    def __init__(self, variables: Mapping[str, Variable]) -> None:
+        self._variables = dict(variables)  # a miss in `Variables` would search for near matches
+        self._inputs = [name for name, variable in variables.items() if variable.causality == "input"]
+        self._by_folded_name: dict[str, list[Variable]] = defaultdict(list)
+        for name, variable in variables.items():
+            self._by_folded_name[_folded(name)].append(variable)
+
+    def header(self, text: str) -> Header:
+        """The whole text is tried as a name first, since names too may end in brackets."""
+        text = text.strip()
+        bare = text[1:] if spreadsheet_text(text[1:]) == text else text
+        if len(bare) > 2 and bare[0] == bare[-1] == "'" and _folded(bare) not in self._by_folded_name:
+            bare = bare[1:-1]
+        name, unit = split_unit(bare)
+        for candidate, its_unit in ((text, ""), (bare, ""), (name, unit)):
+            exact = self._variables.get(candidate)
+            if candidate == "time" or (exact and exact.causality == "independent"):
+                return Header(text, candidate, its_unit, time_name="time")
+            if exact:
+                return Header(text, candidate, its_unit, (exact,))
+            alike = tuple(self._by_folded_name.get(_folded(candidate), ()))
+            time_name = re.sub(r"[ _/-]", "", _folded(candidate))
+            # A capital T is a temperature.
+            is_time = time_name in _TIME_NAMES and (time_name != "t" or candidate == "t")
+            if alike or is_time:
+                return Header(text, candidate, its_unit, alike, time_name if is_time else "")
+        return Header(text, name, unit)
+
+    def layout(self, headers: Sequence[Header], where: str) -> Layout:
+        """Give each column its part. `where` names the header row, for errors."""
+        time = time_place(headers)
+        inputs: dict[int, Variable] = {}
+        unused: dict[int, str] = {}
+        for place, header in enumerate(headers):
+            if place == time:
+                continue
+            if time is not None and header.time_name == headers[time].time_name:
+                raise UsageError(f"{where}: columns {time + 1} and {place + 1} both hold the time. Keep one.")
+            if header.names_input:
+                inputs[place] = _sole_input(header, inputs, headers, where)
+            elif header.text and not header.variables and not header.name.lower().endswith(SETPOINT_SUFFIX):
+                name = header.text if header.unit[:1].isdigit() else header.name  # a subscript is no unit
+                unused[place] = str(unknown_name("input", name, self._inputs, "The plant"))
+        if not inputs:
+            choices = f"The plant's inputs are: {listing(self._inputs)}." if self._inputs else "The plant has none."
+            near = (hint for hint in unused.values() if "Did you mean" in hint)
+            hint = next(near, None) or next(iter(unused.values()), choices)
+            raise UsageError(f"{where}: no column names an input. {hint}")
+        if time is None:
+            found = listing([repr(header.text) for header in headers])
+            raise UsageError(f"{where}: there is no time column among {found}. Name it 'time'.")
+        date = next((place for place in unused if headers[place].time_name == "date"), None)
+        return Layout(headers, time, date, inputs, unused)
+
+
+def time_place(headers: Sequence[Header]) -> int | None:
+    """The place of the column with the best claim to be the time."""
+    claims = [(_TIME_NAMES.index(header.time_name), place) for place, header in enumerate(headers) if header.time_name]
+    return min(claims)[1] if claims else None
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """Part ``k [W/(m2.K)]`` into the name and what its last brackets hold."""
+    text = text.translate(NARROW_FORMS)
+    closing = text[-1:]
+    if closing in _BRACKETS:
+        depth = 0
+        for place in reversed(range(len(text))):
+            depth += (text[place] == closing) - (text[place] == _BRACKETS[closing])
+            if depth == 0:
+                return text[:place].strip(), text[place + 1 : -1].strip()
+    return text, ""
+
+
+def unit_in_cell(cell: str) -> str:
+    """The unit in a row of units, where brackets around it are optional."""
+    before_brackets, in_brackets = split_unit(cell.strip())
+    return cell.strip() if before_brackets else in_brackets
+
+
+def join_subscripts(cells: Sequence[str]) -> Iterator[str]:
+    """Mend names such as ``A[1,2]`` that stood without quotes between commas."""
+    pending = ""
+    for cell in cells:
+        if pending and re.match(r"\d+\s*(\]|$)", cell):
+            cell = f"{pending},{cell}"
+        elif pending:
+            yield pending
+        pending = cell if re.search(r"\[[\d, ]+$", cell) else ""
+        if not pending:
+            yield cell
+    if pending:
+        yield pending
+
+
+def _sole_input(header: Header, taken: Mapping[int, Variable], headers: Sequence[Header], where: str) -> Variable:
+    if len(header.variables) > 1:
+        names = " or ".join(variable.name for variable in header.variables)
+        raise UsageError(f"{where}: the column {header.text!r} could be {names}. Write the exact name.")
+    (variable,) = header.variables
+    for place, other in taken.items():
+        if other is variable:
+            both = f"{headers[place].text!r} and {header.text!r}"
+            raise UsageError(f"{where}: the columns {both} both name the input {variable.name}. Keep one.")
+    return variable
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip().replace(", ", ",")
