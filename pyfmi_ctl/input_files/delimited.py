@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from itertools import chain, islice
-from operator import itemgetter
+from itertools import islice
 from pathlib import Path
 
 from pyfmi_ctl.errors import ModelWarning, UsageError
+from pyfmi_ctl.input_files.body import body_columns, body_rows
 from pyfmi_ctl.input_files.columns import Column
 from pyfmi_ctl.input_files.decoding import read_lines
+from pyfmi_ctl.input_files.header_row import find_header
 from pyfmi_ctl.input_files.headers import HeaderMatcher, Layout, unit_in_cell
 from pyfmi_ctl.input_files.numbers import NumberReader
-from pyfmi_ctl.input_files.records import body_rows, find_header, starts_with_number
+from pyfmi_ctl.input_files.records import starts_with_number
 from pyfmi_ctl.input_files.tables import input_tables
 from pyfmi_ctl.input_files.unit_labels import modelica_spelling
 from pyfmi_ctl.signals import Table
@@ -56,23 +57,20 @@ def read_input_file(path: str | os.PathLike[str], variables: Mapping[str, Variab
     where = f"{source}, row {header.row}"
     layout = matcher.layout(header.headers, where)
 
-    body = body_rows(lines, header, layout.time, source)
+    body = body_rows(lines, range(header.last_row, len(lines)), header, layout.time, source)
     head = list(islice(((row, cells) for row, cells in body if "".join(cells).strip()), _SAMPLE_ROWS))
+    unnamed = [place for place, column in enumerate(layout.headers) if not column.text]
+    rows, texts = body_columns(lines, header, layout.time, layout.used + unnamed, source)
+
     units = {place: layout.headers[place].unit for place in layout.used}
     if head and _is_unit_row(head[0][1], layout):
         row, cells = head.pop(0)
         where = f"{source}, row {row}"
         units = {place: _stated_unit(unit, cells[place], where) for place, unit in units.items()}
-
-    unnamed = [place for place, column in enumerate(layout.headers) if not column.text]
-    kept = layout.used + unnamed
-    pick = itemgetter(*kept)
-    rows: list[int] = []
-    picked: list[str] = []  # one flat list, since a million small ones would keep the garbage collector busy
-    for row, cells in chain(head, body):
-        rows.append(row)
-        picked += pick(cells)
-    texts = {place: list(map(str.strip, picked[order :: len(kept)])) for order, place in enumerate(kept)}
+        index = rows.index(row)
+        del rows[index]
+        for cells in texts.values():
+            del cells[index]
 
     samples = [texts.get(place) or [cells[place].strip() for _, cells in head] for place in range(len(layout.headers))]
     numbers = NumberReader(samples, point_is_usual=header.separator == ",")

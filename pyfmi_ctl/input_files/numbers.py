@@ -48,9 +48,9 @@ class NumberReader:
         else:
             cells = self._with_points(column, _joined(column.cells)).split("\n")
             try:
-                values = np.array([float(cell or "nan") for cell in cells])
+                values = np.fromiter(map(float, cells), float, len(cells))
             except ValueError:
-                values = np.array([_number_or_nan(cell) for cell in cells])
+                values = np.array([_number_or_nan(cell) if cell else math.nan for cell in cells])
             faulty = ~np.isfinite(values) & np.fromiter(map(bool, cells), bool)
         if faulty.any():
             index = int(faulty.argmax())
@@ -59,6 +59,9 @@ class NumberReader:
 
     def _with_points(self, column: Column, text: str) -> str:
         """Rewrite a column with decimal points and without thousands marks."""
+        present = [mark for mark in _OTHER_MARK if mark in text]
+        if not present or (len(present) == 1 and _DECIMAL[present[0]].search(text)):
+            return text.replace(",", ".")  # the usual case, without a search of the whole column
         marks = _decimal_marks(text)
         if len(marks) > 1:
             first, second = sorted(_index_at(text, start) for start in marks.values())

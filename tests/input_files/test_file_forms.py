@@ -119,3 +119,12 @@ def test_reading_a_file_does_not_import_pandas(tmp_path):
     )
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "feed.csv"], text=True)
     assert output.split() == ["u", "False"]
+
+
+@pytest.mark.parametrize("extra", ["", "\n", "\n# note,1,2", '\n2499.5,,"a\nb"'])
+def test_long_file_keeps_every_row_and_its_number(read, extra):
+    lines = [f"{t},{t / 4},x" + (extra if t == 2499 else "") for t in range(5000)]
+    text = "\n".join(["time,Voltage,level", "s,V,m", *lines])
+    assert read(text) == {"Voltage": (list(range(5000)), [t / 4 for t in range(5000)])}
+    with pytest.raises(UsageError, match=f"row {len(text.splitlines()) + 1}, column 'time'.*backwards"):
+        read(text + "\n0,0,x")

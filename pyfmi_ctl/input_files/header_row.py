@@ -1,0 +1,81 @@
+"""Finding the header and the separator, under whatever stands above the table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.input_files.headers import Header, HeaderMatcher, join_subscripts, time_place
+from pyfmi_ctl.input_files.records import records, starts_with_number
+
+_SEPARATORS = ",;\t"
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
+_SEARCHED_LINES = 1000
+
+
+@dataclass(frozen=True)
+class HeaderRow:
+    """The header, the rows of the file where it starts and ends, and the separator that parts it."""
+
+    headers: Sequence[Header]
+    row: int
+    last_row: int
+    separator: str
+
+
+class _Rank(NamedTuple):
+    """How much a row looks like the header. Earlier fields weigh more."""
+
+    convincing: bool
+    complete: bool
+    only_names: bool
+    signs: int
+    no_comment: bool
+    nearness_to_values: int
+    width: int
+
+
+def find_header(lines: Sequence[str], matcher: HeaderMatcher, source: str) -> HeaderRow:
+    """The row that names the time and an input; failing that, the likeliest one, for the error to speak of."""
+    declared = _SEPARATOR_LINE.fullmatch(lines[0])
+    best: HeaderRow | None = None
+    best_rank: _Rank | None = None
+    for start in range(bool(declared), min(len(lines), _SEARCHED_LINES)):
+        for separator in declared[1] if declared else _SEPARATORS:
+            try:
+                last_row, cells = next(records(lines, range(start, len(lines)), separator, source))
+            except UsageError:
+                continue  # a title may leave a quote open
+            if best and best_rank and best_rank.convincing and separator == best.separator and start >= best.last_row:
+                time = time_place(best.headers) or 0
+                if starts_with_number("".join(cells[time : time + 1])):
+                    return best
+            if all(starts_with_number(cell) or not cell.strip() for cell in cells):
+                continue
+            is_comment = cells[0].startswith("#")
+            if is_comment and not matcher.header(cells[0]).variables:  # as numpy.savetxt writes a header
+                cells[0] = cells[0].lstrip("#")
+            headers = [matcher.header(cell) for cell in join_subscripts(cells)]
+            rank = _rank(headers, is_comment, start)
+            if best_rank is None or rank > best_rank:
+                best, best_rank = HeaderRow(headers, start + 1, last_row, separator), rank
+    if best is None:
+        raise UsageError(f"{source} has no header. Its first row must name the columns: time and the inputs.")
+    if len(best.headers) == 1:
+        raise UsageError(
+            f"{source}, row {best.row}: {best.headers[0].text[:60]!r} is a single column. "
+            "A table needs a time and an input, with commas, semicolons or tabs between them."
+        )
+    return best
+
+
+def _rank(headers: Sequence[Header], is_comment: bool, start: int) -> _Rank:
+    time = time_place(headers)
+    has_input = any(header.names_input for place, header in enumerate(headers) if place != time)
+    complete = time is not None and has_input
+    only_names = not any(starts_with_number(header.text) for header in headers)
+    signs = (time is not None) + has_input + (len(headers) > 1)
+    return _Rank(complete and only_names, complete, only_names, signs, not is_comment, start * complete, len(headers))
