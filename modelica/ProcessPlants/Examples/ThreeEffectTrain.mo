@@ -10,25 +10,29 @@ model ThreeEffectTrain "Three grape juice effects, with the ports of every other
     annotation (Placement(transformation(extent={{-80,20},{-60,40}})));
   Components.Feed feed(m_flow=feedFlow, X=feedConcentration, h=Properties.GrapeJuice.enthalpy(feedConcentration, feedTemperature)) "Fresh juice"
     annotation (Placement(transformation(extent={{-80,-40},{-60,-20}})));
-  Components.Effect effect[3](each cells=cells, T_start={360,345,318}) "The effects, in the order of the flow"
+  Components.Effect effect1(cells=cells, T_start=360) "First effect"
+    annotation (Placement(transformation(extent={{-40,-10},{-20,10}})));
+  Components.Effect effect2(cells=cells, T_start=345) "Second effect"
     annotation (Placement(transformation(extent={{-10,-10},{10,10}})));
+  Components.Effect effect3(cells=cells, T_start=318) "Third effect"
+    annotation (Placement(transformation(extent={{20,-10},{40,10}})));
   Components.Condenser condenser "Condenser of the last vapour"
     annotation (Placement(transformation(extent={{60,20},{80,40}})));
   Components.ProductTank product "Concentrate"
     annotation (Placement(transformation(extent={{60,-40},{80,-20}})));
 equation
-  connect(steam.outlet, effect[1].steam) annotation (Line(points={{-60,30},{-10,5}}, color={200,60,30}));
-  connect(feed.outlet, effect[1].inlet) annotation (Line(points={{-60,-30},{-10,-5}}, color={110,40,120}));
-  for i in 1:2 loop
-    connect(effect[i].vapour, effect[i + 1].steam);
-    connect(effect[i].outlet, effect[i + 1].inlet);
-  end for;
-  connect(effect[3].vapour, condenser.inlet) annotation (Line(points={{10,5},{60,30}}, color={200,60,30}));
-  connect(effect[3].outlet, product.inlet) annotation (Line(points={{10,-5},{60,-30}}, color={110,40,120}));
+  connect(steam.outlet, effect1.steam) annotation (Line(points={{-60,30},{-40,5}}, color={200,60,30}));
+  connect(effect1.vapour, effect2.steam) annotation (Line(points={{-20,5},{-10,5}}, color={200,60,30}));
+  connect(effect2.vapour, effect3.steam) annotation (Line(points={{10,5},{20,5}}, color={200,60,30}));
+  connect(effect3.vapour, condenser.inlet) annotation (Line(points={{40,5},{60,30}}, color={200,60,30}));
+  connect(feed.outlet, effect1.inlet) annotation (Line(points={{-60,-30},{-40,-5}}, color={110,40,120}));
+  connect(effect1.outlet, effect2.inlet) annotation (Line(points={{-20,-5},{-10,-5}}, color={110,40,120}));
+  connect(effect2.outlet, effect3.inlet) annotation (Line(points={{10,-5},{20,-5}}, color={110,40,120}));
+  connect(effect3.outlet, product.inlet) annotation (Line(points={{40,-5},{60,-30}}, color={110,40,120}));
   productConcentration = product.X;
   productFlow = product.m_flow;
-  firstEffectConcentration = effect[1].outlet.X_outflow;
-  firstEffectTemperature = effect[1].T[cells];
+  firstEffectConcentration = effect1.outlet.X_outflow;
+  firstEffectTemperature = effect1.T[cells];
   annotation (
     experiment(StopTime=9000, Interval=10, Tolerance=1e-6),
     Documentation(info="<html>

@@ -1,1 +1,38 @@
 """Modelica source to scalar equations, by way of rumoca."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyfmi_ctl.export.frontend.compiler import WRAPPER_FILE, compile_source
+from pyfmi_ctl.export.frontend.flatten import Flattener
+from pyfmi_ctl.export.model import FlatModel
+from pyfmi_ctl.export.source import Source
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """Expressions are evaluated recursively, and a generated model may nest thousands deep."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 20_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+@_deep_recursion()
+def read_declarations(source: Source, modifiers: str = "") -> FlatModel:
+    """A model's variables alone, which is much quicker than its equations."""
+    return Flattener(compile_source(source, modifiers), source).declare()
+
+
+@_deep_recursion()
+def read_model(source: Source, modifiers: str = "") -> FlatModel:
+    model = Flattener(compile_source(source, modifiers), source).flatten()
+    # What the wrapper adds is padding that lets an unbalanced model through to the analysis.
+    model.variables = [variable for variable in model.variables if variable.place.file != WRAPPER_FILE]
+    model.equations = [equation for equation in model.equations if equation.place.file != WRAPPER_FILE]
+    return model

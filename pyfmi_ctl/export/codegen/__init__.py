@@ -1,0 +1,1 @@
+"""What goes into the FMU: C code and the model description."""

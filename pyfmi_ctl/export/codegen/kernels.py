@@ -1,0 +1,69 @@
+"""C functions for kernels. No text of the model appears in them."""
+
+from __future__ import annotations
+
+import math
+
+import casadi as ca
+
+from pyfmi_ctl.export.structure.schedule import Kernel
+from pyfmi_ctl.export.structure.shapes import instructions
+
+_FUNCTIONS = ("SQRT", "EXP", "LOG", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "SINH", "COSH", "TANH")
+_FORMATS = {
+    **{getattr(ca, f"OP_{name}"): f"{name.lower()}({{0}})" for name in (*_FUNCTIONS, "FLOOR", "CEIL", "FABS")},
+    ca.OP_ASSIGN: "{0}",
+    ca.OP_ADD: "{0} + {1}",
+    ca.OP_SUB: "{0} - {1}",
+    ca.OP_MUL: "{0} * {1}",
+    ca.OP_DIV: "{0} / {1}",
+    ca.OP_NEG: "-{0}",
+    ca.OP_SQ: "{0} * {0}",
+    ca.OP_TWICE: "2.0 * {0}",
+    ca.OP_INV: "1.0 / {0}",
+    ca.OP_POW: "pow({0}, {1})",
+    ca.OP_CONSTPOW: "pow({0}, {1})",
+    ca.OP_ATAN2: "atan2({0}, {1})",
+    ca.OP_LT: "{0} < {1}",
+    ca.OP_LE: "{0} <= {1}",
+    ca.OP_EQ: "{0} == {1}",
+    ca.OP_NE: "{0} != {1}",
+    ca.OP_NOT: "{0} == 0.0",
+    ca.OP_AND: "{0} != 0.0 && {1} != 0.0",
+    ca.OP_OR: "{0} != 0.0 || {1} != 0.0",
+    ca.OP_IF_ELSE_ZERO: "{0} != 0.0 ? {1} : 0.0",
+    # Unlike fmin and fmax, these pass a NaN on, so that the fault behind it is reported.
+    ca.OP_FMIN: "{0} < {1} || isnan({0}) ? {0} : {1}",
+    ca.OP_FMAX: "{0} > {1} || isnan({0}) ? {0} : {1}",
+    ca.OP_SIGN: "{0} > 0.0 ? 1.0 : {0} < 0.0 ? -1.0 : {0}",
+}
+
+
+def c_number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(float(value))
+    return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+
+
+def kernel_source(name: str, kernel: Kernel) -> str:
+    shape = kernel.shape
+    if kernel.kind == "solve":
+        values, targets = [shape.solved_for(kernel.selected[0])], [f"v[a[{kernel.selected[0]}]]"]
+    else:
+        values = [shape.partials[i] for i in kernel.selected] if kernel.kind == "partials" else [shape.value]
+        targets = [f"out[{index}]" for index in range(len(values))]
+    lines = []
+    for operation, inputs, outputs, constant in instructions(shape.symbols, values):
+        if operation == ca.OP_OUTPUT:
+            lines.append(f"{targets[outputs[1]]} = w{inputs[0]};")
+            continue
+        if operation == ca.OP_INPUT:
+            value = f"v[a[{inputs[1]}]]"
+        elif operation == ca.OP_CONST:
+            value = c_number(constant)
+        else:
+            value = _FORMATS[operation].format(*(f"w{index}" for index in inputs))
+        lines.append(f"const double w{outputs[0]} = {value};")
+    advance = f"a += {shape.arity + 1}" + ("" if kernel.kind == "solve" else f", out += {len(values)}")
+    body = "".join(f"        {line}\n" for line in lines)
+    return f"KERNEL({name}) {{\n    for (; count > 0; count--, {advance}) {{\n{body}    }}\n}}\n"

@@ -1,0 +1,178 @@
+"""From rumoca's DAE, with its arrays, loops and functions, to a model of scalars."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, scalars
+from pyfmi_ctl.export.frontend.dae import Dae, Declaration, EquationSet, Node
+from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
+from pyfmi_ctl.export.frontend.functions import Functions
+from pyfmi_ctl.export.frontend.structural import structural_declarations
+from pyfmi_ctl.export.frontend.switches import add_switch
+from pyfmi_ctl.export.model import Equation, FlatModel, Phase, Place, Role, Scalar
+from pyfmi_ctl.export.source import Source
+from pyfmi_ctl.export.terms import Expr, apply, fold, is_number
+
+_ROLES = {"parameter": Role.PARAMETER, "input": Role.INPUT, "state": Role.STATE, "algebraic": Role.ALGEBRAIC}
+
+# A long sum becomes a tree of partial sums of this many terms. Then the generated code does not grow with an
+# array's size, and the Jacobian has no dense row.
+_SUM_WIDTH = 4
+
+
+class Flattener:
+    """`declare` gives the variables with their attributes, and `flatten` adds the equations."""
+
+    def __init__(self, dae: Dae, source: Source) -> None:
+        self._dae = dae
+        self._functions = Functions(dae.functions)
+        self._structural = structural_declarations(dae)
+        self._model = FlatModel(source.model.name, source.model.description, source.place, source.model.experiment)
+        self._scalars = [self._scalars_of(index, declaration) for index, declaration in enumerate(dae.declarations)]
+        self._values: dict[int, Value] = {}
+        self._derivatives: dict[int, Value] = {}
+        self._being_evaluated: set[int] = set()
+
+    def declare(self) -> FlatModel:
+        for index, declaration in enumerate(self._dae.declarations):
+            if index in self._structural:
+                self._value(index)
+            for attribute, node in declaration.attributes.items():
+                # The assertions of a function in a start value or a limit say nothing about the run.
+                scope = Scope(self, self._model.assertions if attribute == "binding" else [])
+                if declaration.type != "String" and not (attribute == "binding" and index in self._structural):
+                    for scalar, value in self._pair(index, evaluate(node, scope)):
+                        setattr(scalar, attribute, value)
+        return self._model
+
+    def flatten(self) -> FlatModel:
+        model = self.declare()
+        for index in self._dae.discrete_definitions:
+            for scalar, value in self._pair(index, self._value(index)):
+                model.equations.append(Equation(apply("sub", scalar, value), scalar.place))
+        running = Scope(self, model.assertions, events=True, split_sums=True)
+        model.equations += self._equations(self._dae.equations, running)
+        initial = Scope(self, model.assertions, guard=self._initial())
+        model.initial_equations += self._equations(self._dae.initial_equations, initial)
+        for check in self._dae.checks:
+            (initial if check.initial else Scope(self, model.assertions)).check(check)
+        return model
+
+    def look_up(self, node: Node) -> Value:
+        match node.kind:
+            case "time":
+                return self._model.time
+            case "initial":
+                return self._initial()
+            case "derivative":
+                return self._derivatives_of(node.data)
+        return self._value(node.data)
+
+    def call(self, node: Node, arguments: list[Value], scope: Scope) -> list[Value]:
+        return self._functions.call(node, arguments, scope)
+
+    def switch(self, operation: str, operands: tuple[Expr, ...], place: Place) -> Expr:
+        return add_switch(self._model, operation, operands, place)
+
+    def long_sum(self, terms: list[Expr], place: Place) -> Any:
+        terms = [term for term in terms if term != 0]
+        while len(terms) > 2 * _SUM_WIDTH:
+            terms = [self._partial_sum(terms[at : at + _SUM_WIDTH], place) for at in range(0, len(terms), _SUM_WIDTH)]
+        return fold("add", terms, 0)
+
+    def _partial_sum(self, terms: list[Expr], place: Place) -> Any:
+        total = fold("add", terms, 0)
+        if is_number(total) or len(terms) == 1:
+            return total
+        variable = Scalar("a partial sum", Role.ALGEBRAIC, place, generated=True)
+        self._model.variables.append(variable)
+        self._model.equations.append(Equation(apply("sub", variable, total), place, generated=True))
+        return variable
+
+    def _initial(self) -> Any:
+        return apply("eq", self._model.phase, Phase.INITIAL)
+
+    def _scalars_of(self, index: int, declaration: Declaration) -> np.ndarray[Any, Any]:
+        place = declaration.span.place
+        role = Role.CONSTANT if index in self._structural else _ROLES[declaration.role]
+        if declaration.type == "String" and role is not Role.CONSTANT:
+            raise place.unsupported("String variables other than parameters")
+        if index in self._structural and declaration.role not in ("parameter", "constant"):
+            raise place.error(f"a constant or structural parameter depends on the variable {declaration.name}.")
+        array = np.empty(declaration.dimensions, dtype=object)
+        fixed = np.broadcast_to(declaration.fixed or role is Role.PARAMETER, array.size).tolist()
+        for count, position in enumerate(np.ndindex(array.shape)):
+            subscripts = f"[{','.join(str(i + 1) for i in position)}]" if position else ""
+            scalar = Scalar(declaration.name + subscripts, role, place, declaration.type, **declaration.labels)
+            scalar.fixed = fixed[count]
+            scalar.structural = role is Role.CONSTANT and declaration.role == "parameter"
+            array[position] = scalar
+        self._model.variables += array.flat
+        if role is Role.STATE:
+            for state in array.flat:
+                state.derivative = Scalar(f"der({state.name})", Role.DERIVATIVE, place, protected=state.protected)
+                self._model.variables.append(state.derivative)
+        return array
+
+    def _pair(self, index: int, value: Value) -> list[tuple[Scalar, Any]]:
+        """Each scalar of a declaration with its share of a value; `each start=1` gives one value for all."""
+        array, values = self._scalars[index], as_array(value)
+        if values.shape != array.shape[array.ndim - values.ndim :]:
+            declaration = self._dae.declarations[index]
+            raise declaration.span.place.error(
+                f"{declaration.name} has the size {list(array.shape)}, but is given {list(values.shape)}."
+            )
+        return list(zip(array.flat, np.broadcast_to(values, array.shape).flat, strict=True))
+
+    def _derivatives_of(self, index: int) -> Value:
+        if index not in self._derivatives:
+            self._derivatives[index] = self._mapped(index, lambda state: state.derivative)
+        return self._derivatives[index]
+
+    def _mapped(self, index: int, function: Callable[[Scalar], Any]) -> Value:
+        array = self._scalars[index]
+        return np.array([function(scalar) for scalar in array.flat], dtype=object).reshape(array.shape)[()]
+
+    def _value(self, index: int) -> Value:
+        """What stands for a variable in expressions: itself, its constant value or its discrete definition."""
+        if index in self._values:
+            return self._values[index]
+        declaration = self._dae.declarations[index]
+        if index in self._being_evaluated:
+            raise declaration.span.place.unsupported(f"{declaration.name}, whose definition depends on itself")
+        self._being_evaluated.add(index)
+        if index in self._structural:
+            value = self._constant(index, declaration)
+        elif index in self._dae.discrete_definitions:
+            # With the definition in its place, a discrete variable is never part of an algebraic loop.
+            value = evaluate(self._dae.discrete_definitions[index], Scope(self, self._model.assertions, events=True))
+        else:
+            value = self._scalars[index][()]
+        self._values[index] = value
+        return value
+
+    def _constant(self, index: int, declaration: Declaration) -> Value:
+        node = declaration.attributes.get("binding") or declaration.attributes.get("start")
+        if node is None and self._scalars[index].size:
+            raise declaration.span.place.error(f"{declaration.name} has no value.")
+        for scalar, value in self._pair(index, evaluate(node, Scope(self, self._model.assertions))) if node else ():
+            if isinstance(value, str | Text):
+                scalar.text = value if isinstance(value, str) else "".join(map(str, value.parts))
+            elif is_number(value):
+                scalar.binding = float(value) if scalar.type == "Real" else value
+            else:
+                raise scalar.place.error(f"the value of {scalar.name} is needed at export, but is not known then.")
+        return self._mapped(index, lambda scalar: scalar.text if scalar.type == "String" else scalar.binding)
+
+    def _equations(self, sets: list[EquationSet], scope: Scope) -> list[Equation]:
+        return [
+            Equation(residual, equations.span.place)
+            for equations in sets
+            for inner in scope.iterations(equations.domain)
+            for node in equations.residuals
+            for residual in scalars(evaluate(node, inner))
+        ]

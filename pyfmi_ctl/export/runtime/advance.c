@@ -1,0 +1,76 @@
+/* A co-simulation step: integration from event to event. */
+
+/* A relation that changes and changes back within a step shows only at points inside it. */
+enum { INNER_CHECKS = 3, MOST_STEPS = 10000000, CHATTER_EVENTS = 200 };
+/* That many events within this share of a communication step would never end. */
+static const double CHATTER_SPAN = 1e-6;
+
+static bool needs_attention(Instance *m) {
+    return crossed_margin(m) >= 0 || violated_assertion(m) >= 0;
+}
+
+/* Go back to just past the first event or violated assertion in a step, if there is one. */
+static bool stop_at_first_event(Instance *m, const Step *s) {
+    double before = s->start, after = s->end;
+    bool found = needs_attention(m);
+    if (!found && (model.margins.total == 0 || model.state_count == 0)) return true;
+    for (int i = 1; i <= INNER_CHECKS; i++) {
+        const double time = s->start + (s->end - s->start) * i / (INNER_CHECKS + 1);
+        if (evaluate_within(s, time) && needs_attention(m)) {
+            after = time;
+            found = true;
+            break;
+        }
+        before = time;
+    }
+    while (found && after - before > larger(time_resolution(after), 1e-14 * (s->end - s->start))) {
+        const double middle = before + (after - before) / 2;
+        if (evaluate_within(s, middle) && needs_attention(m)) after = middle;
+        else before = middle;
+    }
+    return evaluate_within(s, after);
+}
+
+static bool handle_event(Instance *m) {
+    set_phase(m, PHASE_EVENT);
+    return accept_point(m);
+}
+
+/* Starts and ends in PHASE_EVENT, so that the relations follow any new inputs. */
+static bool advance(Instance *m, double end) {
+    const double span = end - m->values[SLOT_TIME];
+    double burst_start = -INFINITY;
+    int burst_events = 0;
+    if (!accept_point(m)) return false;
+    /* The sum of a master's steps may fall a rounding error short of an instant that it is meant to reach. */
+    for (int steps = 0; m->values[SLOT_TIME] < end || next_instant(m) <= end + time_resolution(end); steps++) {
+        const double instant = next_instant(m);
+        const double limit = instant <= end + time_resolution(end) ? instant : end;
+        int crossed = -1;
+        if (steps == MOST_STEPS)
+            return fail(m, "The solver is at t = %.9g after %d steps of one communication step", m->values[SLOT_TIME], steps);
+        set_phase(m, PHASE_HELD);
+        if (limit - m->values[SLOT_TIME] <= time_resolution(limit)) {
+            m->values[SLOT_TIME] = limit;
+            invalidate(m);
+        } else {
+            Step step;
+            if (!take_step(m, limit, &step) || !stop_at_first_event(m, &step)) return false;
+            crossed = crossed_margin(m);
+        }
+        const double now = m->values[SLOT_TIME];
+        if (crossed >= 0 && model.state_count > 0) {
+            if (now - burst_start > CHATTER_SPAN * span) {
+                burst_start = now;
+                burst_events = 0;
+            }
+            if (++burst_events > CHATTER_EVENTS) {
+                fail(m, "The model chatters at t = %.9g: a relation switches back and forth without end", now);
+                append_call_in(m, &model.margins, crossed);
+                return false;
+            }
+        }
+        if (!(crossed >= 0 || now == limit ? handle_event(m) : accept_point(m))) return false;
+    }
+    return true;
+}

@@ -1,0 +1,139 @@
+/* One running copy of the model. Nothing that changes is kept anywhere else. */
+
+/* How much of the values agrees with the present time, states and inputs. */
+typedef enum { VALID_NOTHING, VALID_DERIVATIVES, VALID_ALL, VALID_CHECKED } Validity;
+
+/* With the values, all that the future of an instance depends on. */
+typedef struct {
+    double tolerance;
+    double step_size; /* the integrator's next; 0 before its first */
+    double stop_time;
+    int32_t mode;
+    int32_t validity;
+} Progress;
+
+enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 10 };
+
+typedef struct Instance {
+    Progress progress;
+    double *values;      /* the slots, and then for each assertion whether it has warned */
+    double *outcomes;    /* of margins, instants or violations */
+    double *integration; /* INTEGRATOR_VECTORS times the states */
+    double *seeds;       /* by slot; zero between calls */
+    Matrix **matrices;   /* by system, each made when it is first needed */
+    const System *factored_sensitivity;
+    void (*warn)(struct Instance *);
+    char message[MESSAGE_SIZE];
+} Instance;
+
+static size_t stored_value_count(void) {
+    return (size_t)model.slot_count + (size_t)model.violations.total;
+}
+
+static void invalidate(Instance *m) {
+    m->progress.validity = VALID_NOTHING;
+    m->factored_sensitivity = NULL;
+}
+
+static void instance_reset(Instance *m) {
+    m->progress = (Progress){.tolerance = model.tolerance, .stop_time = INFINITY};
+    memset(m->values, 0, stored_value_count() * sizeof(double));
+    memcpy(m->values, model.start_values, (size_t)model.slot_count * sizeof(double));
+    m->values[SLOT_PHASE] = PHASE_INITIAL;
+    invalidate(m);
+}
+
+static bool instance_create(Instance *m) {
+    const size_t outcomes = (size_t)model.margins.total + model.instants.total + model.violations.total;
+    const size_t integration = INTEGRATOR_VECTORS * (size_t)model.state_count;
+    m->values = allocate(stored_value_count() + outcomes + integration + model.slot_count, sizeof(double));
+    m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
+    if (!m->values || !m->matrices) return false;
+    m->outcomes = m->values + stored_value_count();
+    m->integration = m->outcomes + outcomes;
+    m->seeds = m->integration + integration;
+    instance_reset(m);
+    return true;
+}
+
+static void instance_free(Instance *m) {
+    for (int i = 0; m->matrices && i < model.system_count; i++) matrix_free(m->matrices[i]);
+    free(m->matrices);
+    free(m->values);
+}
+
+static void append_list(Instance *m, const char *format, va_list arguments) {
+    const size_t used = strlen(m->message);
+    vsnprintf(m->message + used, MESSAGE_SIZE - used, format, arguments);
+}
+
+static void append(Instance *m, const char *format, ...) {
+    va_list arguments;
+    va_start(arguments, format);
+    append_list(m, format, arguments);
+    va_end(arguments);
+}
+
+/* Start the message afresh. Always false, for `return fail(...)`. */
+static bool fail(Instance *m, const char *format, ...) {
+    va_list arguments;
+    va_start(arguments, format);
+    m->message[0] = 0;
+    append_list(m, format, arguments);
+    va_end(arguments);
+    return false;
+}
+
+/* Add where a call stands in the source, and the values that it reads, but for that of one slot. */
+static void append_call(Instance *m, const Batch *batch, int index, int omitted) {
+    const int *call = call_of(batch, index);
+    int shown = 0;
+    append(m, " (%s", model.places[call[batch->kernel->arity]]);
+    for (int i = 0; i < batch->kernel->arity && shown < 8; i++) {
+        if (model.is_variable[call[i]] && call[i] != omitted)
+            append(m, "%s %s = %.6g", shown++ ? "," : ", with", model.names[call[i]], m->values[call[i]]);
+    }
+    append(m, ")");
+}
+
+/* The same for a call that is counted through all batches. */
+static void append_call_in(Instance *m, const Batches *batches, int index) {
+    const Batch *batch = batches->items;
+    for (; index >= batch->count; batch++) index -= batch->count;
+    append_call(m, batch, index, -1);
+}
+
+static Matrix *matrix_of(Instance *m, const System *system) {
+    if (!m->matrices[system->id] && !(m->matrices[system->id] = matrix_create(system))) fail(m, "Out of memory");
+    return m->matrices[system->id];
+}
+
+static void assign(const Batches *batches, double *values) {
+    for (int b = 0; b < batches->count; b++) {
+        const Batch *batch = &batches->items[b];
+        batch->kernel->run(values, batch->calls, batch->count, NULL);
+    }
+}
+
+static void compute(const Batches *batches, double *values, double *out) {
+    for (int b = 0; b < batches->count; b++) {
+        const Batch *batch = &batches->items[b];
+        batch->kernel->run(values, batch->calls, batch->count, out);
+        out += batch->count;
+    }
+}
+
+/* Name the first assignment that gave no finite number. True if there is one. */
+static bool blame_assignment(Instance *m, const Batches *batches) {
+    for (int b = 0; b < batches->count; b++) {
+        const Batch *batch = &batches->items[b];
+        for (int i = 0; i < batch->count; i++) {
+            const int slot = call_of(batch, i)[batch->kernel->selected[0]];
+            if (isfinite(m->values[slot])) continue;
+            fail(m, "%s is %s", model.names[slot], isnan(m->values[slot]) ? "not a number" : "infinite");
+            append_call(m, batch, i, slot);
+            return true;
+        }
+    }
+    return false;
+}

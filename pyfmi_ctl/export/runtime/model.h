@@ -1,0 +1,127 @@
+/* The tables in which the exporter describes a model to the runtime.
+ *
+ * Every value of an instance is a double in one array, at a "slot". A kernel is a generated function for all
+ * equations of one shape; a batch lists the slots that it is to be run on. */
+#ifndef MODEL_H
+#define MODEL_H
+
+#include <math.h>
+#include <stddef.h>
+
+/* all.c makes these static, so that several FMUs can be linked into one program. */
+#ifndef SHARED
+#define SHARED
+#define SEPARATE_UNITS
+#endif
+
+/* The states follow the phase, and their derivatives follow the states. */
+enum { SLOT_TIME, SLOT_PHASE, SLOT_STATES };
+
+/* Between events, relations keep their held values. */
+enum { PHASE_HELD, PHASE_EVENT, PHASE_INITIAL };
+
+#define KERNEL(name) SHARED void name(double *v, const int *a, int count, double *out)
+
+typedef struct {
+    void (*run)(double *values, const int *calls, int count, double *out);
+    int arity;
+    int selected_count;
+    const int *selected; /* the argument that it assigns, or those that it differentiates by */
+} Kernel;
+
+typedef struct {
+    const Kernel *kernel;
+    int count;
+    const int *calls; /* for each call, the slots of the arguments and then the place in the source */
+} Batch;
+
+typedef struct {
+    int count;
+    int total; /* calls in all batches */
+    const Batch *items;
+} Batches;
+
+/* Equations as a square sparse matrix, in the order of elimination. */
+typedef struct {
+    int id;
+    int size;
+    const int *unknowns; /* the slot of each column */
+    const int *rows;     /* the row of each call in partials */
+    Batches partials;
+} System;
+
+/* Newton's method moves the torn unknowns until the residuals vanish. There are as many of each. */
+typedef struct Loop {
+    const System *system;
+    int linear;
+    const int *torn; /* columns */
+    const double *lower;
+    const double *upper;
+    Batches inner; /* assigns the other unknowns */
+    Batches residuals;
+    const int *rows; /* the row of each residual */
+    const struct Loop *fallback;
+} Loop;
+
+typedef struct {
+    Batches assignments;
+    const Loop *loop; /* solved after the assignments; may be NULL */
+} Stage;
+
+typedef struct {
+    int count;
+    const Stage *stages;
+} Program;
+
+typedef struct {
+    int warning;
+    const char *const *texts; /* one more than there are values */
+    Batches values;
+} Assertion;
+
+enum { TYPE_REAL, TYPE_INTEGER, TYPE_BOOLEAN, TYPE_STRING };
+enum { ACCESS_START = 1, ACCESS_INPUT = 2, ACCESS_STATE = 4 };
+
+typedef struct {
+    const char *name;
+    int slot; /* for a string, its index in Model.strings */
+    int sign;
+    int type;
+    int access;
+} Reference;
+
+typedef struct {
+    const char *guid;
+    int slot_count;
+    int state_count;
+    const double *start_values;
+    const double *nominals;
+    const char *const *names;
+    const char *is_variable; /* whether a slot is worth showing in a message */
+    const char *const *places;
+    int reference_count;
+    const Reference *references;
+    const char *const *strings;
+    double tolerance;
+
+    Program preparation; /* dependent parameters and start values */
+    Program initial;
+    Program dynamics;   /* what the derivatives need */
+    Program remainder;  /* all other variables */
+    Batches latch;      /* stores the relations' present values */
+    Batches margins;    /* positive while the held values are right */
+    Batches instants;   /* times at which a relation changes */
+    Batches violations; /* one for each assertion */
+    const Assertion *assertions;
+
+    int system_count;
+    const System *integration;
+    const System *sensitivity;
+    const System *initial_sensitivity;
+} Model;
+
+#ifdef SEPARATE_UNITS
+extern const Model model;
+#endif
+
+#endif

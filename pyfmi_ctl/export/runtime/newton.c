@@ -1,0 +1,160 @@
+/* Algebraic loops, by Newton's method with the affine-invariant damping of Deuflhard (2004). */
+
+static const double NEWTON_TOLERANCE = 1e-11;
+/* A step this small that brings no progress has met the rounding errors of the equations. */
+static const double NEWTON_NOISE = 1e-8;
+static const double NEWTON_LEAST_DAMPING = 1e-7;
+enum { NEWTON_ITERATIONS = 150 };
+
+typedef struct {
+    Instance *instance;
+    const Loop *loop;
+    Matrix *matrix;
+    int size;         /* of the torn unknowns */
+    double *residual; /* by row */
+    double *step, *correction, *origin; /* by column */
+} Newton;
+
+static int torn_slot(const Newton *s, int i) {
+    return s->loop->system->unknowns[s->loop->torn[i]];
+}
+
+static bool newton_residuals(Newton *s) {
+    double *values = s->instance->values, *found = s->correction;
+    assign(&s->loop->inner, values);
+    compute(&s->loop->residuals, values, found);
+    memset(s->residual, 0, (size_t)s->loop->system->size * sizeof(double));
+    for (int i = 0; i < s->size; i++) {
+        if (!isfinite(found[i])) {
+            if (blame_assignment(s->instance, &s->loop->inner)) return false;
+            fail(s->instance, "An equation has no finite value");
+            append_call_in(s->instance, &s->loop->residuals, i);
+            return false;
+        }
+        s->residual[s->loop->rows[i]] = found[i];
+    }
+    return true;
+}
+
+static bool newton_is_exact(const Newton *s) {
+    for (int i = 0; i < s->size; i++) {
+        if (s->residual[s->loop->rows[i]] != 0) return false;
+    }
+    return true;
+}
+
+static double newton_norm(const Newton *s, const double *step) {
+    double sum = 0;
+    for (int i = 0; i < s->size; i++) {
+        const int column = s->loop->torn[i];
+        const double relative = step[column] / larger(fabs(s->origin[column]), model.nominals[torn_slot(s, i)]);
+        sum += relative * relative;
+    }
+    return sqrt(sum / s->size);
+}
+
+static void newton_place(Newton *s, int i, double value) {
+    const Loop *loop = s->loop;
+    if (!loop->linear) value = value < loop->lower[i] ? loop->lower[i] : value > loop->upper[i] ? loop->upper[i] : value;
+    s->instance->values[torn_slot(s, i)] = value;
+}
+
+static void newton_mark_origin(Newton *s) {
+    for (int i = 0; i < s->size; i++) s->origin[s->loop->torn[i]] = s->instance->values[torn_slot(s, i)];
+}
+
+static void newton_move(Newton *s, const double *step, double damping) {
+    for (int i = 0; i < s->size; i++) newton_place(s, i, s->origin[s->loop->torn[i]] - damping * step[s->loop->torn[i]]);
+}
+
+static bool newton_finish(Newton *s, const double *step) {
+    newton_mark_origin(s);
+    newton_move(s, step, 1);
+    assign(&s->loop->inner, s->instance->values);
+    return true;
+}
+
+static bool newton_fail(Newton *s, const char *what) {
+    Instance *m = s->instance;
+    fail(m, "The equations for");
+    for (int i = 0; i < s->size && i < 4; i++) append(m, "%s %s", i ? "," : "", model.names[torn_slot(s, i)]);
+    if (s->size > 4) append(m, " and %d more", s->size - 4);
+    append(m, " %s", what);
+    int worst = 0;
+    for (int i = 0; i < s->size; i++) {
+        const int *rows = s->loop->rows;
+        const double *scales = s->matrix->row_scales;
+        if (fabs(s->residual[rows[i]] * scales[rows[i]]) > fabs(s->residual[rows[worst]] * scales[rows[worst]])) worst = i;
+    }
+    append_call_in(m, &s->loop->residuals, worst);
+    for (int i = 0; i < s->size && !s->loop->linear; i++) {
+        const double value = m->values[torn_slot(s, i)];
+        if (value != s->loop->lower[i] && value != s->loop->upper[i]) continue;
+        append(m, "; %s is at its limit of %g", model.names[torn_slot(s, i)], value);
+        break;
+    }
+    return false;
+}
+
+static bool newton_iterate(Newton *s) {
+    if (!newton_residuals(s)) return false;
+    double damping = 1;
+    for (int iteration = 0; iteration < NEWTON_ITERATIONS; iteration++) {
+        if (!s->loop->linear && newton_is_exact(s)) return true;
+        matrix_differentiate(s->matrix, s->instance->values);
+        matrix_drop_non_finite(s->matrix);
+        const LuStatus status = matrix_factor(s->matrix, s->instance->values, 1);
+        if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
+        if (status == LU_SINGULAR) return newton_fail(s, "are singular");
+        matrix_solve(s->matrix, s->residual, s->step);
+        newton_mark_origin(s);
+        const double size = newton_norm(s, s->step);
+        if (size < NEWTON_TOLERANCE) return newton_finish(s, s->step);
+
+        /* A step is good if the same matrix then asks for a shorter one. */
+        double remaining = INFINITY;
+        for (damping = damping < 0.25 ? 4 * damping : 1;; damping /= 2) {
+            newton_move(s, s->step, damping);
+            if (newton_residuals(s)) {
+                matrix_solve(s->matrix, s->residual, s->correction);
+                remaining = newton_norm(s, s->correction);
+                if (remaining <= (1 - damping / 4) * size) break;
+                if (size < NEWTON_NOISE) return true;
+            }
+            if (s->loop->linear) return newton_fail(s, "are singular");
+            if (damping < NEWTON_LEAST_DAMPING) return newton_fail(s, "have no solution that could be found");
+        }
+        if (damping == 1 && remaining < 100 * DBL_EPSILON) return true;
+        if (damping == 1 && (remaining < NEWTON_TOLERANCE || s->loop->linear)) return newton_finish(s, s->correction);
+    }
+    return newton_fail(s, "have no solution that could be found");
+}
+
+/* On failure the unknowns keep their values, which are the next attempt's guess, and the first cause is reported. */
+static bool solve_loop(Instance *m, const Loop *loop) {
+    /* A start value of 0 is often just where a slope vanishes or a function ends, so others nearby are tried too.
+     * Not so within a step, where they might lead to another solution and a shorter step is the better cure. */
+    static const double nudges[] = {0, 0.01, 1, -0.3};
+    const int attempts = loop->linear || m->values[SLOT_PHASE] == PHASE_HELD ? 1 : 4;
+    const int n = loop->system->size;
+    const int *slots = loop->system->unknowns;
+    Matrix *matrix = matrix_of(m, loop->system);
+    if (!matrix) return false;
+    double *vectors = matrix->vectors, *guess = vectors + 4 * (size_t)n;
+    char first_cause[MESSAGE_SIZE];
+    for (int k = 0; k < n; k++) guess[k] = m->values[slots[k]];
+    for (int attempt = 0; attempt < attempts; attempt++) {
+        for (const Loop *way = loop; way; way = way->fallback) {
+            Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n};
+            for (int i = 0; i < s.size; i++) {
+                const int slot = torn_slot(&s, i);
+                const double nudge = nudges[attempt] * model.nominals[slot] * (1 + (i % 7) / 10.0);
+                newton_place(&s, i, way->linear ? 0 : m->values[slot] + nudge);
+            }
+            if (newton_iterate(&s)) return true;
+            if (attempt == 0 && way == loop) strcpy(first_cause, m->message);
+            for (int k = 0; k < n; k++) m->values[slots[k]] = guess[k];
+        }
+    }
+    return fail(m, "%s", first_cause);
+}

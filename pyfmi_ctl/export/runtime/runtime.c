@@ -1,0 +1,22 @@
+/* The runtime as one translation unit. Each part uses only those above it, and only the FMI functions are visible. */
+#include <float.h>
+#include <stdarg.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "model.h"
+
+#include "sparse_lu.c"
+#include "matrix.c"
+#include "instance.c"
+#include "newton.c"
+#include "evaluate.c"
+#include "integrator.c"
+#include "advance.c"
+#include "sensitivity.c"
+#include "fmi2.c"
+#include "fmi2_state.c"
+#include "fmi2_solving.c"

@@ -1,0 +1,1 @@
+"""Structural analysis: from scalar equations to a plan of computation."""

@@ -1,0 +1,94 @@
+"""Removing the equations a = b and a = -b, of which connections make many."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from pyfmi_ctl.export.model import FlatModel, Role, Scalar
+from pyfmi_ctl.export.terms import Expr, Term, apply, substitute
+
+
+@dataclass
+class Hint:
+    """What a variable and its aliases tell a solver. Bounds count only where no parameter can move them."""
+
+    start: Expr | None = None
+    nominal: Expr | None = None
+    lower: float = -math.inf
+    upper: float = math.inf
+
+
+class Aliases:
+    """Takes the alias equations out of a model, and remembers which variable stands for which."""
+
+    def __init__(self, model: FlatModel) -> None:
+        self._parent: dict[Scalar, tuple[Scalar, int]] = {}
+        model.equations = [equation for equation in model.equations if not self._merge(equation.residual)]
+        replacements = {alias: self.expression(alias) for alias in list(self._parent)}
+        model.rewrite(lambda expr: substitute(expr, replacements))
+        self.hints: dict[Scalar, Hint] = {v: Hint() for v in model.variables if v not in self._parent}
+        for variable in sorted(model.variables, key=lambda v: (not v.fixed, v in self._parent)):
+            self._add_hint(variable)
+
+    def resolve(self, variable: Scalar) -> tuple[Scalar, int]:
+        """The variable that is kept for this one, and the sign between them."""
+        root, sign = variable, 1
+        while root in self._parent:
+            root, step = self._parent[root]
+            sign *= step
+        if root is not variable:
+            self._parent[variable] = root, sign
+        return root, sign
+
+    def expression(self, variable: Scalar) -> Expr:
+        root, sign = self.resolve(variable)
+        return root if sign > 0 else Term("neg", (root,))
+
+    def _merge(self, residual: Expr) -> bool:
+        terms = _signed_variables(residual, 1, 3)
+        if terms is None or len(terms) != 2:
+            return False
+        (kept, kept_sign), (dropped, dropped_sign) = sorted(
+            ((root, sign * outer) for variable, outer in terms for root, sign in [self.resolve(variable)]),
+            key=lambda entry: _precedence(entry[0]),
+        )
+        # An equation between two states or inputs is a constraint, which the matching reports.
+        if kept is dropped or dropped.role is not Role.ALGEBRAIC:
+            return False
+        self._parent[dropped] = kept, -kept_sign * dropped_sign
+        return True
+
+    def _add_hint(self, variable: Scalar) -> None:
+        root, sign = self.resolve(variable)
+        hint = self.hints[root]
+        if hint.start is None and variable.start is not None:
+            hint.start = apply("mul", sign, variable.start)
+        if hint.nominal is None:
+            hint.nominal = variable.nominal
+        for bound, side in ((variable.min, -sign), (variable.max, sign)):
+            if isinstance(bound, int | float) and side < 0:
+                hint.lower = max(hint.lower, sign * bound)
+            elif isinstance(bound, int | float):
+                hint.upper = min(hint.upper, sign * bound)
+
+
+def _precedence(variable: Scalar) -> tuple[bool, bool, bool, int]:
+    """Of two aliases, keep the one that reads best in a message."""
+    return variable.role is Role.ALGEBRAIC, variable.generated, variable.protected, variable.name.count(".")
+
+
+def _signed_variables(expr: Expr, sign: int, depth: int) -> list[tuple[Scalar, int]] | None:
+    """The terms of a short sum of continuous variables, or None if the expression is anything else."""
+    if isinstance(expr, Scalar):
+        return [(expr, sign)] if expr.continuous and expr.role is not Role.TIME else None
+    if not isinstance(expr, Term) or depth == 0 or expr.operation not in ("add", "sub", "neg"):
+        return None
+    signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[str(expr.operation)]
+    terms = []
+    for operand, inner in zip(expr.operands, signs, strict=True):
+        more = _signed_variables(operand, sign * inner, depth - 1)
+        if more is None:
+            return None
+        terms += more
+    return terms

@@ -1,0 +1,119 @@
+"""Which equation gives which unknown, and what is at fault when there is no such assignment."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+
+from pyfmi_ctl.errors import ExportError, listing
+from pyfmi_ctl.export.model import FlatModel, Role, Scalar
+from pyfmi_ctl.export.structure.shapes import Row
+
+Pair = tuple[Row, Scalar]
+
+_MOST_LINES = 8
+
+
+def _graph(neighbours: Sequence[Sequence[int]], columns: int) -> csr_array:
+    starts = np.cumsum([0, *map(len, neighbours)], dtype=np.int32)
+    indices = np.array([column for row in neighbours for column in row], dtype=np.int32)
+    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(neighbours), columns))
+
+
+class Matching:
+    """A largest assignment of equations to unknowns. An equation cannot give an unknown that it only switches on."""
+
+    def __init__(self, rows: Sequence[Row], unknowns: Sequence[Scalar]) -> None:
+        self.rows = list(rows)
+        self.unknowns = list(unknowns)
+        column = {unknown: index for index, unknown in enumerate(unknowns)}
+        self._candidates = {
+            row: [row.arguments[i] for i in row.shape.differentiable if row.arguments[i] in column] for row in rows
+        }
+        self._users: dict[Scalar, list[Row]] = {unknown: [] for unknown in unknowns}
+        for row, candidates in self._candidates.items():
+            for candidate in candidates:
+                self._users[candidate].append(row)
+        graph = _graph([[column[v] for v in self._candidates[row]] for row in rows], len(unknowns))
+        matched = maximum_bipartite_matching(graph, perm_type="column").tolist()
+        self.unknown_of = {row: unknowns[index] for row, index in zip(rows, matched, strict=True) if index >= 0}
+        self.row_of = {unknown: row for row, unknown in self.unknown_of.items()}
+
+    @property
+    def complete(self) -> bool:
+        return len(self.rows) == len(self.unknowns) == len(self.row_of)
+
+    def unmatched(self) -> list[Scalar]:
+        return [unknown for unknown in self.unknowns if unknown not in self.row_of]
+
+    def undetermined(self, starts: Iterable[Scalar]) -> dict[Scalar, Scalar | None]:
+        """The unknowns that could be left over instead of `starts`, each with the one that it was reached from."""
+        reached: dict[Scalar, Scalar | None] = dict.fromkeys(starts)
+        for unknown in (queue := list(reached)):
+            for row in self._users[unknown]:
+                other = self.unknown_of.get(row)
+                if other is not None and other not in reached:
+                    reached[other] = unknown
+                    queue.append(other)
+        return reached
+
+    def release(self, unknown: Scalar, reached: dict[Scalar, Scalar | None]) -> None:
+        """Shift equations along a path from `undetermined`, so that `unknown` is the one left over."""
+        row = self.row_of.pop(unknown, None)
+        while row is not None and (previous := reached[unknown]) is not None:
+            self.unknown_of[row] = unknown = previous
+            self.row_of[unknown], row = row, self.row_of.get(unknown)
+
+    def surplus(self) -> list[Row]:
+        """The equations among which there are too many."""
+        found = dict.fromkeys(row for row in self.rows if row not in self.unknown_of)
+        for row in (queue := list(found)):
+            more = [self.row_of[v] for v in self._candidates[row] if self.row_of[v] not in found]
+            found.update(dict.fromkeys(more))
+            queue += more
+        return queue
+
+    def blocks(self) -> list[list[Pair]]:
+        """The smallest sets of equations that must be solved together, in no particular order."""
+        index = {self.unknown_of[row]: number for number, row in enumerate(self.rows)}
+        graph = _graph([[index[v] for v in row.arguments if v in index] for row in self.rows], len(self.rows))
+        count, labels = connected_components(graph, connection="strong") if self.rows else (0, np.empty(0))
+        blocks: list[list[Pair]] = [[] for _ in range(count)]
+        for row, label in zip(self.rows, labels.tolist(), strict=True):
+            blocks[label].append((row, self.unknown_of[row]))
+        return blocks
+
+    def fault(self, model: FlatModel, subject: str) -> ExportError:
+        """The error for an incomplete matching. It names the unknowns and the equations at fault."""
+        equations = sum(not row.generated for row in self.rows)
+        unknowns = sum(not unknown.generated for unknown in self.unknowns)
+        undetermined = [v for v in self.undetermined(self.unmatched()) if not v.generated]
+        surplus = [row for row in self.surplus() if not row.generated]
+        if len(self.rows) == len(self.unknowns):
+            lines = [f"{model.place}: {subject} is structurally singular."]
+        else:
+            lines = [f"{model.place}: {subject} is unbalanced: {equations} equations for {unknowns} unknowns."]
+        if undetermined:
+            lines.append(f"Too few equations determine {listing([v.name for v in undetermined], 12)}:")
+            lines += _quoted(f"{v.place}: {v.place.text}" for v in undetermined)
+        if surplus:
+            known = set(self.unknowns)
+            names = list(dict.fromkeys(v.name for row in surplus for v in row.arguments if v in known and not v.generated))
+            lines.append(f"Too many equations determine {listing(names, 12)}:" if names else "No unknown is left for:")
+            lines += _quoted(f"{row.place}: {row.place.text}" for row in surplus)
+            states = {v.name: None for row in surplus for v in row.arguments if v.role is Role.STATE and v not in known}
+            if states and len(self.rows) == len(self.unknowns):
+                lines.append(
+                    f"These equations constrain the states {listing(list(states))}: the model has a higher index, "
+                    "and the exporter does not support index reduction."
+                )
+        return ExportError("\n".join(lines))
+
+
+def _quoted(lines: Iterable[str]) -> list[str]:
+    distinct = list(dict.fromkeys(lines))
+    more = [f"and {len(distinct) - _MOST_LINES} more lines"] if len(distinct) > _MOST_LINES else []
+    return [f"    {line}" for line in distinct[:_MOST_LINES] + more]

@@ -1,0 +1,213 @@
+"""Shapes: expressions with their variables left open.
+
+The hundred cells of a tube have one shape between them. It is differentiated and compiled once, so the work of an
+export follows the length of the source, and hardly the size of its arrays.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from pyfmi_ctl.export.model import Equation, Place, Role, Scalar
+from pyfmi_ctl.export.terms import Expr, Subroutine, Symbol, Term, is_number, postorder
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "pow")},
+    **{name: getattr(ca, name) for name in ("sqrt", "exp", "log", "floor", "ceil", "sign", "sinh", "cosh", "tanh")},
+    **{name: getattr(ca, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
+    "div": operator.truediv,
+    "log10": ca.log10,
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "not": ca.logic_not,
+    "and": ca.logic_and,
+    "or": ca.logic_or,
+    "if": ca.if_else,
+    "trunc": lambda x: ca.if_else(x < 0, ca.ceil(x), ca.floor(x)),
+    "held": lambda phase, held, live: ca.if_else(phase, live, held),
+}
+_JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
+
+
+class Instruction(NamedTuple):
+    """One step of straight-line code; see `casadi.Function.instruction_input` for the meaning of the fields."""
+
+    operation: int
+    inputs: list[int]
+    outputs: list[int]
+    constant: float
+
+
+def instructions(symbols: Any, values: Sequence[Any]) -> Iterator[Instruction]:
+    function = ca.Function("f", [symbols], [ca.cse(ca.densify(ca.vertcat(*values)))], {"live_variables": False})
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        constant = function.instruction_constant(k) if operation == ca.OP_CONST else 0.0
+        yield Instruction(operation, function.instruction_input(k), function.instruction_output(k), constant)
+
+
+class Shape:
+    """`value` in terms of the column `symbols`."""
+
+    def __init__(self, symbols: Any, value: Any) -> None:
+        self.symbols = symbols
+        self.value = value
+        self.arity: int = symbols.numel()
+
+    @cached_property
+    def partials(self) -> list[Any]:
+        # Forward mode keeps a NaN in the inactive branch of an if-expression out of the result; reverse mode does not.
+        return list(ca.horzsplit(ca.densify(ca.jtimes(self.value, self.symbols, ca.SX(ca.DM.eye(self.arity).full())))))
+
+    @cached_property
+    def differentiable(self) -> tuple[int, ...]:
+        """The arguments that the value changes with, other than by jumps."""
+        return tuple(i for i in range(self.arity) if not self.partials[i].is_zero())
+
+    @cached_property
+    def coefficient_arguments(self) -> list[frozenset[int]]:
+        """For each argument, those that the partial derivative by it depends on."""
+        pattern = ca.jacobian_sparsity(ca.vertcat(*self.partials), self.symbols)
+        found: list[set[int]] = [set() for _ in range(self.arity)]
+        for row, column in zip(*pattern.get_triplet(), strict=True):
+            found[row].add(column)
+        return [frozenset(arguments) for arguments in found]
+
+    @cached_property
+    def jumping(self) -> frozenset[int]:
+        """The arguments that reach a relation or a rounding."""
+        reads: dict[int, frozenset[int]] = {}
+        found: frozenset[int] = frozenset()
+        for operation, inputs, outputs, _ in instructions(self.symbols, [self.value]):
+            if operation == ca.OP_INPUT:
+                reads[outputs[0]] = frozenset(inputs[1:])
+            elif operation != ca.OP_OUTPUT:
+                reads[outputs[0]] = frozenset().union(*(reads[i] for i in inputs))
+                found |= reads[outputs[0]] if operation in _JUMPS else frozenset()
+        return found
+
+    def is_linear_in(self, arguments: set[int]) -> bool:
+        return self.jumping.isdisjoint(arguments) and all(
+            self.coefficient_arguments[i].isdisjoint(arguments) for i in arguments
+        )
+
+    def solved_for(self, argument: int) -> Any:
+        return -ca.substitute(self.value, self.symbols[argument], ca.SX(0)) / self.partials[argument]
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """A shape with variables filled in: one scalar equation or expression."""
+
+    shape: Shape
+    arguments: tuple[Scalar, ...]
+    place: Place
+    generated: bool = False
+
+    def solves(self, variable: Scalar) -> bool:
+        """Whether the equation can be rearranged to give the variable."""
+        position = self.arguments.index(variable)
+        return position in self.shape.differentiable and self.shape.is_linear_in({position})
+
+
+class Shapes:
+    """The shapes of one model, and the constants that differ between rows of one shape."""
+
+    def __init__(self) -> None:
+        self.constants: dict[float, Scalar] = {}
+        self._shapes: dict[Any, Shape] = {}
+        self._subroutines: dict[Subroutine, Any] = {}
+
+    def rows(self, equations: Sequence[Equation]) -> list[Row]:
+        outlines = [_outline(equation.residual) for equation in equations]
+        by_code: dict[Any, list[list[float]]] = defaultdict(list)
+        for code, _, numbers in outlines:
+            by_code[code].append(numbers)
+        # A number stays in the code where all rows agree on it, and otherwise becomes an argument.
+        literals = {
+            code: tuple(column[0] if len(set(column)) == 1 else None for column in zip(*group, strict=True))
+            for code, group in by_code.items()
+        }
+        rows = []
+        for equation, (code, variables, numbers) in zip(equations, outlines, strict=True):
+            key = code, literals[code]
+            lifted = [self._constant(n, equation.place) for n, kept in zip(numbers, key[1], strict=True) if kept is None]
+            if key not in self._shapes:
+                self._shapes[key] = self._build(code, len(variables), key[1])
+            rows.append(Row(self._shapes[key], (*variables, *lifted), equation.place, equation.generated))
+        return rows
+
+    def _constant(self, value: float, place: Place) -> Scalar:
+        if value not in self.constants:
+            self.constants[value] = Scalar(f"{value:g}", Role.CONSTANT, place, generated=True, binding=value)
+        return self.constants[value]
+
+    def _build(self, code: tuple[Any, ...], variables: int, literals: tuple[float | None, ...]) -> Shape:
+        symbols = ca.SX.sym("a", variables + literals.count(None))
+        arguments = ca.vertsplit(symbols)
+        lifted = iter(arguments[variables:])
+        numbers = [next(lifted) if literal is None else ca.SX(literal) for literal in literals]
+        return Shape(symbols, self._run(code, arguments, numbers))
+
+    def _run(self, code: tuple[Any, ...], arguments: Sequence[Any], numbers: Sequence[Any]) -> Any:
+        values: list[Any] = []
+        next_argument, next_number = iter(arguments), iter(numbers)
+        for step in code:
+            if step is _VARIABLE or step is _NUMBER:
+                values.append(next(next_argument if step is _VARIABLE else next_number))
+            elif isinstance(step, float):
+                values.append(ca.SX(step))
+            else:
+                operation, *operands = step
+                function = self._subroutine(operation) if isinstance(operation, Subroutine) else _OPERATIONS[operation]
+                values.append(function(*(values[operand] for operand in operands)))
+        return values[-1]
+
+    def _subroutine(self, subroutine: Subroutine) -> Any:
+        if subroutine not in self._subroutines:
+            code, order, numbers = _outline(subroutine.body)
+            symbols = {argument: ca.SX.sym("a") for argument in subroutine.arguments}
+            body = self._run(code, [symbols[argument] for argument in order], [ca.SX(number) for number in numbers])
+            self._subroutines[subroutine] = ca.Function("f", list(symbols.values()), [body])
+        return self._subroutines[subroutine]
+
+
+_VARIABLE, _NUMBER = "variable", "number"
+
+
+def _outline(root: Expr) -> tuple[tuple[Any, ...], list[Any], list[float]]:
+    """An expression as straight-line code without its leaves, then its variables and its numbers in that order."""
+    if isinstance(root, int | float):
+        return (_NUMBER,), [], [float(root)]
+    code: list[Any] = []
+    variables: list[Symbol] = []
+    numbers: list[float] = []
+    position: dict[Any, int] = {}
+    for item in postorder(root):
+        if isinstance(item, Term):
+            operands = []
+            for index, operand in enumerate(item.operands):
+                if not is_number(operand):
+                    operands.append(position[operand])
+                    continue
+                operands.append(len(code))
+                number = float(operand)  # type: ignore[arg-type]
+                if item.operation == "pow" and index == 1:  # a known exponent gives far quicker code
+                    code.append(number)
+                else:
+                    code.append(_NUMBER)
+                    numbers.append(number)
+            code.append((item.operation, *operands))
+        else:
+            code.append(_VARIABLE)
+            variables.append(item)
+        position[item] = len(code) - 1
+    return tuple(code), variables, numbers

@@ -1,0 +1,77 @@
+"""Checking the values that users give to parameters and start values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.errors import UsageError
+
+
+def scalar_settings(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Settings with each array spread over its elements: ``{"k": [1, 2]}`` becomes ``{"k[1]": 1, "k[2]": 2}``."""
+    if parameters is None:
+        return {}
+    if not hasattr(parameters, "items") or not all(isinstance(name, str) for name, _ in parameters.items()):
+        raise UsageError(f"parameters must map names to values, as in {{'cells': 40}}, but is {parameters!r}.")
+    return {
+        f"{name}[{','.join(map(str, position))}]" if position else name: element
+        for name, value in parameters.items()
+        for position, element in _elements(value, ())
+    }
+
+
+def _elements(value: Any, position: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple) and value:
+        for index, element in enumerate(value, 1):
+            yield from _elements(element, (*position, index))
+    else:
+        yield position, value
+
+
+def checked_value(
+    name: str, value: Any, type_: str, lower: float | None, upper: float | None, literals: Sequence[str] = ()
+) -> Any:
+    """A value as the variable's type has it. Text is read as that type, which serves the command line."""
+    if type_ == "String":
+        if not isinstance(value, str):
+            raise UsageError(f"{name} is a String, and cannot be {value!r}.")
+        return value
+    number = _from_text(value, type_, literals) if isinstance(value, str) else value
+    if type_ == "Boolean":
+        if not isinstance(number, Real) or number not in (0, 1):
+            raise UsageError(f"{name} must be true or false, not {value!r}.")
+        return bool(number)
+    if literals and number not in range(1, len(literals) + 1):
+        raise UsageError(f"{name} must be one of {', '.join(literals)}, not {value!r}.")
+    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
+        raise UsageError(f"{name} must be a finite number, not {value!r}.")
+    number = float(number)
+    if type_ != "Real" and (not number.is_integer() or abs(number) >= 2**31):
+        raise UsageError(f"{name} must be a whole number below 2^31, not {value!r}.")
+    if lower is not None and number < lower:
+        raise UsageError(f"{name} must be at least {lower:g}, not {number:g}.")
+    if upper is not None and number > upper:
+        raise UsageError(f"{name} must be at most {upper:g}, not {number:g}.")
+    return number if type_ == "Real" else int(number)
+
+
+def _from_text(text: str, type_: str, literals: Sequence[str]) -> Any:
+    text = text.strip()
+    if type_ == "Boolean" and text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if (literal := text.rpartition(".")[2]) in literals:
+        return literals.index(literal) + 1
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
+def calculated_error(name: str, owner: str) -> UsageError:
+    return UsageError(f"{name} cannot be set: {owner} calculates it. Set the parameters that it follows from.")
