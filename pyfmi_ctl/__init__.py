@@ -1,1 +1,80 @@
-"""Process control on Modelica and FMI."""
+"""Process control on Modelica and FMI.
+
+The public interface is what `__all__` lists here and in `pyfmi_ctl.analysis`. Each name is imported on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from pyfmi_ctl._version import __version__
+from pyfmi_ctl.errors import AnalysisError, Error, ExportError, Interrupted, ModelWarning, SimulationError, UsageError
+
+if TYPE_CHECKING:
+    from pyfmi_ctl import analysis
+    from pyfmi_ctl.analysis import OperatingPoint, linearize, steady_state
+    from pyfmi_ctl.control.controller import Controller
+    from pyfmi_ctl.control.pid import PID
+    from pyfmi_ctl.fmu.plant import Plant
+    from pyfmi_ctl.loading import build, load
+    from pyfmi_ctl.master.simulation import simulate
+    from pyfmi_ctl.performance import Performance, score
+    from pyfmi_ctl.report import Report
+    from pyfmi_ctl.result import Result
+    from pyfmi_ctl.signals import Noise, Pulse, Ramp, Step
+    from pyfmi_ctl.variables import Variable
+else:
+    _HOMES = {
+        "analysis": ("OperatingPoint", "linearize", "steady_state"),
+        "control.controller": ("Controller",),
+        "control.pid": ("PID",),
+        "fmu.plant": ("Plant",),
+        "loading": ("build", "load"),
+        "master.simulation": ("simulate",),
+        "performance": ("Performance", "score"),
+        "report": ("Report",),
+        "result": ("Result",),
+        "signals": ("Noise", "Pulse", "Ramp", "Step"),
+        "variables": ("Variable",),
+    }
+
+    def __getattr__(name: str) -> object:
+        if name == "analysis":
+            return importlib.import_module(f"{__name__}.analysis")
+        for module, names in _HOMES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{module}"), name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = [
+    "PID",
+    "AnalysisError",
+    "Controller",
+    "Error",
+    "ExportError",
+    "Interrupted",
+    "ModelWarning",
+    "Noise",
+    "OperatingPoint",
+    "Performance",
+    "Plant",
+    "Pulse",
+    "Ramp",
+    "Report",
+    "Result",
+    "SimulationError",
+    "Step",
+    "UsageError",
+    "Variable",
+    "__version__",
+    "analysis",
+    "build",
+    "linearize",
+    "load",
+    "score",
+    "simulate",
+    "steady_state",
+]

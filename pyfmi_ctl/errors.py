@@ -78,8 +78,5 @@ def unknown_name(kind: str, name: object, known: Iterable[str], owner: str) -> U
     by_lower_case = {choice.lower(): choice for choice in choices}
     near = [by_lower_case[match] for match in difflib.get_close_matches(wanted, by_lower_case, n=3)]
     near += [choice for choice in choices if wanted and wanted in choice.lower() and choice not in near][:3]
-    if near:
-        hint = f"Did you mean {listing(near)}?"
-    else:
-        hint = f"It has: {listing(choices)}." if choices else "It has none."
+    hint = f"Did you mean {listing(near)}?" if near else f"It has: {listing(choices) or 'none'}."
     return UnknownNameError(f"{owner} has no {kind} {name!r}. {hint}")

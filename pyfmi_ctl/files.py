@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,6 +16,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a scratch path that takes the place of `path` once the block has ended without an error."""
+    if path.is_symlink() and path.is_file():
+        path = path.resolve()
     scratch = path.parent / f".{uuid.uuid4().hex}.partial"
     try:
         if path.exists() and not path.is_file():
@@ -29,6 +31,17 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def check_output(path: Path, sources: Iterable[str | Path | None]) -> None:
+    """Refuse, before any long work, an output that cannot be written or that would replace one of its sources."""
+    if path.is_dir():
+        raise UsageError(f"The output {path} is a folder. Name a file.")
+    if path.is_file() and any(source and os.path.exists(source) and path.samefile(source) for source in sources):
+        raise UsageError(f"The output {path} is also an input of this run, and would be lost. Name another file.")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not path.exists() and not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise UsageError(f"Cannot write {path}: {folder} is no folder that can be written to.")
 
 
 def spreadsheet_text(text: str) -> str:

@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from pyfmi_ctl.errors import UsageError
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """The name and the value in NAME=VALUE. The value stays text, unless it is an array such as {1,2,3}."""
+    name, equals, value = text.rpartition("=") if text.startswith("'") else text.partition("=")
+    if not equals or not name.strip():
+        raise UsageError(f"A setting has the form NAME=VALUE, as in cells=40, but is {text!r}.")
+    with suppress(ValueError):
+        if isinstance(array := json.loads(value.replace("{", "[").replace("}", "]")), list):
+            return name.strip(), array
+    return name.strip(), value
 
 
 def scalar_settings(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -32,6 +45,12 @@ def _elements(value: Any, position: tuple[int, ...]) -> Iterator[tuple[tuple[int
             yield from _elements(element, (*position, index))
     else:
         yield position, value
+
+
+def finite_number(name: str, value: Any, positive: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value) or (positive and value <= 0):
+        raise UsageError(f"{name} must be a {'positive, ' * positive}finite number, not {value!r}.")
+    return float(value)
 
 
 def checked_value(
@@ -74,4 +93,4 @@ def _from_text(text: str, type_: str, literals: Sequence[str]) -> Any:
 
 
 def calculated_error(name: str, owner: str) -> UsageError:
-    return UsageError(f"{name} cannot be set: {owner} calculates it. Set the parameters that it follows from.")
+    return UsageError(f"{name} cannot be set: in {owner} it is calculated or constant. Set what it follows from.")

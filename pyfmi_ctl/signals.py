@@ -19,6 +19,7 @@ Array = NDArray[np.float64]
 # A sample time such as 3 * 0.7 falls a rounding error short of 2.1, and must still see a step at 2.1.
 _ROUNDING = 1e-14
 _NOISE_BLOCK = 1024
+_SAMPLES_AHEAD = 1024
 
 
 def _nudged(times: Array) -> Array:
@@ -197,3 +198,21 @@ def as_signal(value: object, name: str = "A signal") -> Signal:
     if callable(value):
         return _Function(value)
     raise UsageError(f"{name} must be a number, a signal or a function of time, not {value!r}.")
+
+
+def follower(signal: Signal, dt: float) -> Callable[[float], float]:
+    """The signal as a plain function that is quick when it is called at one sample time after another."""
+    if isinstance(signal, _Function):
+        return signal.function
+    ahead: list[tuple[float, float]] = []
+
+    def value_at(t: float) -> float:
+        if ahead:
+            expected, value = ahead.pop()
+            if abs(t - expected) <= 0.1 * _ROUNDING * abs(t):
+                return value
+        times = t + dt * np.arange(_SAMPLES_AHEAD, dtype=float)[::-1]
+        ahead[:] = zip(times.tolist(), signal._sample(times).tolist(), strict=True)
+        return ahead.pop()[1]
+
+    return value_at

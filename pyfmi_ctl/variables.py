@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -43,6 +44,11 @@ class Variable:
     min: float | None = None
     max: float | None = None
     nominal: float | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """`min` and `max`, infinite where there is none."""
+        return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
 
 
 class Variables(Mapping[str, Variable]):

@@ -1,1 +1,1 @@
-"""The controller interface, and controllers."""
+"""The controller interface, and controllers. Their public names are in `pyfmi_ctl`."""

@@ -82,5 +82,8 @@ def _structural_parameters(source: Source, modifiers: str) -> dict[str, Structur
 def _exporter_digest() -> str:
     """Any change to the exporter, in a release or in a checkout, outdates what it has made."""
     package = Path(__file__).parents[1]
-    files = [*package.glob("*.py"), *(file for file in (package / "export").rglob("*") if file.suffix in (".py", ".c", ".h"))]
+    files = [
+        *package.glob("*.py"),
+        *(file for file in (package / "export").rglob("*") if file.suffix in (".py", ".c", ".h")),
+    ]
     return digest(sys.platform, platform.machine(), [file.read_bytes() for file in sorted(files)])

@@ -79,7 +79,9 @@ def _literal(value: Any, known: Structural | None) -> str:
 def _array_literal(elements: Mapping[tuple[int, ...], str]) -> str:
     if () in elements:
         return elements[()]
-    rows = ({at[1:]: text for at, text in elements.items() if at[0] == row} for row in sorted({at[0] for at in elements}))
+    rows = (
+        {at[1:]: text for at, text in elements.items() if at[0] == row} for row in sorted({at[0] for at in elements})
+    )
     return "{" + ", ".join(map(_array_literal, rows)) + "}"
 
 
@@ -88,11 +90,15 @@ def set_defaults(model: FlatModel, values: Mapping[str, Any]) -> None:
     public = {variable.name: variable for variable in model.variables if not (variable.generated or variable.protected)}
     for name, given in values.items():
         if name not in public:
-            raise unknown_name("parameter", name, (n for n, v in public.items() if _takes_default(v) or v.structural), model.name)
+            raise unknown_name(
+                "parameter", name, (n for n, v in public.items() if _takes_default(v) or v.structural), model.name
+            )
         variable = public[name]
         if not _takes_default(variable):
             raise calculated_error(name, model.name)
-        value = checked_value(name, given, variable.type, _number(variable.min), _number(variable.max), variable.literals)
+        value = checked_value(
+            name, given, variable.type, _number(variable.min), _number(variable.max), variable.literals
+        )
         variable.start = value
         variable.binding = value if variable.role is Role.PARAMETER else None
 

@@ -70,4 +70,6 @@ def _run(command: list[str]) -> None:
         raise ExportError(f"The C compiler {command[0]} cannot be started: {error.strerror}.") from error
     if done.returncode != 0:
         output = "\n".join((done.stdout + done.stderr).splitlines()[:20])
-        raise ExportError(f"The C compiler failed with status {done.returncode}:\n{shlex.join(command)}\n{output}".strip())
+        raise ExportError(
+            f"The C compiler failed with status {done.returncode}:\n{shlex.join(command)}\n{output}".strip()
+        )

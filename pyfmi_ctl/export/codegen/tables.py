@@ -70,11 +70,16 @@ class _Tables:
             "references": self._table("Reference", (self._reference(port, strings) for port in ports), 1),
             "strings": self._table("char *const", (c_string(v.text) for v in strings), 1),
             "tolerance": c_number(plan.model.experiment.get("tolerance", 1e-6)),
-            **{name: self._program(getattr(plan, name)) for name in ("preparation", "initial", "dynamics", "remainder")},
+            **{
+                name: self._program(getattr(plan, name)) for name in ("preparation", "initial", "dynamics", "remainder")
+            },
             "latch": self._batches(plan.latch),
             **{name: self._batches(getattr(plan, name)) for name in ("margins", "instants", "violations")},
             "assertions": self._assertions(),
-            **{name: self._system(getattr(plan, name)) for name in ("integration", "sensitivity", "initial_sensitivity")},
+            **{
+                name: self._system(getattr(plan, name))
+                for name in ("integration", "sensitivity", "initial_sensitivity")
+            },
         }
         fields["system_count"] = len(self._systems)
         fields["places"] = self._table("char *const", map(c_string, self._places), 4)
@@ -143,7 +148,9 @@ class _Tables:
         if system not in self._systems:
             unknowns = self._table("int", (self._slots[unknown] for _, unknown in system.pairs))
             fields = [len(self._systems), len(system.pairs), unknowns, self._rows(system, system.partials)]
-            self._systems[system] = self._table("System", [f"{{{_wrapped([*fields, self._batches(system.partials)])}}}"])
+            self._systems[system] = self._table(
+                "System", [f"{{{_wrapped([*fields, self._batches(system.partials)])}}}"]
+            )
         return self._systems[system]
 
     def _loop(self, loop: Loop | None) -> str:

@@ -243,7 +243,11 @@ class Dae:
             case "call" if body["derivative"] is None:
                 # Only the first output of a call lists the arguments; the others point to it.
                 shared = body["owner"] < len(self.nodes)
-                return "output" if shared else kind, (body["function"], body["output"]), listed or [body["owner"]] * shared
+                return (
+                    "output" if shared else kind,
+                    (body["function"], body["output"]),
+                    listed or [body["owner"]] * shared,
+                )
             case "string_conversion":
                 return "string", None, [body["value"]]
             case "function_value":
@@ -257,7 +261,9 @@ class Dae:
         value_type = self._storage["value_types"][entry["value_type"]]
         declared = flat["variables"].get(name, {})
         attributes = {
-            key: self.nodes[given[key]] for key in ("binding", "start", "min", "max", "nominal") if given[key] is not None
+            key: self.nodes[given[key]]
+            for key in ("binding", "start", "min", "max", "nominal")
+            if given[key] is not None
         }
         if declared.get("start") is None:
             attributes.pop("start", None)

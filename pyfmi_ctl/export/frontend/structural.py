@@ -32,7 +32,7 @@ def structural_declarations(dae: Dae) -> set[int]:
     shaping = _variables_in([child for node in dae.nodes for child in _shaping_children(node)])
     pending = []
     for index, declaration in enumerate(dae.declarations):
-        if declaration.role not in ("parameter", "constant") or declaration.fixed and not all(declaration.fixed):
+        if declaration.role not in ("parameter", "constant") or (declaration.fixed and not all(declaration.fixed)):
             continue
         name = tokenize(declaration.name)[-1].text
         if (

@@ -101,7 +101,9 @@ class Matching:
             lines += _quoted(f"{v.place}: {v.place.text}" for v in undetermined)
         if surplus:
             known = set(self.unknowns)
-            names = list(dict.fromkeys(v.name for row in surplus for v in row.arguments if v in known and not v.generated))
+            names = list(
+                dict.fromkeys(v.name for row in surplus for v in row.arguments if v in known and not v.generated)
+            )
             lines.append(f"Too many equations determine {listing(names, 12)}:" if names else "No unknown is left for:")
             lines += _quoted(f"{row.place}: {row.place.text}" for row in surplus)
             states = {v.name: None for row in surplus for v in row.arguments if v.role is Role.STATE and v not in known}

@@ -64,7 +64,9 @@ def pairs_in_order(steps: Iterable[Step]) -> Iterable[list[Pair]]:
             yield from ([(row, row.arguments[step.kernel.selected[0]])] for row in step.rows)
 
 
-def batches(rows: Iterable[Row], kernel_of: Callable[[Row], Kernel] = lambda row: Kernel(row.shape, "value")) -> list[Batch]:
+def batches(
+    rows: Iterable[Row], kernel_of: Callable[[Row], Kernel] = lambda row: Kernel(row.shape, "value")
+) -> list[Batch]:
     """Group rows that do not depend on each other."""
     groups: dict[Kernel, list[Row]] = defaultdict(list)
     for row in rows:

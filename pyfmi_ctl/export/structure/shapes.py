@@ -139,7 +139,9 @@ class Shapes:
         rows = []
         for equation, (code, variables, numbers) in zip(equations, outlines, strict=True):
             key = code, literals[code]
-            lifted = [self._constant(n, equation.place) for n, kept in zip(numbers, key[1], strict=True) if kept is None]
+            lifted = [
+                self._constant(n, equation.place) for n, kept in zip(numbers, key[1], strict=True) if kept is None
+            ]
             if key not in self._shapes:
                 self._shapes[key] = self._build(code, len(variables), key[1])
             rows.append(Row(self._shapes[key], (*variables, *lifted), equation.place, equation.generated))

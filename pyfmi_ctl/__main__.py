@@ -1,0 +1,3 @@
+from pyfmi_ctl.cli import main
+
+main()

@@ -1,0 +1,92 @@
+"""Linearisation, by the FMU's exact directional derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+from pyfmi_ctl.analysis.equations import Array, Equations, require_real
+from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
+from pyfmi_ctl.errors import AnalysisError, UsageError
+from pyfmi_ctl.fmu.instance import FmuError
+from pyfmi_ctl.fmu.plant import Plant, require_plant
+
+if TYPE_CHECKING:
+    from control import StateSpace
+
+
+class Matrices(NamedTuple):
+    """x' = a x + b u and y = c x + d u."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+
+def linearize(
+    plant: Plant,
+    at: OperatingPoint | Literal["start"] | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> StateSpace:
+    """Linearise a plant to a python-control system with named signals, in deviations from the operating point.
+
+    Parameters
+    ----------
+    plant : Plant
+    at : OperatingPoint or "start", optional
+        Where: a point from `steady_state`, or the initial state. By default the steady state at the start inputs.
+    inputs, outputs : sequence of str, optional
+        By default all that are Real. Any variable can be an output. python-control allows no dot in these names,
+        so there an underscore takes its place.
+    """
+    require_plant(plant)
+    inputs = [name for name, v in plant.inputs.items() if v.type == "Real"] if inputs is None else _listed(inputs)
+    outputs = [name for name, v in plant.outputs.items() if v.type == "Real"] if outputs is None else _listed(outputs)
+    matrices = linear_matrices(plant, at, inputs, outputs)
+    if not inputs or not outputs:
+        lacking = "outputs: name variables in outputs=" if inputs else "inputs"
+        raise AnalysisError(f"A linear system needs inputs and outputs, and {plant.name} has no Real {lacking}.")
+    import control
+
+    return control.StateSpace(
+        *matrices,
+        dt=0,
+        name=plant.name.replace(".", "_"),
+        states=list(plant.states),
+        inputs=[name.replace(".", "_") for name in inputs],
+        outputs=[name.replace(".", "_") for name in outputs],
+        remove_useless_states=False,
+    )
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+
+
+def linear_matrices(
+    plant: Plant, at: OperatingPoint | Literal["start"] | None, inputs: Sequence[str], outputs: Sequence[str]
+) -> Matrices:
+    """As `linearize`, without the seconds that importing python-control takes."""
+    require_real(plant, [*(plant.inputs[name].name for name in inputs), *outputs])
+    if at is None:
+        try:
+            at = steady_state(plant)
+        except AnalysisError as error:
+            raise AnalysisError(f'{error} To linearise at the initial state instead, pass at="start".') from None
+    if at != "start" and not isinstance(at, OperatingPoint):
+        raise UsageError(f'at must be a point from steady_state, or "start", not {at!r}.')
+    with Equations(plant) as equations:
+        try:
+            if isinstance(at, OperatingPoint):
+                if set(at.states) != set(plant.states):
+                    raise UsageError(f"The operating point has other states than {plant.name}: is it another plant's?")
+                values = {plant.inputs[name].name: value for name, value in at.inputs.items()}
+                equations.move_to([at.states[name] for name in equations.states], values)
+            jacobian = equations.jacobian([*equations.derivatives, *outputs], [*equations.states, *inputs])
+        except FmuError as error:
+            raise AnalysisError(f"{plant.name} cannot be linearised at this point. {error}.") from None
+    n = len(plant.states)
+    return Matrices(jacobian[:n, :n], jacobian[:n, n:], jacobian[n:, :n], jacobian[n:, n:])

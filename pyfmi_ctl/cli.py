@@ -1,0 +1,152 @@
+"""The command line. It reads arguments and prints; imports wait until a command needs them, to keep --help quick."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+import pyfmi_ctl as fc
+
+app = typer.Typer(
+    help="Process control on Modelica and FMI.",
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file, a package folder or an FMU.")
+]
+Model = Annotated[str | None, typer.Option(metavar="NAME", help="The model, where the source has several.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="A parameter or start value; {1,2,3} for an array. Repeatable."),
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"pyfmi-ctl {fc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command("list")
+def list_() -> None:
+    """List the library's plants and the experiments."""
+    from pyfmi_ctl.overview import library_overview
+
+    print(library_overview())
+
+
+@app.command()
+def info(source: Source, model: Model = None, settings: Settings = None) -> None:
+    """Show a plant's ports, parameters, units and capabilities."""
+    from pyfmi_ctl.overview import plant_overview
+
+    print(plant_overview(fc.load(source, model, _parsed(settings))))
+
+
+@app.command()
+def build(
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file or a package folder.")],
+    model: Model = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE.fmu", help="Default: in fmus/ for a library plant, else here."),
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Export a Modelica model as an FMI 2.0 FMU."""
+    print(fc.build(source, model, _parsed(settings), output=output))
+
+
+@app.command()
+def simulate(
+    source: Source,
+    model: Model = None,
+    start: Annotated[float | None, typer.Option(metavar="T", help="Start time in seconds.")] = None,
+    stop: Annotated[float | None, typer.Option(metavar="T", help="Stop time in seconds.")] = None,
+    dt: Annotated[float | None, typer.Option(metavar="H", help="Seconds between rows.")] = None,
+    input_file: Annotated[Path | None, typer.Option("--input", metavar="FILE", help="A table of inputs.")] = None,
+    settings: Settings = None,
+    record: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Record this too. Repeatable.")] = None,
+    tolerance: Annotated[float | None, typer.Option(metavar="TOL", help="The solver's relative tolerance.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.csv", help="Default: standard output.")
+    ] = None,
+) -> None:
+    """Run a plant in open loop, and write a CSV."""
+    from pyfmi_ctl.files import check_output
+
+    if output is not None:
+        check_output(output, [source, input_file])
+    plant = fc.load(source, model, _parsed(settings))
+    try:
+        result = fc.simulate(
+            plant, start=start, stop=stop, dt=dt, inputs=input_file, record=record or (), tolerance=tolerance
+        )
+    except (fc.SimulationError, fc.Interrupted) as error:
+        if error.result:
+            error.result.to_csv(output or sys.stdout)
+            error.add_note(f"The {len(error.result)} rows so far are in {output or 'the output'}.")
+        _exit_with(error)
+    result.to_csv(output or sys.stdout)
+
+
+@app.command()
+def run(
+    experiment: Annotated[str, typer.Argument(metavar="EXPERIMENT", help="A name from `list`, or a script (.py).")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="DIR", help="Default: results/EXPERIMENT.")
+    ] = None,
+) -> None:
+    """Run an experiment, and write report.html, summary.csv and a CSV for each run."""
+    from pyfmi_ctl.studies.experiments import run_experiment
+
+    try:
+        print(run_experiment(experiment, output))
+    except KeyboardInterrupt as error:  # Typer would drop its message
+        _exit_with(error)
+
+
+def _parsed(settings: list[str] | None) -> dict[str, object]:
+    from pyfmi_ctl.parameters import parse_setting
+
+    return dict(map(parse_setting, settings or ()))
+
+
+def _tell(kind: str, message: object) -> None:
+    from pyfmi_ctl.overview import printable
+
+    print(printable(f"{kind}{message}"), file=sys.stderr)
+
+
+def _exit_with(error: BaseException) -> NoReturn:
+    interrupted = isinstance(error, KeyboardInterrupt)
+    _tell("" if interrupted else "Error: ", "\n".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())]))
+    sys.exit(130 if interrupted else 1)
+
+
+def main() -> None:
+    sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
+    warnings.showwarning = lambda message, *_: _tell("Warning: ", message)
+    # The matrices are small, and starting a thread for each core would take longer than using them saves.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app()
+    except fc.Error as error:
+        _exit_with(error)

@@ -1,0 +1,41 @@
+"""The interface between a controller and whatever runs it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.fmu.plant import Plant
+    from pyfmi_ctl.signals import SignalLike
+
+
+class Controller(ABC):
+    """A sampled controller. It knows a plant by the names of its ports alone, so plants can be swapped under it.
+
+    Attributes
+    ----------
+    measures : tuple of str
+        The variables that `step` is given: outputs, or any others.
+    manipulates : tuple of str
+        The inputs that `step` gives.
+    """
+
+    measures: Sequence[str] = ()
+    manipulates: Sequence[str] = ()
+
+    def start(self, plant: Plant, dt: float) -> None:  # noqa: B027
+        """Called before every run: reset, or design from the plant. `dt` is the sample time in seconds."""
+
+    @abstractmethod
+    def step(self, t: float, y: Sequence[float]) -> Sequence[float]:
+        """The inputs to apply from time `t` on, in the order of `manipulates`; `y` is in the order of `measures`."""
+
+    def setpoint_signals(self) -> Mapping[str, SignalLike]:
+        """The set points of the last run, by measurement. Results record them, and reports draw and score them."""
+        return {}
+
+    def input_limits(self) -> Mapping[str, tuple[float, float]]:
+        """The limits that the controller keeps to, by input, where they are not the plant's. Reports draw them."""
+        return {}

@@ -1,0 +1,159 @@
+"""The step loop. Everything is prepared beforehand, so that a step costs three FMI calls and the controller."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from ctypes import c_double
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.fmu.instance import WARNING, Call, Instance
+from pyfmi_ctl.variables import Variable
+
+Law = Callable[[float, Sequence[float]], Any]
+
+_NUMBER = float | int | np.floating | np.integer | np.bool_
+
+
+class ValueFault(Exception):
+    """Values for inputs that the plant cannot take."""
+
+
+class ControllerFault(Exception):
+    """The controller raised the exception that is this one's cause."""
+
+
+class Rows:
+    """One row in which the FMU and the controller exchange values, and a copy of it for every step so far.
+
+    The row holds `read` (measurements first), then `manipulated`, then `varying`.
+    """
+
+    def __init__(self, read: Sequence[Variable], manipulated: Sequence[Variable], varying: Sequence[Variable]) -> None:
+        self.read, self.manipulated, self.varying = read, manipulated, varying
+        self.variables = [*read, *manipulated, *varying]
+        self.current = bytearray(8 * len(self.variables))
+        self.stored = bytearray()
+        self.count = 0
+
+    def part(self, first: int, variables: Sequence[Variable]) -> tuple[list[str], Any]:
+        """The names of neighbouring columns, and a ctypes array over their place in the row."""
+        return [variable.name for variable in variables], (c_double * len(variables)).from_buffer(
+            self.current, 8 * first
+        )
+
+    def columns(self) -> dict[str, NDArray[np.float64]]:
+        """An input that is also measured appears with the value that was applied."""
+        table = np.frombuffer(self.stored).reshape(len(self), len(self.variables))
+        return {variable.name: table[:, index] for index, variable in enumerate(self.variables)}
+
+    def __len__(self) -> int:
+        return len(self.stored) // len(self.current) if self.current else self.count
+
+
+class Loop:
+    """Steps an initialised instance. `time` is that of the row in hand."""
+
+    def __init__(self, instance: Instance, rows: Rows, measured: int) -> None:
+        self._instance, self._rows = instance, rows
+        self.time = math.nan
+        first_manipulated = len(rows.read)
+        first_varying = first_manipulated + len(rows.manipulated)
+        self._get = instance.reader(*rows.part(0, rows.read))
+        self._measurements = struct.Struct(f"{measured}d").unpack_from
+        self._manipulated = _Inputs(instance, rows, first_manipulated, rows.manipulated, "The controller returned")
+        self._varying = _Inputs(instance, rows, first_varying, rows.varying, "The inputs gave")
+        self._held: Any = tuple(variable.start for variable in rows.manipulated)
+        self._now, self._step = c_double(), c_double()
+        self._do_step = instance.prepared("fmi2DoStep", self._now, self._step, 1)
+
+    def hold(self, t: float, y: Sequence[float]) -> Any:
+        """The law of no controller: the inputs stay as they are."""
+        return self._held
+
+    def run(self, times: list[float], scenario: Iterator[tuple[Any, ...]], law: Law, step: float | None) -> None:
+        """Record a row at each time, and advance by `step` after it unless that is None."""
+        row, record, now = self._rows.current, self._rows.stored.extend, self._now
+        get, measurements, isfinite = self._get, self._measurements, math.isfinite
+        manipulated, varying = self._manipulated, self._varying
+        pack, offset, apply, all_real = manipulated.pack, manipulated.offset, manipulated.apply, manipulated.all_real
+        advance: Call = int if step is None else self._do_step
+        self._step.value = step or 0.0
+        applied: tuple[Any, ...] = ()
+        u: Any = self._held
+        t = self.time
+        try:
+            for t in times:
+                if (values := next(scenario)) != applied:
+                    varying.store(applied := values)
+                    self._instance.check("Setting inputs", varying.apply())
+                if (status := get()) > WARNING:
+                    raise self._instance.failure("Getting outputs", status)
+                try:
+                    u = law(t, measurements(row))
+                except Exception as error:
+                    raise ControllerFault from error
+                try:
+                    pack(row, offset, *u)
+                    plain = all_real and isfinite(sum(u))
+                except Exception:
+                    plain = False
+                if not plain or type(u) is not tuple:
+                    u = manipulated.store(u, plain)
+                if (status := apply()) > WARNING:
+                    raise self._instance.failure("Setting inputs", status)
+                record(row)
+                now.value = t
+                if (status := advance()) > WARNING:
+                    raise self._instance.failure("fmi2DoStep", status)
+        finally:
+            self.time = t
+        self._held = u
+        self._rows.count += len(times)
+
+
+class _Inputs:
+    """Neighbouring input columns of the row."""
+
+    def __init__(self, instance: Instance, rows: Rows, first: int, variables: Sequence[Variable], origin: str) -> None:
+        names, self._numbers = rows.part(first, variables)
+        self._variables, self._origin = variables, origin
+        self.all_real = all(variable.type == "Real" for variable in variables)
+        self.offset = 8 * first
+        self.pack = struct.Struct(f"{len(variables)}d").pack_into
+        self.apply = instance.writer(names, self._numbers)
+
+    def store(self, values: Any, packed: bool = False) -> tuple[float, ...]:
+        """Put values into the row, or say what is wrong with them."""
+        if packed and isinstance(values, list | np.ndarray):
+            return tuple(values)
+        numbers = checked_inputs(values, self._variables, self._origin)
+        self._numbers[:] = numbers
+        return numbers
+
+
+def checked_inputs(values: Any, variables: Sequence[Variable], origin: str) -> tuple[float, ...]:
+    names = ", ".join(variable.name for variable in variables)
+    if isinstance(values, _NUMBER | np.ndarray):
+        values = np.ravel(values).tolist()  # a lone number, or a column from a matrix product
+    elif hasattr(values, "tolist"):
+        values = values.tolist()
+    if values is None and not variables:
+        return ()
+    if not isinstance(values, list | tuple):
+        raise ValueFault(f"{origin} {values!r:.80}, but should return a tuple with the values of ({names})")
+    if len(values) != len(variables):
+        raise ValueFault(f"{origin} {len(values)} values, but manipulates {len(variables)} ({names})")
+    for variable, value in zip(variables, values, strict=True):
+        if not isinstance(value, _NUMBER) or not abs(value) < math.inf:
+            shown = value if isinstance(value, float) else repr(value)
+            raise ValueFault(f"{origin} {shown!s:.80} for {variable.name}, which needs a finite number")
+        if variable.type == "Boolean" and value not in (0, 1):
+            raise ValueFault(f"{origin} {value} for {variable.name}, which needs true or false")
+        if variable.type != "Real" and (value != int(value) or abs(value) >= 2**31):
+            raise ValueFault(f"{origin} {value} for {variable.name}, which needs a whole number")
+    return tuple(map(float, values))

@@ -1,0 +1,82 @@
+"""Plain-text overviews for the command line."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from pyfmi_ctl.export.source import library_plants
+from pyfmi_ctl.export.tokens import classes_in
+from pyfmi_ctl.studies.experiments import bundled_experiments, title_of
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.fmu.plant import Plant
+    from pyfmi_ctl.variables import Variable
+
+_CAPABILITIES = {
+    "canHandleVariableCommunicationStepSize": "variable step",
+    "canGetAndSetFMUstate": "state saving",
+    "canSerializeFMUstate": "serialisation",
+    "providesDirectionalDerivative": "directional derivatives",
+}
+
+
+def printable(text: str) -> str:
+    """Text from a model must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", " ", text)
+
+
+def library_overview() -> str:
+    plants = [
+        (name, classes_in(file.read_text(encoding="utf-8"))[0].description) for name, file in library_plants().items()
+    ]
+    experiments = [(name, title_of(script)) for name, script in bundled_experiments().items()]
+    return "\n\n".join([_table("Plants", plants), _table("Experiments", experiments)])
+
+
+def plant_overview(plant: Plant) -> str:
+    archive = plant._archive
+    description = archive.description
+    facts = [("FMI", description.fmiVersion), ("Tool", description.generationTool or "")]
+    for name, interface in (("Co-Simulation", description.coSimulation), ("Model Exchange", description.modelExchange)):
+        if interface is not None:
+            abilities = [label for flag, label in _CAPABILITIES.items() if getattr(interface, flag, False)]
+            facts.append((name, ", ".join(abilities) or "yes"))
+    platforms = sorted(entry.name for entry in (archive.folder / "binaries").glob("*"))
+    facts.append(("Platforms", ", ".join(platforms + ["C sources"] * (archive.folder / "sources").is_dir())))
+    facts.append(("States", str(len(plant.states))))
+    settings = {"startTime": "start", "stopTime": "stop", "stepSize": "dt", "tolerance": "tolerance"}
+    given = {label: getattr(description.defaultExperiment, key, None) for key, label in settings.items()}
+    facts.append(("Experiment", ", ".join(f"{k} {float(v):g}" for k, v in given.items() if v is not None)))
+    tables = [_table(f"{plant.name}: {plant.description}" if plant.description else plant.name, facts)]
+    structural = [variable for name, variable in plant.variables.items() if archive.is_structural(name)]
+    for title, variables in (
+        ("Inputs", plant.inputs.values()),
+        ("Outputs", plant.outputs.values()),
+        ("Parameters", plant.parameters.values()),
+        ("Structural parameters (a change exports again)", structural),
+    ):
+        if variables:
+            header = ("name", "value", "unit", "min", "max", "displayed", "description")
+            tables.append(_table(title, [header, *map(_variable_row, variables)]))
+    return "\n\n".join(tables)
+
+
+def _variable_row(variable: Variable) -> tuple[str, ...]:
+    def text(value: object) -> str:
+        return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    displayed = variable.display_unit if variable.display_unit != variable.unit else ""
+    if displayed and variable.start is not None:
+        displayed = f"{variable.start * variable.display_factor + variable.display_offset:.6g} {displayed}"
+    unit = variable.unit or ("" if variable.type == "Real" else variable.type)
+    start, lower, upper = map(text, (variable.start, variable.min, variable.max))
+    return variable.name, start, unit, lower, upper, displayed, variable.description
+
+
+def _table(title: str, rows: Iterable[Sequence[str]]) -> str:
+    cells = [[" ".join(printable(cell).split()) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]
+    return "\n".join([printable(title), *(line.rstrip() for line in lines)])

@@ -1,0 +1,63 @@
+"""report.html."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import quote
+
+import jinja2
+from plotly.offline import get_plotlyjs
+
+from pyfmi_ctl._version import __version__
+from pyfmi_ctl.performance import controlled_variables
+from pyfmi_ctl.report.content import Run, Section
+from pyfmi_ctl.report.trends import figure, time_unit, unit_label
+
+_NONE = "\N{EN DASH}"
+
+
+def render(title: str, description: str, sections: Sequence[Section], notes: Sequence[str]) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters.update(
+        figure=figure, figures=_figures, cell=_cell, link=quote, paragraphs=lambda text: text.split("\n\n")
+    )
+    template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
+    sections = [section for section in sections if section.runs or section.title]
+    return template.render(
+        title=title,
+        description=description,
+        sections=sections,
+        scored=any(run.performance for section in sections for run in section.runs),
+        notes=notes,
+        plotly=get_plotlyjs(),
+        version=__version__,
+    )
+
+
+def _cell(value: object, unit: str = "") -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if math.isnan(value):
+        return _NONE
+    digits = f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+    return f"{digits}\N{NO-BREAK SPACE}{unit}" if unit else digits
+
+
+def _figures(run: Run) -> list[str]:
+    """A run's performance in display units."""
+    if run.performance is None:
+        return [_NONE] * 5
+    result, performance = run.result, run.performance
+    measured, manipulated = result.variables[controlled_variables(result)[0]], result.variables[result.manipulates[0]]
+    name, seconds = time_unit(float(result.time[-1] - result.time[0]))
+    name, seconds = ("min", 60.0) if name == "h" else (name, seconds)
+    unit = unit_label(measured)
+    return [
+        _cell(performance.iae * abs(measured.display_factor) / seconds, f"{unit}·{name}" if unit else name),
+        _cell(round(performance.overshoot, 1), "%"),
+        _cell(performance.settling_time / seconds, name),
+        _cell(performance.input_movement * abs(manipulated.display_factor), unit_label(manipulated)),
+        _cell(performance.final_error * measured.display_factor, unit),
+    ]
