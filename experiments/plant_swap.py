@@ -9,7 +9,7 @@ import pyfmi_ctl as fc
 
 PLANTS = ("DoubleEffectReduced", "DoubleEffectPilot", "GrapeJuiceLumped", "GrapeJuiceDistributed")
 SAMPLE_TIME = 10.0
-SETPOINT_AT, DISTURBANCE_AT, STOP = 1800.0, 6 * 3600.0, 16 * 3600.0
+SETPOINT_AT, DISTURBANCE_AT, STOP = 1800.0, 6 * 3600.0, 24 * 3600.0
 
 
 def experiment(report: fc.Report) -> None:

@@ -43,8 +43,7 @@ def plant_overview(plant: Plant) -> str:
         if interface is not None:
             abilities = [label for flag, label in _CAPABILITIES.items() if getattr(interface, flag, False)]
             facts.append((name, ", ".join(abilities) or "yes"))
-    platforms = sorted(entry.name for entry in (archive.folder / "binaries").glob("*"))
-    facts.append(("Platforms", ", ".join(platforms + ["C sources"] * (archive.folder / "sources").is_dir())))
+    facts.append(("Platforms", ", ".join(archive.platforms + ["C sources"] * (archive.folder / "sources").is_dir())))
     facts.append(("States", str(len(plant.states))))
     settings = {"startTime": "start", "stopTime": "stop", "stepSize": "dt", "tolerance": "tolerance"}
     given = {label: getattr(description.defaultExperiment, key, None) for key, label in settings.items()}

@@ -58,7 +58,9 @@ class Result:
         self.measures = tuple(measures)
         self.manipulates = tuple(manipulates)
         self.limits: Mapping[str, tuple[float, float]] = dict(limits or {})
-        self._columns = {v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) for v, values in columns}
+        self._columns: dict[str, NDArray[Any]] = {
+            v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) for v, values in columns
+        }
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         return self.time if name == "time" else self._columns[self.variables[name].name]

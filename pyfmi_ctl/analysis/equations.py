@@ -74,7 +74,7 @@ class Equations:
         unknowns, seed = instance.references(of), byref(c_double(1.0))
         self._sound = False
         for name, column in zip(by, columns, strict=True) if of else ():
-            target: Any = (c_double * len(of)).from_buffer(column)
+            target: Any = (c_double * len(of)).from_buffer(column.data)
             known = instance.references([name])
             instance.call("fmi2GetDirectionalDerivative", unknowns, c_size_t(len(of)), known, c_size_t(1), seed, target)
         self._sound = True

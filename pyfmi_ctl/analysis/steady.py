@@ -160,7 +160,7 @@ class _Problem:
 
     def _residual(self, point: Array) -> Array:
         self._move_to(point)
-        return self._equations.values(self._residuals) - self._targets
+        return np.asarray(self._equations.values(self._residuals) - self._targets)
 
     def _jacobian(self, point: Array) -> Array:
         self._move_to(point)

@@ -6,11 +6,12 @@ import hashlib
 import zipfile
 import zlib
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import fmpy
+from lxml import etree
 
 from pyfmi_ctl.cache import cached
 from pyfmi_ctl.errors import UsageError, listing
@@ -39,7 +40,18 @@ class Archive:
         return [item.name for item in items] if counted else []
 
     def is_structural(self, name: str) -> bool:
-        return any(tool.get("name") == "pyfmi-ctl" for tool in self.entries[name].annotations or ())
+        return self.entries[name].variability == "constant" and name in self._marked_structural
+
+    @cached_property
+    def _marked_structural(self) -> set[str | None]:
+        """FMI 2 has no structural parameters. Our exporter marks them in annotations, which FMPy does not read."""
+        tree = etree.parse(self.folder / _DESCRIPTION)
+        marked = "ModelVariables/ScalarVariable/Annotations/Tool[@name='pyfmi-ctl']/StructuralParameter/../../.."
+        return {element.get("name") for element in tree.iterfind(marked)}
+
+    @property
+    def platforms(self) -> list[str]:
+        return sorted(entry.name for entry in (self.folder / "binaries").glob("*"))
 
 
 def open_archive(file: Path) -> Archive:

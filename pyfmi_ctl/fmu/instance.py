@@ -50,9 +50,6 @@ class FmuError(Exception):
 @cache
 def _library(folder: Path, identifier: str, guid: str, name: str) -> Any:
     """A library is loaded once and stays, since some FMUs crash when theirs is unloaded again and again."""
-    platforms = sorted(entry.name for entry in (folder / "binaries").glob("*"))
-    if fmpy.platform not in platforms:
-        raise UsageError(f"{name} has no binary for {fmpy.platform}. It has: {listing(platforms) or 'none'}.")
     try:
         with contextlib.chdir("."):  # FMPy leaves the working directory behind if it fails
             return fmi2._FMU2(guid=guid, modelIdentifier=identifier, unzipDirectory=folder, requireFunctions=False).dll
@@ -72,6 +69,9 @@ class Instance:
             raise UsageError(
                 f"{plant.name} lacks {'Model Exchange' if model_exchange else 'Co-Simulation'}, which this needs."
             )
+        if fmpy.platform not in archive.platforms:
+            offered = listing(archive.platforms) or "none"
+            raise UsageError(f"{plant.name} has no binary for {fmpy.platform}. It has: {offered}.")
         self._library = _library(archive.folder, interface.modelIdentifier, description.guid, plant.name)
         self._functions: dict[str, Any] = {}
         self._key = next(_log_keys)

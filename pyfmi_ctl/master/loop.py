@@ -148,10 +148,13 @@ def checked_inputs(values: Any, variables: Sequence[Variable], origin: str) -> t
         raise ValueFault(f"{origin} {values!r:.80}, but should return a tuple with the values of ({names})")
     if len(values) != len(variables):
         raise ValueFault(f"{origin} {len(values)} values, but manipulates {len(variables)} ({names})")
-    for variable, value in zip(variables, values, strict=True):
-        if not isinstance(value, _NUMBER) or not abs(value) < math.inf:
-            shown = value if isinstance(value, float) else repr(value)
-            raise ValueFault(f"{origin} {shown!s:.80} for {variable.name}, which needs a finite number")
+    for variable, given in zip(variables, values, strict=True):
+        if not isinstance(given, _NUMBER):
+            raise ValueFault(f"{origin} {given!r:.80} for {variable.name}, which needs a number")
+        if not math.isfinite(value := float(given)):
+            raise ValueFault(
+                f"{origin} {'NaN' if math.isnan(value) else value} for {variable.name}, which must be finite"
+            )
         if variable.type == "Boolean" and value not in (0, 1):
             raise ValueFault(f"{origin} {value} for {variable.name}, which needs true or false")
         if variable.type != "Real" and (value != int(value) or abs(value) >= 2**31):

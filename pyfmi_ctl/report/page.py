@@ -54,10 +54,14 @@ def _figures(run: Run) -> list[str]:
     name, seconds = time_unit(float(result.time[-1] - result.time[0]))
     name, seconds = ("min", 60.0) if name == "h" else (name, seconds)
     unit = unit_label(measured)
+    # Digits far below any solver's tolerance would only clutter the table; summary.csv has them.
+    final_error = performance.final_error * (
+        abs(performance.final_error) > 1e-9 * abs(float(result[measured.name][-1]))
+    )
     return [
         _cell(performance.iae * abs(measured.display_factor) / seconds, f"{unit}·{name}" if unit else name),
         _cell(round(performance.overshoot, 1), "%"),
         _cell(performance.settling_time / seconds, name),
         _cell(performance.input_movement * abs(manipulated.display_factor), unit_label(manipulated)),
-        _cell(performance.final_error * measured.display_factor, unit),
+        _cell(final_error * measured.display_factor or 0.0, unit),
     ]

@@ -69,7 +69,13 @@ def figure(result: Result) -> dict[str, Any]:
         ranges["close_ranges"][f"yaxis{axis}.range"] = close
         ranges["full_ranges"][f"yaxis{axis}.range"] = _range([values for _, _, values, _ in lines])
         domain = [max(top - _PANEL_HEIGHT / height, 0), top]
-        layout[f"yaxis{axis}"] = {"domain": domain, "range": close, "zeroline": False, "exponentformat": "e"}
+        layout[f"yaxis{axis}"] = {
+            "domain": domain,
+            "range": close,
+            "zeroline": False,
+            "exponentformat": "e",
+            "ticklabelstandoff": 4,
+        }
         position = {"xref": "paper", "yref": "paper", "x": 0, "y": top, "xanchor": "left", "yanchor": "bottom"}
         layout["annotations"].append({"text": _title(result, variable), "showarrow": False, **position})
     return {"data": data, "layout": layout, **ranges}
@@ -87,7 +93,7 @@ def _panels(result: Result) -> list[str]:
 
 
 def _displayed(variable: Variable, values: Any) -> np.ndarray:
-    return np.asarray(values, dtype=float) * variable.display_factor + variable.display_offset
+    return np.asarray(np.multiply(values, variable.display_factor) + variable.display_offset)
 
 
 def _lines(result: Result, variable: Variable) -> list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]]:

@@ -95,7 +95,7 @@ class _Tables:
 
     def _nominal(self, variable: Scalar) -> float:
         hint = self._plan.hints.get(variable)
-        nominal = abs(self._plan.parameters.default(hint and hint.nominal) or 1)
+        nominal = abs(self._plan.parameters.default(hint.nominal if hint else None) or 1)
         return float(nominal) if math.isfinite(nominal) else 1.0
 
     @staticmethod

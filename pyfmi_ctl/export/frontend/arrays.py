@@ -154,7 +154,7 @@ def _extreme(operation: str, empty: float, *values: Value) -> Value:
     return each(operation, *values) if len(values) == 2 else fold(operation, scalars(values[0]), empty)
 
 
-ARRAY_FUNCTIONS: dict[str, Callable[..., Value]] = {
+ARRAY_FUNCTIONS: dict[str, Any] = {
     "size": lambda array, axis=None: stack(list(array.shape)) if axis is None else array.shape[axis - 1],
     "zeros": lambda *sizes: _filled(0, *sizes),
     "ones": lambda *sizes: _filled(1, *sizes),

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from pyfmi_ctl.export.model import FlatModel, Phase, Place, Role, Scalar, Switch
 from pyfmi_ctl.export.terms import Expr, Term, apply, symbols_of
 
@@ -31,15 +33,12 @@ def add_switch(model: FlatModel, operation: str, operands: tuple[Expr, ...], pla
     return Term("held", (model.phase, held, live))
 
 
-def _distance(operation: str, operands: tuple[Expr, ...], held: Scalar) -> Expr:
+def _distance(operation: str, operands: tuple[Expr, ...], held: Scalar) -> Any:
     """How far the operands are from where `held` stops being right."""
-    distance: Expr
     if len(operands) == 2:
         gap = apply("sub", operands[1], operands[0])
-        distance = apply("if", held, gap, apply("neg", gap))
-    else:
-        below = {"floor": 0, "ceil": 1, "trunc": apply("le", held, 0)}[operation]
-        above = {"floor": 1, "ceil": 0, "trunc": apply("le", 0, held)}[operation]
-        excess = apply("sub", operands[0], held)
-        distance = apply("min", apply("add", excess, below), apply("sub", above, excess))
-    return distance
+        return apply("if", held, gap, apply("neg", gap))
+    below = {"floor": 0, "ceil": 1, "trunc": apply("le", held, 0)}[operation]
+    above = {"floor": 1, "ceil": 0, "trunc": apply("le", 0, held)}[operation]
+    excess = apply("sub", operands[0], held)
+    return apply("min", apply("add", excess, below), apply("sub", above, excess))

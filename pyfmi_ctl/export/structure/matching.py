@@ -80,7 +80,7 @@ class Matching:
         """The smallest sets of equations that must be solved together, in no particular order."""
         index = {self.unknown_of[row]: number for number, row in enumerate(self.rows)}
         graph = _graph([[index[v] for v in row.arguments if v in index] for row in self.rows], len(self.rows))
-        count, labels = connected_components(graph, connection="strong") if self.rows else (0, np.empty(0))
+        count, labels = connected_components(graph, connection="strong")
         blocks: list[list[Pair]] = [[] for _ in range(count)]
         for row, label in zip(self.rows, labels.tolist(), strict=True):
             blocks[label].append((row, self.unknown_of[row]))
