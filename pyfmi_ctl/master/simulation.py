@@ -177,7 +177,7 @@ class _Run:
     def describe(self, fault: Exception) -> str:
         when = f"t = {self.time:.9g} s"
         if isinstance(fault, FmuError):
-            stage = f"failed in the step from {when}" if self._loop else f"could not be initialised at {when}"
+            stage = f"failed at the sample {when}" if self._loop else f"could not be initialised at {when}"
             return f"{self._plant.name} {stage}. {fault}."
         if isinstance(fault, ControllerFault) and (error := fault.__cause__):
             frame = traceback.extract_tb(error.__traceback__)[-1]

@@ -50,6 +50,7 @@ equation
     X_up[j] = X[j - 1];
     h_up[j] = h[j - 1];
   end for;
+  assert(W_in > 0, "No juice enters the effect, and its heat transfer needs a flow");
   v = W_in/(GrapeJuice.density(X_in, GrapeJuice.temperature(X_in, h_in))*crossSection);
 
   for j in 1:cells loop

@@ -14,6 +14,7 @@ import rumoca
 
 from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.frontend.dae import Dae
+from pyfmi_ctl.export.frontend.streams import disguise_stream_operators
 from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.source import Source, place_of_line
 from pyfmi_ctl.export.tokens import IDENTIFIER, classes_in, tokenize
@@ -45,22 +46,23 @@ class _Refusal(Exception):
 
 def compile_source(source: Source, modifiers: str = "") -> Dae:
     """Flatten a model, with a Modelica modification such as ``cells=40``."""
-    try:
+    texts, padding, complaint = source.texts, "", ""
+    while True:
         try:
-            return _compile(source, source.texts, modifiers)
+            return _compile(source, texts, modifiers, padding)
         except _Refusal as refusal:
-            counts = _UNBALANCED.search(str(refusal))
-            if counts is None:
-                raise
+            complaint = complaint if padding else str(refusal)
+        if padding:
+            break
+        if counts := _UNBALANCED.search(complaint):
             # rumoca gives only the counts. Padding gets the equations out, and the analysis names the fault.
             missing = int(counts[2]) - int(counts[1])
             padding = "equation " + "0 = time; " * missing if missing > 0 else f"Real pyfmiCtlSpare[{-missing}];"
-            try:
-                return _compile(source, source.texts, modifiers, padding)
-            except _Refusal:
-                raise refusal from None
-    except _Refusal as refusal:
-        raise syntax_error(source.texts) or _explain(str(refusal), source, modifiers) from None
+        elif "cannot resolve indexed stream reference" in complaint and texts is source.texts:
+            texts = {file: disguise_stream_operators(text) for file, text in texts.items()}
+        else:
+            break
+    raise syntax_error(source.texts) or _explain(complaint, source, modifiers)
 
 
 def syntax_error(texts: Mapping[Path, str]) -> ExportError | None:
@@ -94,7 +96,8 @@ def _compile(source: Source, texts: Mapping[Path, str], modifiers: str, padding:
             raise
         except BaseException as error:  # a panic in rumoca is no Exception
             raise _Refusal(str(error)) from None
-    return Dae(json.loads(dae), json.loads(flat), names)
+    originals = texts | source.texts
+    return Dae(json.loads(dae), json.loads(flat), {name: (path, originals[path]) for name, path in names.items()})
 
 
 @contextmanager

@@ -63,6 +63,10 @@ class Span(NamedTuple):
     def place(self) -> Place:
         return self.file.place(self.start)
 
+    @property
+    def text(self) -> str:
+        return self.file.text[self.file.offset(self.start) : self.file.offset(self.end)]
+
 
 @dataclass(eq=False, slots=True)
 class Node:
@@ -107,7 +111,6 @@ class EquationSet:
 
     residuals: tuple[Node, ...]
     domain: Domain | None
-    span: Span
 
 
 @dataclass(frozen=True)
@@ -149,9 +152,9 @@ class Function:
 
 
 class Dae:
-    """A flattened model. `files` maps the file names that rumoca saw to the user's paths."""
+    """A flattened model. `files` maps the file names that rumoca saw to the user's paths and texts."""
 
-    def __init__(self, dae: Json, flat: Json, files: Mapping[str, Path]) -> None:
+    def __init__(self, dae: Json, flat: Json, files: Mapping[str, tuple[Path, str]]) -> None:
         if dae["schema_version"] != SCHEMA_VERSION:
             raise ExportError(
                 f"The installed rumoca writes format {dae['schema_version']}, and pyfmi-ctl reads {SCHEMA_VERSION}. "
@@ -159,7 +162,7 @@ class Dae:
             )
         self._storage = storage = dae["storage"]
         self.files = {
-            key: SourceFile(files.get(Path(name).name, Path(name)), text)
+            key: SourceFile(*files.get(Path(name).name, (Path(name), text)))
             for key, name, text in dae["source_map"]["files"]
         }
         self._domains = [
@@ -179,6 +182,11 @@ class Dae:
         self.discrete_definitions = dict(self._discrete_definitions())
         initial_spans = [self._span(entry) for entry in flat["initial_assert_equations"]]
         self.checks = [self._check(entry, initial_spans) for entry in storage["event_actions"]]
+        self.connection_sets = [
+            [(term.removeprefix("-"), -1 if term.startswith("-") else 1) for term in text[: -len(" = 0")].split(" + ")]
+            for entry in flat["equations"]
+            if "FlowSum" in entry["origin"] and (text := entry["origin"]["FlowSum"]["description"])
+        ]
         if storage["initial_discrete_values"]:
             span = self._first_span(storage["initial_discrete_values"])
             raise span.place.unsupported("initial equations for discrete variables")
@@ -222,6 +230,9 @@ class Dae:
             case "runtime_quotient_owner":
                 return "builtin", body["builtin"], [body["lhs"], body["rhs"]]
             case "builtin":
+                disguised = body["builtin"] == "smooth" and span.text.startswith(("inStream", "actualStream"))
+                if disguised:
+                    return "in_stream" if span.text.startswith("in") else "actual_stream", None, listed[1:]
                 return kind, body["builtin"], listed
             case "conditional" | "record":
                 return kind, None, listed
@@ -287,9 +298,9 @@ class Dae:
 
     def _equations(self, entry: Json) -> EquationSet:
         if "residual" in entry:
-            return EquationSet((self.nodes[entry["residual"]["residual"]],), None, self._span(entry["residual"]))
+            return EquationSet((self.nodes[entry["residual"]["residual"]],), None)
         entry = entry["structured"]
-        return EquationSet(tuple(self.nodes[body] for body in entry["bodies"]), self._loops(entry), self._span(entry))
+        return EquationSet(tuple(self.nodes[body] for body in entry["bodies"]), self._loops(entry))
 
     def _loops(self, entry: Json) -> Domain | None:
         """The part of a domain that the body is repeated over. The rest are the body's own array dimensions."""
@@ -303,7 +314,7 @@ class Dae:
     def _initial_value(self, entry: Json) -> EquationSet:
         span = self._span(entry)
         operands = (Node("variable", entry["target"], (), span), self.nodes[entry["value"]])
-        return EquationSet((Node("operator", "subtract", operands, span),), None, span)
+        return EquationSet((Node("operator", "subtract", operands, span),), None)
 
     def _discrete_definitions(self) -> Iterator[tuple[int, Node]]:
         for owner in self._storage["discrete_value_owners"]:
@@ -327,7 +338,10 @@ class Dae:
             negation = Node("operator", "not", (self.nodes[body["condition"]],), span)
             violated = Node("operator", "and", (violated, negation), span)
         initial = any(s.file is span.file and s.start <= span.start <= s.end for s in initial_spans)
-        return Check(violated, self.nodes[body["message"]], span, kind == "warning", initial)
+        message = self.nodes[body["message"]]
+        if not span.text.startswith("assert"):  # inside a for-loop, the action has the span of the loop's index
+            span = message.span
+        return Check(violated, message, span, kind == "warning", initial)
 
     def _condition(self, index: int, span: Span) -> Node:
         node = self._storage["conditions"][index]["node"]

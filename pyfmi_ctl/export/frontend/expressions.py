@@ -33,6 +33,7 @@ class Environment(Protocol):
 
     def look_up(self, node: Node) -> Value: ...
     def call(self, node: Node, arguments: list[Value], scope: Scope) -> list[Value]: ...
+    def stream(self, node: Node, variables: Value, scope: Scope) -> Value: ...
     def switch(self, operation: str, operands: tuple[Expr, ...], place: Place) -> Expr: ...
     def long_sum(self, terms: list[Expr], place: Place) -> Expr: ...
 
@@ -142,6 +143,8 @@ def _compute(node: Node, scope: Scope) -> Value:
         case "call" | "output":
             call = node if node.kind == "call" else node.children[0]
             return _remembered((call, "outputs"), call, scope, _call)[node.data[1]]
+        case "in_stream" | "actual_stream":
+            return scope.environment.stream(node, evaluate(node.children[0], scope), scope)
         case "string":
             return arrays.to_text(evaluate(node.children[0], scope))
         case "unsupported":

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, scalars
+from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.dae import Dae, Declaration, EquationSet, Node
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
 from pyfmi_ctl.export.frontend.functions import Functions
+from pyfmi_ctl.export.frontend.streams import Streams
 from pyfmi_ctl.export.frontend.structural import structural_declarations
 from pyfmi_ctl.export.frontend.switches import add_switch
 from pyfmi_ctl.export.model import Equation, FlatModel, Phase, Place, Role, Scalar
@@ -33,6 +35,7 @@ class Flattener:
         self._structural = structural_declarations(dae)
         self._model = FlatModel(source.model.name, source.model.description, source.place, source.model.experiment)
         self._scalars = [self._scalars_of(index, declaration) for index, declaration in enumerate(dae.declarations)]
+        self._streams = Streams(self._model.variables, dae.connection_sets)
         self._values: dict[int, Value] = {}
         self._derivatives: dict[int, Value] = {}
         self._being_evaluated: set[int] = set()
@@ -74,6 +77,14 @@ class Flattener:
 
     def call(self, node: Node, arguments: list[Value], scope: Scope) -> list[Value]:
         return self._functions.call(node, arguments, scope)
+
+    def stream(self, node: Node, variables: Value, scope: Scope) -> Value:
+        if not all(isinstance(variable, Scalar) for variable in scalars(variables)):
+            raise node.span.place.unsupported("a stream operator on a connector that is chosen during the run")
+        if node.kind == "in_stream":
+            return elementwise(self._streams.in_stream, variables)
+        is_less = partial(scope.discontinuity, "lt", node)
+        return elementwise(lambda variable: self._streams.actual_stream(variable, is_less), variables)
 
     def switch(self, operation: str, operands: tuple[Expr, ...], place: Place) -> Expr:
         return add_switch(self._model, operation, operands, place)
@@ -170,7 +181,7 @@ class Flattener:
 
     def _equations(self, sets: list[EquationSet], scope: Scope) -> list[Equation]:
         return [
-            Equation(residual, equations.span.place)
+            Equation(residual, node.span.place)
             for equations in sets
             for inner in scope.iterations(equations.domain)
             for node in equations.residuals

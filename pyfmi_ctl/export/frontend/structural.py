@@ -75,10 +75,10 @@ def _surviving_references(dae: Dae) -> dict[SourceFile, tuple[list[int], list[in
     """For each file, where the references that are still in the equations start and end."""
     spans: dict[SourceFile, tuple[list[int], list[int]]] = {}
     references = {node.span for node in dae.nodes if node.kind == "variable"}
-    for file, start, end in sorted(references, key=lambda span: span[1:]):
-        text = file.text[file.offset(start) : file.offset(end)]
+    for span in sorted(references, key=lambda span: span[1:]):
+        file, start, end = span
         # A generated reference carries the span of a whole expression, which proves nothing about the names in it.
-        if all(token.kind == "name" or token.text == "." for token in tokenize(text)):
+        if all(token.kind == "name" or token.text == "." for token in tokenize(span.text)):
             starts, ends = spans.setdefault(file, ([], []))
             starts.append(file.offset(start))
             ends.append(file.offset(end))

@@ -35,19 +35,7 @@ static bool derivatives_are_finite(Instance *m) {
     return true;
 }
 
-/* Each solution starts from the start values, so it does not depend on what an importer has asked for before. */
-static bool solve_initial(Instance *m) {
-    const System *system = model.initial_sensitivity;
-    for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = model.start_values[system->unknowns[k]];
-    if (!run_program(m, &model.preparation)) return false;
-    if (!run_program(m, &model.initial)) {
-        blame_program(m, &model.preparation, model.preparation.count);
-        return false;
-    }
-    assign(&model.latch, m->values);
-    m->progress.validity = VALID_ALL;
-    return true;
-}
+static bool solve_initial(Instance *m);
 
 /* In any phase but PHASE_HELD, VALID_ALL includes the relations' held values. */
 static bool evaluate(Instance *m, Validity wanted) {
@@ -95,10 +83,32 @@ static int violated_assertion(Instance *m) {
     return -1;
 }
 
+/* When a system could not be solved, a violated assertion that needs none of its unknowns tells why. */
+static bool blame_assertion(Instance *m, const System *unsolved) {
+    double *is_unknown = m->seeds;
+    int blamed = -1, index = 0;
+    for (int k = 0; k < unsolved->size; k++) is_unknown[unsolved->unknowns[k]] = 1;
+    compute(&model.violations, m->values, m->outcomes);
+    for (int b = 0; b < model.violations.count; b++) {
+        const Batch *batch = &model.violations.items[b];
+        for (int i = 0; i < batch->count; i++, index++) {
+            bool decisive = blamed < 0 && m->outcomes[index] != 0 && !model.assertions[index].warning;
+            for (int j = 0; j < batch->kernel->arity; j++) decisive = decisive && is_unknown[call_of(batch, i)[j]] == 0;
+            if (decisive) blamed = index;
+        }
+    }
+    memset(is_unknown, 0, (size_t)model.slot_count * sizeof(double));
+    if (blamed >= 0) describe_assertion(m, blamed);
+    return blamed >= 0;
+}
+
 /* Evaluate a point that the solution really passes through, unlike a solver's trial. */
 static bool accept_point(Instance *m) {
     if (m->progress.validity == VALID_CHECKED) return true;
-    if (!evaluate(m, VALID_ALL)) return false;
+    if (!evaluate(m, VALID_ALL)) {
+        if (m->values[SLOT_PHASE] != PHASE_INITIAL) blame_assertion(m, model.sensitivity);
+        return false;
+    }
     const int violated = violated_assertion(m);
     if (violated >= 0) {
         describe_assertion(m, violated);
@@ -132,11 +142,4 @@ static double next_instant(Instance *m) {
         if (m->outcomes[i] > m->values[SLOT_TIME] && m->outcomes[i] < next) next = m->outcomes[i];
     }
     return next;
-}
-
-static bool finish_initialisation(Instance *m) {
-    if (!evaluate(m, VALID_ALL) || !accept_point(m) || !derivatives_are_finite(m)) return false;
-    set_phase(m, PHASE_EVENT);
-    m->factored_sensitivity = NULL;
-    return true;
 }

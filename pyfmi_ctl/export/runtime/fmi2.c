@@ -179,7 +179,10 @@ static bool read_values(Instance *m, int type, const fmi2ValueReference numbers[
             continue;
         }
         const bool calculated = !(reference->access & (ACCESS_START | ACCESS_INPUT));
-        if (calculated && !as_they_stand && !evaluate(m, VALID_ALL)) return false;
+        if (calculated && !as_they_stand && !evaluate(m, VALID_ALL)) {
+            if (m->progress.mode == MODE_STEPPING) blame_assertion(m, model.sensitivity);
+            return false;
+        }
         const double value = reference->sign * m->values[reference->slot];
         if (calculated && !as_they_stand && !isfinite(value)) return fail_not_finite(m, reference->slot);
         if (type == TYPE_REAL) ((fmi2Real *)out)[i] = value;

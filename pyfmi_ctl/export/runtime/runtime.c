@@ -1,4 +1,4 @@
-/* The runtime as one translation unit. Each part uses only those above it, and only the FMI functions are visible. */
+/* The runtime as one translation unit. Each part builds on those above it, and only the FMI functions are visible. */
 #include <float.h>
 #include <stdarg.h>
 #include <stdbool.h>
@@ -15,6 +15,7 @@
 #include "newton.c"
 #include "evaluate.c"
 #include "integrator.c"
+#include "initialise.c"
 #include "advance.c"
 #include "sensitivity.c"
 #include "fmi2.c"

@@ -1,0 +1,69 @@
+/* Solving the initial equations. */
+
+enum { RELAXATION_ROUNDS = 12, RELAXATION_STEPS = 25 };
+static const double RELAXATION_TOLERANCE = 1e-3;
+
+/* Each solution starts from the start values, so it does not depend on what an importer has asked for before. */
+static bool take_start_values(Instance *m) {
+    const System *system = model.initial_sensitivity;
+    for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = model.start_values[system->unknowns[k]];
+    return run_program(m, &model.preparation);
+}
+
+static bool relax(Instance *m) {
+    Step step;
+    for (int i = 0; i < RELAXATION_STEPS; i++) {
+        if (!evaluate(m, VALID_ALL) || !take_step(m, m->values[SLOT_TIME] + 1e12, &step)) return false;
+    }
+    return true;
+}
+
+/* From rough start values Newton's method may miss a steady state that the model finds by itself. So let the model
+ * run, and try again from time to time with where it has got to as the guess. */
+static bool solve_after_relaxing(Instance *m) {
+    const System *system = model.initial_sensitivity;
+    const size_t size = (size_t)model.slot_count * sizeof(double);
+    const Progress progress = m->progress;
+    double *given = allocate(2, size), *relaxed = given ? given + model.slot_count : NULL;
+    bool solved = false;
+    if (!given) return false;
+    memcpy(given, m->values, size);
+    memcpy(relaxed, m->values, size);
+    relaxed[SLOT_PHASE] = PHASE_EVENT;
+    m->progress.tolerance = RELAXATION_TOLERANCE;
+    m->progress.step_size = 1e-6;
+    for (int round = 0; round < RELAXATION_ROUNDS && !solved; round++) {
+        memcpy(m->values, relaxed, size);
+        invalidate(m);
+        if (!relax(m)) break;
+        memcpy(relaxed, m->values, size);
+        memcpy(m->values, given, size);
+        for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = relaxed[system->unknowns[k]];
+        solved = run_program(m, &model.initial);
+    }
+    if (!solved) memcpy(m->values, given, size);
+    m->progress = progress;
+    free(given);
+    return solved;
+}
+
+static bool solve_initial(Instance *m) {
+    if (!take_start_values(m)) return false;
+    if (!run_program(m, &model.initial)) {
+        char cause[MESSAGE_SIZE];
+        if (blame_assertion(m, model.initial_sensitivity) || blame_program(m, &model.preparation, model.preparation.count))
+            return false;
+        strcpy(cause, m->message);
+        if (model.state_count == 0 || !take_start_values(m) || !solve_after_relaxing(m)) return fail(m, "%s", cause);
+    }
+    assign(&model.latch, m->values);
+    m->progress.validity = VALID_ALL;
+    return true;
+}
+
+static bool finish_initialisation(Instance *m) {
+    if (!accept_point(m) || !derivatives_are_finite(m)) return false;
+    set_phase(m, PHASE_EVENT);
+    m->factored_sensitivity = NULL;
+    return true;
+}
