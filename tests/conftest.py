@@ -1,0 +1,69 @@
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import pyfmi_ctl as fc
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    """One new cache for the whole test run, which parallel workers share."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYFMI_CTL_CACHE", str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"))
+        patch.delenv("MODELICAPATH", raising=False)
+        yield
+
+
+@pytest.fixture(scope="session")
+def source_file(tmp_path_factory):
+    """Write Modelica text to a file in a new folder, named after its first class."""
+
+    def write(text):
+        name = re.search(r"(?:model|package|block)\s+(\w+)", text)
+        file = tmp_path_factory.mktemp("model") / f"{name[1] if name else 'Unnamed'}.mo"
+        file.write_text(text, encoding="utf-8")
+        return file
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def modelica(source_file):
+    """Load Modelica text as a plant."""
+    return lambda text, model=None, **parameters: fc.load(source_file(text), model, parameters)
+
+
+@pytest.fixture(scope="session")
+def lag(modelica):
+    """y' = (gain (u + d) - y) / tau, from rest."""
+    return modelica("""model Lag
+      parameter Real gain = 2;
+      parameter Real tau(min=1e-9) = 5;
+      input Real u(start=0, min=-100, max=100);
+      input Real d(start=0);
+      output Real y(start=0, fixed=true);
+    equation
+      tau*der(y) = gain*(u + d) - y;
+      assert(y < 1000, "y has run away");
+    end Lag;""")
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Run the command line in an empty folder, with its output in pipes."""
+
+    def run(*arguments, **environment):
+        command = [sys.executable, "-m", "pyfmi_ctl", *map(str, arguments)]
+        return subprocess.run(command, cwd=tmp_path, env=os.environ | environment, capture_output=True, encoding="utf-8")
+
+    return run
