@@ -29,6 +29,11 @@ def _nudged(times: Array) -> Array:
 class Signal(ABC):
     """A function of time in seconds. Signals add to and scale by numbers and each other."""
 
+    __array_ufunc__ = None  # a NumPy number on the left leaves the operation to us
+
+    # Whether a user's function is inside, which may fail or have a memory, and so is never called ahead of its time.
+    _has_function = False
+
     @abstractmethod
     def _sample(self, times: Array) -> Array:
         """The values at many times at once."""
@@ -172,6 +177,7 @@ class _Constant(Signal):
 @dataclass(frozen=True)
 class _Function(Signal):
     function: Callable[[float], float]
+    _has_function = True
 
     def _sample(self, times: Array) -> Array:
         return np.array([float(self.function(t)) for t in times.tolist()])
@@ -182,6 +188,9 @@ class _Combination(Signal):
     operation: Callable[[Array, Array], Array]
     left: Signal
     right: Signal
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_has_function", self.left._has_function or self.right._has_function)
 
     def _sample(self, times: Array) -> Array:
         return self.operation(self.left._sample(times), self.right._sample(times))
@@ -202,8 +211,8 @@ def as_signal(value: object, name: str = "A signal") -> Signal:
 
 def follower(signal: Signal, dt: float) -> Callable[[float], float]:
     """The signal as a plain function that is quick when it is called at one sample time after another."""
-    if isinstance(signal, _Function):
-        return signal.function
+    if signal._has_function:
+        return signal.function if isinstance(signal, _Function) else signal
     ahead: list[tuple[float, float]] = []
 
     def value_at(t: float) -> float:

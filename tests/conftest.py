@@ -64,6 +64,8 @@ def cli(tmp_path):
 
     def run(*arguments, **environment):
         command = [sys.executable, "-m", "pyfmi_ctl", *map(str, arguments)]
-        return subprocess.run(command, cwd=tmp_path, env=os.environ | environment, capture_output=True, encoding="utf-8")
+        return subprocess.run(
+            command, cwd=tmp_path, env=os.environ | environment, capture_output=True, encoding="utf-8"
+        )
 
     return run

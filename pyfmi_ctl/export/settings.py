@@ -73,6 +73,8 @@ def _literal(value: Any, known: Structural | None) -> str:
         return f"{known['type_name']}.{known['literals'][value - 1]}"
     if isinstance(value, str):
         return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**31:
+        value = int(value)  # rumoca takes only this form as the end of a range
     return str(value).lower() if isinstance(value, bool) else repr(value)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -12,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.errors import ModelWarning, UsageError
 from pyfmi_ctl.fmu.plant import Plant
-from pyfmi_ctl.signals import Signal, as_signal
+from pyfmi_ctl.signals import Signal, Table, as_signal
 
 
 class Scenario:
@@ -36,13 +37,27 @@ class Scenario:
             else:
                 self.varying[name] = value if callable(value) else as_signal(value, f"The input {name}")
 
+    def warn_of_missed_tables(self, start: float, stop: float) -> None:
+        """A table's ends are held, which would hide a wrong time unit or origin."""
+        for name, source in self.varying.items():
+            if (
+                isinstance(source, Table)
+                and len(source.times) > 1
+                and (source.times[0] > stop or source.times[-1] < start)
+            ):
+                covered = f"{source.times[0]:g} to {source.times[-1]:g} s"
+                message = f"The table for {name} covers {covered}, and the run {start:g} to {stop:g} s."
+                warnings.warn(message, ModelWarning, stacklevel=4)
+
     def rows(self, times: NDArray[np.float64]) -> Iterator[tuple[Any, ...]]:
         """The varying inputs at each time. A user's function is called only when its row is reached."""
         if not self.varying:
             return itertools.repeat(())
         listed = times.tolist()
         columns = (
-            source(times).tolist() if isinstance(source, Signal) else _calls(name, source, listed)
+            source(times).tolist()
+            if isinstance(source, Signal) and not source._has_function
+            else _calls(name, source, listed)
             for name, source in self.varying.items()
         )
         return zip(*columns, strict=True)

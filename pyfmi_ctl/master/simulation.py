@@ -116,6 +116,7 @@ class _Run:
         self._loop: Loop | None = None
         self._read_ports()
         self._scenario = Scenario(inputs, plant, self._manipulates)
+        self._scenario.warn_of_missed_tables(grid.start, grid.stop)
         self._plant = with_settings(plant, self._scenario.constants, check_limits=False)
         self._lay_out()
 

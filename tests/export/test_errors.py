@@ -12,7 +12,7 @@ import pyfmi_ctl as fc
 @pytest.mark.parametrize(
     ("lines", "line", "cause"),
     [
-        (["Real x", "equation", "x = 1;"], 3, "syntax error"),
+        (["Real x", "equation", "x = 1;"], 2, "syntax error"),
         (["Real x;", "equation", "x = (1 + ;"], 4, "syntax error"),
         (["Real x;", "equation", "x = y;"], 4, "variable y is not declared"),
         (["model A Real y = 1; end A;", "A a;", "Real x = y;"], 4, "variable y is not declared"),
@@ -21,6 +21,11 @@ import pyfmi_ctl as fc
         (["Modelica.Units.SI.Mass m = 1;"], 2, "MODELICAPATH"),
         (["Real x;", "equation", "x = true;"], 4, "Boolean"),
         (["Real x[2] = {1, 2};", "Real y = x[3];"], 3, "3"),
+        (
+            ["Real x[3];", "Real a = 1;", "Real c[3];", "equation", "x = {1, 2, 3};", "c = cross(x, {0, 0, 1});"],
+            7,
+            "Integer",
+        ),
         (["parameter Real k;", "Real x = k;"], 2, "parameter k has no value"),
         (["parameter Real a = b;", "parameter Real b = a;", "Real x = a;"], "[23]", "each other|cycl"),
     ],
@@ -99,7 +104,7 @@ def test_too_many_initial_equations(modelica):
     ("equations", "cause"),
     [
         ("x + y = 1; 2*x + 2*y = 2;", r"equations for [xy], [xy] are singular \(M\.mo:1"),
-        ("x^2 + 1 = 0; y = x;", r"equations for x .*\(M\.mo:1"),
+        ("x^2 + 1 = 0; y = 2*x;", r"equations for x .*\(M\.mo:1"),
         ("der(x) = -1; y = sqrt(x + 0.5);", r"y is not a number \(M\.mo:1, with x = -0\.5"),
         ("der(x) = (x + 2)^2; y = x;", r"cannot go on from t = 0\.(5|49999)"),
         ("der(x) = if x > 0.1 then -1 else 1; y = x;", r"chatters at t = 0\.1.*M\.mo:1"),

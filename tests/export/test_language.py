@@ -89,7 +89,7 @@ def test_matrices_slices_and_reductions(modelica):
     plant = modelica("""model M
       parameter Real A[3,3] = [-1, 2, 0; -2, -1, 1; 0, 0.5, -3];
       Real x[3](start={1, 0, 2}, each fixed=true);
-      Real B[2,3], c[3] = cross(x, {0, 0, 1}), s = sum(x[i]*i for i in 1:3) + max(x) + product(x[{1, 3}]);
+      Real B[2,3], c[3] = cross(x, {0.0, 0.0, 1.0}), s = sum(x[i]*i for i in 1:3) + max(x) + product(x[{1, 3}]);
       Real q = x*transpose(A)*A*x + sum(A[2, :] .* x) + x[end];
     equation
       der(x) = A*x;
@@ -159,7 +159,7 @@ def test_built_in_functions(modelica):
     expected |= {"abs(v)": 7.5, "sign(v)": -1, "floor(v)": -8, "ceil(v)": -7, "integer(v)": -8, "u^v": 0.3**-7.5}
     expected |= {"div(v, 2)": -3, "mod(v, 2)": 0.5, "rem(v, 2)": -1.5, "atan2(u, v)": math.atan2(0.3, -7.5)}
     expected |= {"min(u, v)": -7.5, "max(u, v)": 0.3, "homotopy(u, v)": 0.3, "smooth(0, v)": -7.5, "7/2": 3.5}
-    plant = modelica(f"model M input Real u, v; output Real y[:] = {{{', '.join(expected)}}}; end M;")
+    plant = modelica(f"model M input Real u, v; output Real y[{len(expected)}] = {{{', '.join(expected)}}}; end M;")
     row = fc.simulate(plant, stop=0, inputs={"u": 0.3, "v": -7.5}).to_pandas().iloc[0]
     assert dict(zip(expected, row, strict=False)) == approx(expected, rel=1e-14)
 
@@ -206,6 +206,12 @@ def test_nonlinear_loops(modelica):
     assert a[-1] == approx(brentq(lambda a: a**2 + (math.exp(-a) + a / 2) ** 2 - 5, 0, 3, xtol=1e-14), rel=1e-10)
     assert m == approx(np.sign(t - 0.5) * np.sqrt(np.abs(t - 0.5)), abs=1e-9)
     assert negative == approx(-np.sqrt(2 + t), rel=1e-10)
+
+
+def test_a_valve_opens_from_no_flow(modelica):
+    plant = modelica("model M Real m, passed(start=0, fixed=true); equation m*abs(m) = time; der(passed) = m; end M;")
+    t, passed = run(plant, "passed")
+    assert passed == approx(2 / 3 * t**1.5, abs=1e-8)
 
 
 def test_a_linear_loop_whose_pivot_passes_through_zero(modelica):
@@ -259,7 +265,11 @@ def test_agrees_with_rumocas_own_solver(source_file):
     equation
       der(x) = v; der(v) = z*(1 - x^2)*v - x; z^3 + z = 2 + 0.1*x;
     end M;""")
-    theirs = rumoca.Session().load(str(file), model="M").simulate(t=(0.0, 5.0), config=rumoca.SimConfig(rtol=1e-9, atol=1e-9))
+    theirs = (
+        rumoca.Session()
+        .load(str(file), model="M")
+        .simulate(t=(0.0, 5.0), config=rumoca.SimConfig(rtol=1e-9, atol=1e-9))
+    )
     assert run(fc.load(file), "x", stop=5, dt=1)[1][-1] == approx(theirs["x"][-1], abs=1e-5)
 
 

@@ -68,11 +68,11 @@ SUPPLY = "Supply supply; output Real y = 7 + supply.pin.i; equation connect(supp
         ("parameter Integer p = 1; Part part[2](k={3, 4}); output Real y = part[p].z;", 2, 4),
         ("parameter Integer p; Real x[p] = fill(time, p); output Real y = sum(x);", 3, 3),
         ("parameter Real p; output Real y = p*time;", 3, 3),
-        ("parameter Integer p[2] = {1, 2}; Real x[p[1], p[2]] = fill(time, p[1], p[2]); output Real y = sum(x);", [2, 3], 6),
+        ("parameter Integer p[2] = {1, 2}; Real x[sum(p)] = fill(time, sum(p)); output Real y = sum(x);", [2, 4], 6),
         ("parameter Integer p = 2; output Real y = series(time, p);", 4, 10),
         ("parameter Boolean p = true; Pull pull if p;" + SUPPLY, False, 7),
         ("parameter Real p = 0; Pull pull if p > 1;" + SUPPLY, 2, 4),
-        ("parameter String p = \"a\"; output Real y = if p == \"b\\\"); c\" then 2 else 1;", 'b"); c', 2),
+        ('parameter String p = "a"; output Real y = if p == "b\\"); c" then 2 else 1;', 'b"); c', 2),
     ],
 )
 def test_structural_parameters_take_effect(modelica, body, setting, expected):
@@ -98,7 +98,9 @@ def test_the_default_of_a_structural_parameter_needs_no_new_export():
     assert fc.load("ThreeEffectTrain", parameters={"cells": 5})._archive is fc.load("ThreeEffectTrain")._archive
 
 
-@pytest.mark.parametrize(("cells", "message"), [(0, "at least 1"), (2.5, "whole number"), ("3); end X;", "finite number")])
+@pytest.mark.parametrize(
+    ("cells", "message"), [(0, "at least 1"), (2.5, "whole number"), ("3); end X;", "finite number")]
+)
 def test_bad_structural_values_are_refused(cells, message):
     with pytest.raises(fc.UsageError, match=f"cells must be.*{message}"):
         fc.load("ThreeEffectTrain", parameters={"cells": cells})

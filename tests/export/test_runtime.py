@@ -46,9 +46,11 @@ def test_the_integrator_has_order_four(forced):
     def error(steps):
         # With a tolerance this wide no step is refused, so each communication step is one step of the method.
         with slave(forced, tolerance=1e6) as fmu:
+            errors = []
             for k in range(steps):
                 fmu.doStep(2 * k / steps, 2 / steps)
-            return abs(fmu.getReal(fmu.named("x"))[0] - 2 - math.sin(2))
+                errors.append(fmu.getReal(fmu.named("x"))[0] - 2 - math.sin(2 * (k + 1) / steps))
+            return np.abs(errors).max()
 
     errors = np.array([error(steps) for steps in (160, 320, 640)])
     assert np.log2(errors[:-1] / errors[1:]) == approx(4, abs=0.15)

@@ -36,7 +36,11 @@ def test_packages(package):
 
 @pytest.mark.parametrize(
     ("model", "message"),
-    [(None, "several models: Site.One, Site.Parts.Two"), ("Tow", "no model 'Tow'.*Site.Parts.Two"), ("Base", "partial")],
+    [
+        (None, "several models: Site.One, Site.Parts.Two"),
+        ("Tow", "no model 'Tow'.*Site.Parts.Two"),
+        ("Base", "partial"),
+    ],
 )
 def test_an_unclear_choice_is_refused(package, model, message):
     with pytest.raises(fc.UsageError, match=message):
@@ -44,7 +48,9 @@ def test_an_unclear_choice_is_refused(package, model, message):
 
 
 def test_an_edit_in_any_file_that_is_used_exports_again(package):
-    user = write(package.parent, {"User.mo": "model User extends Site.One; end User;", "Broken.mo": "model"}) / "User.mo"
+    user = (
+        write(package.parent, {"User.mo": "model User extends Site.One; end User;", "Broken.mo": "model"}) / "User.mo"
+    )
     assert value(user) == 11
     write(package, {"package.mo": "package Site constant Real base = 20; end Site;"})
     assert value(user) == 21

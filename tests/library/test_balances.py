@@ -29,7 +29,9 @@ PILOT_FLOWS = (
     " - effect1.V*{1, 0, Glycol.enthalpy(0, effect1.T)} - effect2.V*{1, 0, Glycol.vapourEnthalpy(effect2.T)}"
     " + {0, 0, steamFlow*effect1.latentHeat - effect1.heatLoss - effect2.heatLoss - effect2.steamHeatLoss}"
 )
-REDUCED_STORED = "{firstHoldup + secondHoldup, firstHoldup*firstEffectConcentration + secondHoldup*productConcentration, 0}"
+REDUCED_STORED = (
+    "{firstHoldup + secondHoldup, firstHoldup*firstEffectConcentration + secondHoldup*productConcentration, 0}"
+)
 REDUCED_FLOWS = (
     "{feedFlow - firstVapour - secondVapour - productFlow,"
     " feedFlow*feedConcentration - productFlow*productConcentration, 0}"

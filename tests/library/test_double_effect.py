@@ -44,7 +44,9 @@ def pilot_row(result, index):
 
 def test_pilot_steady_state_and_table_1():
     ours = pilot_row(fc.simulate(fc.load("DoubleEffectPilot"), stop=0, record=["effect1", "effect2"]), 0)
-    assert ours == approx([0.04850665, 194.03460, 0.09656789, 3.2985169, 1.6568654, 1.701483, 1.641652, 30, 35], rel=4e-7)
+    assert ours == approx(
+        [0.04850665, 194.03460, 0.09656789, 3.2985169, 1.6568654, 1.701483, 1.641652, 30, 35], rel=4e-7
+    )
     # The paper's table is rounded; its largest departure from its own equations is 0.13 %.
     assert ours[:7] == approx([0.0485, 194, 0.0965, 3.3, 1.659, 1.701, 1.641], rel=1.3e-3)
 
@@ -64,7 +66,13 @@ def test_pilot_transient():
         o1 = (q2 + 25) / (1066.1 + 0.4 * t1 - (t1 - 32.1))
         o2 = (q2 - 230.21 + b1 * (h1 - h2) + slope * b1 * (c2 - c1)) / (1066.1 + 0.4 * t2 - h2 + slope * c2)
         enthalpy = (5.5 * (162 - h1) - o1 * (1066.1 + 0.4 * t1 - h1) + 963.7 * 2.2 - 31.943) / w1
-        return [5.5 - b1 - o1, (5.5 * (0.032 - c1) + o1 * c1) / w1, enthalpy, b1 - b2 - o2, (b1 * (c1 - c2) + o2 * c2) / w2]
+        return [
+            5.5 - b1 - o1,
+            (5.5 * (0.032 - c1) + o1 * c1) / w1,
+            enthalpy,
+            b1 - b2 - o2,
+            (b1 * (c1 - c2) + o2 * c2) / w2,
+        ]
 
     inputs = {
         "steamFlow": fc.Step(at=60, before=1.9 * LB / 60, after=2.2 * LB / 60),

@@ -119,7 +119,9 @@ def feed_response(by_temperature):
         (80, 91.1373, 69.5548, 3.7275, 2.97438, 640, 668, 0),
     ],
 )
-def test_convergence_in_cells(by_temperature, feed_response, cells, temperature, brix, economy, feed_for_68, t10, t50, gap):
+def test_convergence_in_cells(
+    by_temperature, feed_response, cells, temperature, brix, economy, feed_for_68, t10, t50, gap
+):
     plant = by_temperature(cells)
     start = fc.simulate(plant, stop=0, record=["steam.m_flow", "product.m_flow"]).to_pandas().iloc[0]
     assert (start["T1"], start["X4"]) == approx((temperature, brix), abs=6e-5)

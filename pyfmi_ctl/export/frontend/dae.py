@@ -276,8 +276,10 @@ class Dae:
             for key in ("binding", "start", "min", "max", "nominal")
             if given[key] is not None
         }
-        if declared.get("start") is None:
-            attributes.pop("start", None)
+        span = self._span(entry["declaration"])
+        # rumoca fills in a start value where there is none, and gives it the span of the declaration.
+        if "start" in attributes and attributes["start"].span == span:
+            del attributes["start"]
         type_ = value_type["scalar"].capitalize()
         type_name = flat["variable_type_names"].get(name, "")
         labels = {
@@ -292,7 +294,6 @@ class Dae:
             "literals": _literals(type_name, flat) if type_ == "Enumeration" else (),
         }
         role = entry["role"] if entry["role"] in ("parameter", "constant", "input", "state") else "algebraic"
-        span = self._span(entry["declaration"])
         dimensions = tuple(value_type["dimensions"])
         return Declaration(name, role, type_, dimensions, span, attributes, given["fixed"], given["evaluable"], labels)
 

@@ -4,6 +4,7 @@ static const double NEWTON_TOLERANCE = 1e-11;
 /* A step this small that brings no progress has met the rounding errors of the equations. */
 static const double NEWTON_NOISE = 1e-8;
 static const double NEWTON_LEAST_DAMPING = 1e-7;
+static const double NEWTON_LONG_STEP = 100;
 enum { NEWTON_ITERATIONS = 150 };
 
 typedef struct {
@@ -13,6 +14,7 @@ typedef struct {
     int size;         /* of the torn unknowns */
     double *residual; /* by row */
     double *step, *correction, *origin; /* by column */
+    bool singular;
 } Newton;
 
 static int torn_slot(const Newton *s, int i) {
@@ -98,22 +100,23 @@ static bool newton_fail(Newton *s, const char *what) {
 
 static bool newton_iterate(Newton *s) {
     if (!newton_residuals(s)) return false;
-    double damping = 1;
+    double reach = INFINITY; /* the longest step to try */
     for (int iteration = 0; iteration < NEWTON_ITERATIONS; iteration++) {
         if (!s->loop->linear && newton_is_exact(s)) return true;
         matrix_differentiate(s->matrix, s->instance->values);
         matrix_drop_non_finite(s->matrix);
         const LuStatus status = matrix_factor(s->matrix, s->instance->values, 1);
         if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
-        if (status == LU_SINGULAR) return newton_fail(s, "are singular");
+        s->singular = status == LU_SINGULAR;
+        if (s->singular) return newton_fail(s, "are singular");
         matrix_solve(s->matrix, s->residual, s->step);
         newton_mark_origin(s);
         const double size = newton_norm(s, s->step);
         if (size < NEWTON_TOLERANCE) return newton_finish(s, s->step);
 
         /* A step is good if the same matrix then asks for a shorter one. */
-        double remaining = INFINITY;
-        for (damping = damping < 0.25 ? 4 * damping : 1;; damping /= 2) {
+        double remaining = INFINITY, damping = size > reach ? reach / size : 1;
+        for (;;) {
             newton_move(s, s->step, damping);
             if (newton_residuals(s)) {
                 matrix_solve(s->matrix, s->residual, s->correction);
@@ -122,8 +125,12 @@ static bool newton_iterate(Newton *s) {
                 if (size < NEWTON_NOISE) return true;
             }
             if (s->loop->linear) return newton_fail(s, "are singular");
-            if (damping < NEWTON_LEAST_DAMPING) return newton_fail(s, "have no solution that could be found");
+            if (!(damping * larger(size, 1) >= NEWTON_LEAST_DAMPING))
+                return newton_fail(s, "have no solution that could be found");
+            /* Where a slope nearly vanishes, the step is too long by many orders of magnitude. */
+            damping = damping * size > 2 * NEWTON_LONG_STEP ? NEWTON_LONG_STEP / size : damping / 2;
         }
+        reach = damping < 1 ? 4 * damping * size : INFINITY;
         if (damping == 1 && remaining < 100 * DBL_EPSILON) return true;
         if (damping == 1 && (remaining < NEWTON_TOLERANCE || s->loop->linear)) return newton_finish(s, s->correction);
     }
@@ -133,9 +140,9 @@ static bool newton_iterate(Newton *s) {
 /* On failure the unknowns keep their values, which are the next attempt's guess, and the first cause is reported. */
 static bool solve_loop(Instance *m, const Loop *loop) {
     /* A start value of 0 is often just where a slope vanishes or a function ends, so others nearby are tried too.
-     * Not so within a step, where they might lead to another solution and a shorter step is the better cure. */
+     * Within a step they might lead to another solution, and a shorter step cures all but a vanishing slope. */
     static const double nudges[] = {0, 0.01, 1, -0.3};
-    const int attempts = loop->linear || m->values[SLOT_PHASE] == PHASE_HELD ? 1 : 4;
+    int attempts = loop->linear || m->values[SLOT_PHASE] == PHASE_HELD ? 1 : 4;
     const int n = loop->system->size;
     const int *slots = loop->system->unknowns;
     Matrix *matrix = matrix_of(m, loop->system);
@@ -145,13 +152,14 @@ static bool solve_loop(Instance *m, const Loop *loop) {
     for (int k = 0; k < n; k++) guess[k] = m->values[slots[k]];
     for (int attempt = 0; attempt < attempts; attempt++) {
         for (const Loop *way = loop; way; way = way->fallback) {
-            Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n};
+            Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, false};
             for (int i = 0; i < s.size; i++) {
                 const int slot = torn_slot(&s, i);
                 const double nudge = nudges[attempt] * model.nominals[slot] * (1 + (i % 7) / 10.0);
                 newton_place(&s, i, way->linear ? 0 : m->values[slot] + nudge);
             }
             if (newton_iterate(&s)) return true;
+            if (s.singular && !way->linear && attempts == 1) attempts = 2;
             if (attempt == 0 && way == loop) strcpy(first_cause, m->message);
             for (int k = 0; k < n; k++) m->values[slots[k]] = guess[k];
         }

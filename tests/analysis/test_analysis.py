@@ -1,0 +1,95 @@
+"""Steady states and linearisation, against closed forms."""
+
+import math
+
+import control
+import numpy as np
+import pytest
+from pytest import approx
+
+import pyfmi_ctl as fc
+
+
+@pytest.fixture(scope="module")
+def tanks(modelica):
+    """Both start empty, where the outflow has an infinite slope."""
+    return modelica("""model Tanks
+      model Tank parameter Real k; Real h(start=0, fixed=true), q = k*sqrt(h); end Tank;
+      input Real inflow(start=2, min=0, max=10), extra(start=0);
+      output Real level = lower.h, total = inflow + extra;
+      Tank upper(k=1), lower(k=0.5);
+    equation
+      der(upper.h) = inflow - upper.q;
+      3*der(lower.h) = upper.q + extra - lower.q;
+    end Tanks;""")
+
+
+def test_a_steady_state_far_from_the_start(tanks):
+    point = fc.steady_state(tanks, {"extra": 1})
+    assert point.states == approx({"upper.h": 4, "lower.h": 36}, rel=1e-9)
+    assert point.outputs == approx({"level": 36, "total": 3}, rel=1e-9)
+    assert point.inputs == {"inflow": 2, "extra": 1}
+
+
+def test_free_inputs_for_wanted_outputs(tanks):
+    point = fc.steady_state(tanks, outputs={"level": 100, "upper.h": 9}, free=["inflow", "extra"])
+    assert point.inputs == approx({"inflow": 3, "extra": 2}, rel=1e-9)
+    with pytest.warns(fc.ModelWarning, match="needs inflow = 15, outside its range"):
+        fc.steady_state(tanks, outputs={"level": 900}, free="inflow")
+
+
+def test_an_unstable_steady_state(modelica):
+    plant = modelica("model M input Real u(start=4); output Real x(start=3); equation der(x) = x^2 - u; end M;")
+    assert fc.steady_state(plant).states["x"] == approx(2)
+
+
+def test_the_search_goes_round_points_that_the_model_refuses():
+    plant = fc.load("GrapeJuiceLumped")
+    point = fc.steady_state(plant, outputs={"productConcentration": 0.9}, free=["steamFlow"])
+    assert fc.simulate(plant, stop=0, inputs=point.inputs)["productConcentration"][0] == approx(0.9, rel=1e-8)
+    with pytest.raises(fc.AnalysisError, match=r"productConcentration = 0\.99 was found.*concentration has left"):
+        fc.steady_state(plant, outputs={"productConcentration": 0.99}, free=["steamFlow"])
+
+
+def test_no_steady_state(modelica):
+    plant = modelica("model M input Real u(start=1); output Real x; equation der(x) = 2*u; end M;")
+    with pytest.raises(fc.AnalysisError, match=r'No steady state.*der\(x\) = 2.*at="start"'):
+        fc.linearize(plant)
+    assert fc.linearize(plant, "start").B[0, 0] == 2
+    assert fc.steady_state(plant, outputs={"x": 5}, free=["u"]).inputs["u"] == approx(0, abs=1e-12)
+
+
+def test_linearisation_has_exact_matrices_and_names(tanks):
+    system = fc.linearize(tanks)
+    assert isinstance(system, control.StateSpace)
+    assert system.state_labels == ["upper.h", "lower.h"]
+    assert (system.input_labels, system.output_labels) == (["inflow", "extra"], ["level", "total"])
+    matrices = np.block([[system.A, system.B], [system.C, system.D]])
+    expected = [[-1 / 4, 0, 1, 0], [1 / 12, -1 / 48, 0, 1 / 3], [0, 1, 0, 0], [0, 0, 1, 1]]
+    assert matrices == approx(np.array(expected), rel=1e-9)
+
+
+def test_linearisation_at_a_chosen_point_with_chosen_signals(tanks):
+    system = fc.linearize(tanks, fc.steady_state(tanks, {"inflow": 5}), inputs=["inflow"], outputs=["upper.h"])
+    assert system.output_labels == ["upper_h"]
+    assert system.dcgain() == approx(10)
+
+
+def test_an_infinite_slope_is_an_error(tanks):
+    with pytest.raises(fc.AnalysisError, match=r"derivative of \w+\.q by .* is not finite"):
+        fc.linearize(tanks, "start")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"outputs": {"level": 1}}, "needs a free input"),
+        ({"outputs": {"levl": 1}, "free": ["inflow"]}, "Did you mean level"),
+        ({"outputs": {"level": 1}, "free": ["level"]}, "no input 'level'"),
+        ({"outputs": {"level": math.nan}, "free": ["inflow"]}, "finite"),
+        ({"inputs": {"upper.k": 1}}, "no input 'upper.k'"),
+    ],
+)
+def test_bad_requests(tanks, arguments, message):
+    with pytest.raises(fc.UsageError, match=message):
+        fc.steady_state(tanks, **arguments)

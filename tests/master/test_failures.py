@@ -1,0 +1,102 @@
+"""Whatever ends a run early, the error has the time, the cause and the rows so far."""
+
+import math
+import signal
+
+import pytest
+
+import pyfmi_ctl as fc
+
+
+def failing_at_3(action, **ports):
+    class Faulty(fc.Controller):
+        measures = ports.get("measures", ("y",))
+        manipulates = ports.get("manipulates", ("u",))
+
+        def step(self, t, y):
+            return (1.0,) if t < 3 else action()
+
+    return Faulty()
+
+
+@pytest.mark.parametrize(
+    ("action", "cause"),
+    [
+        (lambda: 1 / 0, r"controller Faulty raised ZeroDivisionError: division by zero \(.*test_failures.py:\d+\)"),
+        (lambda: (math.nan,), "returned NaN for u"),
+        (lambda: [math.inf], "returned inf for u"),
+        (lambda: (1.0, 2.0), r"returned 2 values, but manipulates 1 \(u\)"),
+        (lambda: (), "returned 0 values"),
+        (lambda: None, "returned None, but should return a tuple"),
+        (lambda: {"u": 1.0}, "should return a tuple"),
+        (lambda: ("1",), "returned '1' for u, which needs a number"),
+        (lambda: (1j,), "needs a number"),
+    ],
+)
+def test_a_faulty_controller(lag, action, cause):
+    with pytest.raises(fc.SimulationError, match=rf"At t = 3 s.*{cause}") as caught:
+        fc.simulate(lag, failing_at_3(action), stop=10, dt=1)
+    assert caught.value.time == 3
+    assert list(caught.value.result.time) == [0, 1, 2]
+    assert caught.value.result["y"][2] == pytest.approx(2 * (1 - math.exp(-0.4)), rel=1e-6)
+
+
+def test_the_controllers_own_exception_is_the_cause(lag):
+    with pytest.raises(fc.SimulationError) as caught:
+        fc.simulate(lag, failing_at_3(lambda: {}["key"]), stop=10, dt=1)
+    assert isinstance(caught.value.__cause__, KeyError)
+
+
+def test_a_controller_that_fails_to_start(lag):
+    controller = failing_at_3(None)
+    controller.start = lambda plant, dt: [][0]
+    with pytest.raises(fc.SimulationError, match=r"At t = 0 s.*IndexError") as caught:
+        fc.simulate(lag, controller)
+    assert caught.value.result.to_pandas().empty
+
+
+@pytest.mark.parametrize(
+    "function", [lambda t: 1 / (3 - t), lambda t: math.nan if t == 3 else 0, fc.Step(at=1) + (lambda t: 1 / (3 - t))]
+)
+def test_a_faulty_input_function(lag, function):
+    with pytest.raises(fc.SimulationError, match=r"At t = 3 s.*\bd\b") as caught:
+        fc.simulate(lag, stop=10, dt=1, inputs={"d": function})
+    assert len(caught.value.result) == 3
+
+
+def test_a_failed_assertion(lag):
+    with pytest.raises(fc.SimulationError, match=r"t = 3 s. Assertion failed at t = 3\.4657.*run away") as caught:
+        fc.simulate(lag, stop=10, dt=1, inputs={"d": 1000})
+    assert list(caught.value.result.time) == [0, 1, 2, 3]
+
+
+def test_ctrl_c(lag):
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fc.simulate(lag, failing_at_3(lambda: signal.raise_signal(signal.SIGINT)), stop=10, dt=1)
+    assert isinstance(caught.value, fc.Interrupted)
+    assert (caught.value.time, len(caught.value.result)) == (3, 3)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"controller": failing_at_3(None, measures=("Y",))}, "no variable 'Y'. Did you mean y"),
+        ({"controller": failing_at_3(None, manipulates=("y",))}, "no input 'y'. It has: u, d"),
+        ({"controller": failing_at_3(None, manipulates=("u", "u"))}, "twice"),
+        ({"controller": fc.PID}, r"Did you mean PID\(\)"),
+        ({"controller": failing_at_3(None), "inputs": {"u": fc.Step(at=1)}}, "manipulates u"),
+        ({"inputs": {"uu": 1}}, "no input 'uu'. Did you mean u"),
+        ({"inputs": {"u": math.nan}}, "u must be a finite number"),
+        ({"inputs": {"u": [1, 2]}}, "must be a number, a signal or a function"),
+        ({"inputs": 3}, "inputs must be a mapping"),
+        ({"record": ["gian"]}, "Did you mean gain"),
+        ({"dt": 0}, "dt must be a positive"),
+        ({"dt": 1e-300}, "too short"),
+        ({"stop": math.inf}, "stop must be a finite"),
+        ({"start": 2, "stop": 1}, "lies before start"),
+        ({"tolerance": -1}, "tolerance must be a positive"),
+    ],
+)
+def test_bad_arguments_are_refused_before_the_run(lag, arguments, message):
+    with pytest.raises(fc.UsageError, match=message):
+        fc.simulate(lag, **arguments)

@@ -1,0 +1,61 @@
+"""plant_swap, and users' own scripts."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+PLANTS = ["DoubleEffectReduced", "DoubleEffectPilot", "GrapeJuiceLumped", "GrapeJuiceDistributed"]
+
+
+def test_plant_swap(cli, tmp_path):
+    done = cli("run", "plant_swap", "-o", "out")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "out/report.html\n", "")
+    summary = pd.read_csv(tmp_path / "out" / "summary.csv")
+    assert list(summary["plant"]) == [*PLANTS, "GrapeJuiceDistributed"]
+    assert np.isfinite(summary[["IAE", "overshoot", "settling_time", "input_movement"]]).all(axis=None)
+    assert list(summary.loc[4, ["gain", "integral_time"]]) == list(summary.loc[2, ["gain", "integral_time"]])
+    for run, iae in zip(summary["run"], summary["IAE"], strict=True):
+        table = pd.read_csv(tmp_path / "out" / f"{run.replace(' ', '_')}.csv", index_col="time")
+        first, last = table.iloc[0], table.iloc[-1]
+        assert last["feedConcentration"] == approx(1.05 * first["feedConcentration"])
+        # No offset: the error is below a thousandth of the set point change.
+        assert last["productConcentration"] / first["productConcentration"] == approx(1.02, abs=2e-5)
+        error = table["productConcentration.setpoint"] - table["productConcentration"]
+        assert iae == approx(10 * error.abs().sum(), rel=0.01)
+
+
+SCRIPT = '''"""My study.
+
+What it shows.
+"""
+import pyfmi_ctl as fc
+
+def experiment(report):
+    plant = fc.load("DoubleEffectReduced")
+    report.add("open loop", fc.simulate(plant, stop=600))
+    {more}
+'''
+
+
+def test_a_users_script(cli, tmp_path):
+    (tmp_path / "study.py").write_text(SCRIPT.format(more=""))
+    assert cli("run", "study.py").stdout == "results/study/report.html\n"
+    assert "<h1>My study</h1>" in (tmp_path / "results/study/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("more", "message", "runs"),
+    [
+        ("undefined", r"study\.py:10: NameError", 1),
+        ("fc.simulate(plant, inputs={'steamFlow': lambda t: 0.02 + 0 / (t - 120)})", "At t = 120 s", 2),
+    ],
+)
+def test_a_script_that_fails_loses_no_run(cli, tmp_path, more, message, runs):
+    (tmp_path / "study.py").write_text(SCRIPT.format(more=more))
+    done = cli("run", "study.py", "-o", "out")
+    assert done.returncode == 1
+    assert re.fullmatch(f"Error: .*{message}.*\nThe runs so far are in out/report.html.\n", done.stderr)
+    assert len(pd.read_csv(tmp_path / "out" / "summary.csv")) == runs

@@ -1,0 +1,105 @@
+"""The command line, in a process of its own."""
+
+import io
+import os
+import pty
+import re
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from fmpy import read_model_description
+
+import pyfmi_ctl as fc
+
+RUNAWAY = 'model M output Real x(start=0, fixed=true); equation der(x) = 1; assert(x < 2.5, "too far"); end M;'
+
+
+def test_help_and_list_import_nothing_slow(cli):
+    for arguments in (["--help"], ["list"]):
+        done = cli(*arguments, PYTHONPROFILEIMPORTTIME="1")
+        assert not re.search(r"\| +(numpy|fmpy|casadi|rumoca|pandas)$", done.stderr, re.MULTILINE)
+    assert re.search(r"GrapeJuiceDistributed +Four-effect", done.stdout)
+    assert re.search(r"plant_swap +One controller", done.stdout)
+    assert cli("--version").stdout == f"pyfmi-ctl {fc.__version__}\n"
+
+
+def test_info(cli):
+    text = cli("info", "ThreeEffectTrain").stdout
+    assert re.search(r"feedTemperature +348.15 +K +273.15 +393.15 +75 degC +Temperature of the feed", text)
+    assert re.search(r"Structural parameters.*\n.*\n +cells +5 +Integer", text)
+    assert re.search(r"Co-Simulation .*state saving", text)
+
+
+def test_build(cli, tmp_path):
+    assert cli("build", "DoubleEffectReduced").stdout == "fmus/DoubleEffectReduced.fmu\n"
+    cli("build", "ThreeEffectTrain", "--set", "cells=2", "--set", "condenser.UA=7e4", "-o", "out/small.fmu")
+    description = read_model_description(tmp_path / "out" / "small.fmu")
+    assert description.numberOfContinuousStates == 15
+    assert [v.start for v in description.modelVariables if v.name == "condenser.UA"] == ["70000.0"]
+
+
+def test_simulate_with_an_input_file(cli, tmp_path):
+    (tmp_path / "in.csv").write_text("Time [min];steamFlow [kg/min]\n0;1,5\n10;1,8\n", encoding="utf-16")
+    done = cli("simulate", "DoubleEffectReduced", "--stop", 600, "--dt", 300, "--input", "in.csv")
+    assert (done.returncode, done.stderr) == (0, "")
+    table = pd.read_csv(io.StringIO(done.stdout))
+    assert list(table["time"]) == [0, 300, 600]
+    assert list(60 * table["steamFlow"]) == pytest.approx([1.5, 1.65, 1.8])
+    done = cli("simulate", "DoubleEffectReduced", "--input", "in.csv", "-o", "in.csv")
+    assert "would be lost" in done.stderr
+
+
+def test_a_failed_run_keeps_its_rows(cli, source_file, tmp_path):
+    done = cli("simulate", source_file(RUNAWAY), "--stop", 9, "--dt", 1, "-o", "rows.csv")
+    assert done.returncode == 1
+    assert re.fullmatch(r"Error: .*t = 2.5: too far.*\nThe 3 rows so far are in rows.csv.\n", done.stderr)
+    assert list(pd.read_csv(tmp_path / "rows.csv")["x"]) == pytest.approx([0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["info", "GrapeJuiceLumpd"], "Did you mean GrapeJuiceLumped"),
+        (["simulate", "DoubleEffectReduced", "--set", "firstHoldUp=3"], "Did you mean firstHoldup"),
+        (["simulate", "DoubleEffectReduced", "--set", "cells"], "NAME=VALUE"),
+        (["simulate", "DoubleEffectReduced", "--input", "none.csv"], "none.csv"),
+        (["simulate", "DoubleEffectReduced", "-o", "."], "is a folder"),
+        (["build", "DoubleEffectReduced", "-o", "plant.mo"], "end in .fmu"),
+        (["run", "plantswap"], "Did you mean plant_swap"),
+        (["run", "none.py"], "does not exist"),
+    ],
+)
+def test_one_message_and_no_traceback(cli, arguments, message):
+    done = cli(*arguments)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert re.fullmatch(f"Error: .*{message}.*\n", done.stderr)
+
+
+def test_progress_shows_on_a_terminal_and_ctrl_c_keeps_the_rows(tmp_path):
+    fc.load("GrapeJuiceDistributed")
+    terminal, other_end = pty.openpty()
+    command = [
+        sys.executable,
+        "-m",
+        "pyfmi_ctl",
+        "simulate",
+        "GrapeJuiceDistributed",
+        "--stop",
+        "1e9",
+        "-o",
+        "rows.csv",
+    ]
+    with subprocess.Popen(command, cwd=tmp_path, stderr=other_end, env=os.environ | {"TERM": "xterm"}) as process:
+        os.close(other_end)
+        shown = b""
+        while b"Running GrapeJuiceDistributed" not in shown:
+            shown += os.read(terminal, 1000)
+        process.send_signal(signal.SIGINT)
+        while b"rows so far are in rows.csv" not in shown:
+            shown += os.read(terminal, 1000)
+    os.close(terminal)
+    assert process.returncode == 130
+    assert len(pd.read_csv(tmp_path / "rows.csv")) > 0
