@@ -148,8 +148,9 @@ def _with_dependencies(texts: dict[Path, str], defined: set[str], folder: Path) 
                 defined.add(name)
                 entry = available[name]
                 more = _read_all(_package_files(entry) if entry.is_dir() else [entry])
-                texts |= more
-                unread += more.values()
+                if entry.is_dir() or any(found.name == name for found in classes_in(more[entry])):
+                    texts |= more
+                    unread += more.values()
     return texts
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,10 +13,10 @@ IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*|'(?:[^'\\]|\\.)+'"
 
 _TOKEN = re.compile(
     rf"""//[^\n]*|/\*.*?\*/|(?P<string>"(?:[^"\\]|\\.)*")|(?P<name>{IDENTIFIER})"""
-    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<mark>==|<=|>=|:=|\S)",
+    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<mark>==|<=|>=|<>|:=|\S)",
     re.DOTALL,
 )
-_CLASS_KINDS = {"model", "block", "class", "package", "record", "connector", "type", "function", "operator"}
+CLASS_KINDS = {"model", "block", "class", "package", "record", "connector", "type", "function", "operator"}
 _EXPERIMENT_KEYS = {"StartTime": "startTime", "StopTime": "stopTime", "Tolerance": "tolerance", "Interval": "stepSize"}
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "a": "\a", "b": "\b", "f": "\f", "v": "\v"}
 
@@ -68,7 +70,7 @@ def classes_in(text: str) -> list[ModelicaClass]:
     depth = 0
     for at, word in enumerate(words):
         depth += (word == "(") - (word == ")")
-        if word in _CLASS_KINDS and depth == 0 and words[at + 1] not in _CLASS_KINDS and at + 2 < len(tokens):
+        if word in CLASS_KINDS and depth == 0 and words[at + 1] not in CLASS_KINDS and at + 2 < len(tokens):
             named = at + 1 + (words[at + 1] == "extends")
             outer = nesting[-1][1].name if nesting else package
             name = f"{outer}.{words[named]}" if outer else words[named]
@@ -95,10 +97,18 @@ def closing_bracket(words: list[str], opening: int) -> int:
     return len(words)
 
 
+def first_of(words: list[str], start: int, wanted: set[str]) -> int:
+    """The index of the first wanted word outside brackets, or of the end of the enclosing bracket or statement."""
+    at = start
+    while at < len(words) - 1 and words[at] not in wanted and words[at] not in (";", ")", "]", "}"):
+        at = closing_bracket(words, at) + 1 if words[at] in ("(", "[", "{") else at + 1
+    return min(at, len(words) - 1)
+
+
 def _experiment(words: list[str]) -> dict[str, float]:
     settings = {}
     for setting in "".join(words).split(","):
         key, _, value = setting.partition("=")
-        if key in _EXPERIMENT_KEYS and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", value):
-            settings[_EXPERIMENT_KEYS[key]] = float(value)
-    return settings
+        with suppress(ValueError, KeyError):  # a number, or a product such as 2*3600
+            settings[_EXPERIMENT_KEYS[key]] = math.prod(map(float, value.split("*")))
+    return {key: value for key, value in settings.items() if math.isfinite(value) and (value > 0 or "Time" in key)}

@@ -11,7 +11,7 @@ from lxml import etree
 
 from pyfmi_ctl._version import __version__
 from pyfmi_ctl.export.codegen.interface import Dependencies, Port
-from pyfmi_ctl.export.model import Role, Scalar
+from pyfmi_ctl.export.model import FlatModel, Role, Scalar
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.units import BASE_UNITS, conversion, parse_unit
 
@@ -52,7 +52,7 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
     categories = _add(root, "LogCategories")
     _add(categories, "Category", name="logStatusWarning", description="Assertions of level warning")
     _add(categories, "Category", name="logStatusError", description="The cause of every error")
-    _add(root, "DefaultExperiment", **{"startTime": 0.0, "stopTime": _stop(plan), "tolerance": 1e-6} | model.experiment)
+    _add(root, "DefaultExperiment", **_experiment(model))
 
     index = {variable: number for number, variable in enumerate(variables, 1)}
     state_of = {state.derivative: state for state in plan.states}
@@ -75,8 +75,12 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
     return etree.tostring(root, xml_declaration=True, encoding="UTF-8", pretty_print=True)
 
 
-def _stop(plan: Plan) -> float:
-    return plan.model.experiment.get("startTime", 0.0) + 1.0
+def _experiment(model: FlatModel) -> dict[str, float]:
+    start = model.experiment.get("startTime", 0.0)
+    experiment = {"startTime": start, "stopTime": start + 1, "tolerance": 1e-6} | model.experiment
+    if experiment["stopTime"] < start:
+        raise model.place.error("the experiment's StopTime lies before its StartTime.")
+    return experiment
 
 
 def _text(value: Any) -> str:

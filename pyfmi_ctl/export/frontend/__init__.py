@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyfmi_ctl.export.frontend.compiler import WRAPPER_FILE, compile_source
+from pyfmi_ctl.export.frontend.compiler import WRAPPER_FILE, Compilation
 from pyfmi_ctl.export.frontend.flatten import Flattener
 from pyfmi_ctl.export.model import FlatModel
 from pyfmi_ctl.export.source import Source
@@ -26,12 +26,12 @@ def _deep_recursion() -> Iterator[None]:
 @_deep_recursion()
 def read_declarations(source: Source, modifiers: str = "") -> FlatModel:
     """A model's variables alone, which is much quicker than its equations."""
-    return Flattener(compile_source(source, modifiers), source).declare()
+    return Flattener(Compilation(source, modifiers)).declare()
 
 
 @_deep_recursion()
 def read_model(source: Source, modifiers: str = "") -> FlatModel:
-    model = Flattener(compile_source(source, modifiers), source).flatten()
+    model = Flattener(Compilation(source, modifiers)).flatten()
     # What the wrapper adds is padding that lets an unbalanced model through to the analysis.
     model.variables = [variable for variable in model.variables if variable.place.file != WRAPPER_FILE]
     model.equations = [equation for equation in model.equations if equation.place.file != WRAPPER_FILE]

@@ -1,4 +1,4 @@
-"""Running rumoca on a source, and giving each of its complaints a file and a line."""
+"""Running rumoca on a source, with the detours that some of its refusals call for."""
 
 from __future__ import annotations
 
@@ -6,98 +6,138 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 import rumoca
 
 from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.frontend.complaints import LOCATION, explain
 from pyfmi_ctl.export.frontend.dae import Dae
+from pyfmi_ctl.export.frontend.screening import Screened, rewritten_files
+from pyfmi_ctl.export.frontend.screening.library import Class, File, Library
+from pyfmi_ctl.export.frontend.screening.refusals import refuse_hazards
+from pyfmi_ctl.export.frontend.screening.rewrites import Edit
 from pyfmi_ctl.export.frontend.streams import disguise_stream_operators
-from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.source import Source, place_of_line
-from pyfmi_ctl.export.tokens import IDENTIFIER, classes_in, tokenize
 
-# Variables and equations of the wrapper model are in this file.
-WRAPPER_FILE = Path("(the settings for this export)")
+# The model that applies the user's structural settings stands in this file.
+WRAPPER_FILE = Path("(settings)")
 
 _WRAPPER = "PyfmiCtlExport"
-_MOST_PROBES = 40
-_LOCATION = re.compile(r"\s*\[[^\[\]]*?(file\d+\.mo):(\d+):\d+\]")
 _UNBALANCED = re.compile(r"unbalanced model: (\d+) equations, (\d+) unknowns")
-_UNRESOLVED = re.compile(r"unresolved ([a-z ]+?)(?: reference)?: '(.+)'")
-_STAGE = re.compile(r"^(\w+ failed: )?\S+ (failed in \w+|could not be compiled): ")
-
-# What rumoca calls a construct that it cannot lower, with our name for it and the word that marks it in the source.
-_CONSTRUCTS = {
-    "function statement": ("a while-loop without a bounded counter", "while"),
-    "function loop reduction": ("break in a loop", "break"),
-    "function return": ("return before the end of a function", "return"),
-    "function loop domain": ("a loop whose range changes during a run", "for"),
-    "derivative expression": ("der() of an expression; give the expression a variable", "der"),
-    "algorithm": ("this algorithm section", "algorithm"),
-}
+_UNLOWERED = re.compile(r"owner `function [^`]*`: .*?`([^`]+)`")
+_UNRESOLVED_IMPORT = re.compile(r"unresolved import: '(.+)\.\*'")
 
 
 class _Refusal(Exception):
     """rumoca's own message."""
 
 
-def compile_source(source: Source, modifiers: str = "") -> Dae:
-    """Flatten a model, with a Modelica modification such as ``cells=40``."""
-    texts, padding, complaint = source.texts, "", ""
-    while True:
-        try:
-            return _compile(source, texts, modifiers, padding)
-        except _Refusal as refusal:
-            complaint = complaint if padding else str(refusal)
-        if padding:
-            break
-        if counts := _UNBALANCED.search(complaint):
-            # rumoca gives only the counts. Padding gets the equations out, and the analysis names the fault.
-            missing = int(counts[2]) - int(counts[1])
-            padding = "equation " + "0 = time; " * missing if missing > 0 else f"Real pyfmiCtlSpare[{-missing}];"
-        elif "cannot resolve indexed stream reference" in complaint and texts is source.texts:
-            texts = {file: disguise_stream_operators(text) for file, text in texts.items()}
-        else:
-            break
-    raise syntax_error(source.texts) or _explain(complaint, source, modifiers)
-
-
 def syntax_error(texts: Mapping[Path, str]) -> ExportError | None:
     for file, text in texts.items():
         for diagnostic in rumoca.validate_source(text, filename="file0.mo"):
             message = re.sub(r"\x1b\[[\d;]*m", "", diagnostic.message)
-            if location := _LOCATION.search(message):
-                cause = next(line for line in message.splitlines() if "×" in line).split("×", 1)[1].strip()  # noqa: RUF001
-                return place_of_line(file, text, int(location[2])).error(f"syntax error: {cause}")
+            if (location := LOCATION.search(message)) and (cause := re.search("\N{MULTIPLICATION SIGN} (.*)", message)):
+                return place_of_line(file, text, int(location[2])).error(f"syntax error: {cause[1].strip()}")
     return None
 
 
-def _file_names(source: Source) -> dict[str, Path]:
-    return {f"file{number}.mo": path for number, path in enumerate([WRAPPER_FILE, *source.texts])}
+def _check_syntax(file: Path, text: str) -> None:
+    if error := syntax_error({file: text}):
+        raise error
 
 
-def _compile(source: Source, texts: Mapping[Path, str], modifiers: str, padding: str = "") -> Dae:
-    names = _file_names(source)
-    wrapper = f"model {_WRAPPER} extends {source.model.name}({modifiers}); {padding} end {_WRAPPER};"
-    texts = {WRAPPER_FILE: wrapper if modifiers or padding else f"model {_WRAPPER} end {_WRAPPER};", **texts}
-    # rumoca loads every file beside the one that it is given; their within-clauses rebuild the packages.
-    with tempfile.TemporaryDirectory() as folder, _without_modelica_path():
-        for name, path in names.items():
-            Path(folder, name).write_bytes(texts[path].encode())
+class Compilation:
+    """One model, with a Modelica modification such as ``cells=40``. `used` holds the classes that it names."""
+
+    def __init__(self, source: Source, modifiers: str = "") -> None:
+        self.source = source
+        self._modifiers = modifiers
+        self._padding = ""
+        self._disguised = False
+        self._lowered: set[Class] = set()
+        self._dropped_imports: list[tuple[File, Edit]] = []
+        self.library = Library({**source.texts, WRAPPER_FILE: self._wrapper()}, _check_syntax)
+        self._root = self.library.named(_WRAPPER)
+        assert self._root is not None
+        self.used = self.library.used_by(self._root)
+        self.files: dict[str, Screened] = {}
+
+    def dae(self) -> Dae:
+        refuse_hazards(self.used, self.library)
+        while True:
+            try:
+                return self._run()
+            except _Refusal as refusal:
+                complaint = str(refusal)
+            if self._padding or not self._take_detour(complaint):
+                raise syntax_error(self.source.texts) or explain(
+                    complaint.replace(_WRAPPER, self.source.model.name), self
+                )
+
+    def complaint_with(self, edits: Iterable[tuple[File, Edit]]) -> str:
+        """What rumoca says of the model with some text changed; empty if it has no complaint."""
         try:
-            model = rumoca.Session().load(
-                str(Path(folder, "file0.mo")), model=_WRAPPER if modifiers or padding else source.model.name
-            )
-            dae, flat = model.to_json("dae"), model.to_json("flat")
-        except (KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # a panic in rumoca is no Exception
-            raise _Refusal(str(error)) from None
-    originals = texts | source.texts
-    return Dae(json.loads(dae), json.loads(flat), {name: (path, originals[path]) for name, path in names.items()})
+            self._run(edits)
+        except _Refusal as refusal:
+            return str(refusal).replace(_WRAPPER, self.source.model.name)
+        except ExportError:
+            pass
+        return ""
+
+    def _take_detour(self, complaint: str) -> bool:
+        if counts := _UNBALANCED.search(complaint):
+            # rumoca gives only the counts. Padding gets the equations out, and the analysis names the fault.
+            missing = int(counts[2]) - int(counts[1])
+            self._padding = "equation " + "0 = time; " * missing if missing > 0 else f"Real pyfmiCtlSpare[{-missing}];"
+            return True
+        if "cannot resolve indexed stream reference" in complaint and not self._disguised:
+            self._disguised = True
+            return True
+        if function := _UNLOWERED.search(complaint):
+            named = {cls for cls in self.used if function[1].split(".")[-1] == cls.name.split(".")[-1]} - self._lowered
+            self._lowered |= named
+            return bool(named)
+        if (package := _UNRESOLVED_IMPORT.search(complaint)) and self.library.named(package[1]):
+            # rumoca finds a package in another file only if something is taken from it.
+            clauses = [
+                (cls.file, (range(c.start - 1, c.stop + 1), []))
+                for cls in self.used
+                for c in cls.outline.imports
+                if "".join(cls.file.words[c.start : c.stop]) == f"{package[1]}.*"
+            ]
+            new = [clause for clause in clauses if clause not in self._dropped_imports]
+            self._dropped_imports += new
+            return bool(new)
+        return False
+
+    def _wrapper(self) -> str:
+        return f"model {_WRAPPER} extends {self.source.model.name}({self._modifiers}); end {_WRAPPER};"
+
+    def _run(self, edits: Iterable[tuple[File, Edit]] = ()) -> Dae:
+        texts = {WRAPPER_FILE: self._wrapper(), **self.source.texts}
+        screened = {path: Screened(path, text, text) for path, text in texts.items()}
+        screened |= rewritten_files(self.used, self.library, self._lowered, [*self._dropped_imports, *edits])
+        wrapper = screened[WRAPPER_FILE].text
+        padded = f"{wrapper[: wrapper.rindex('end')]} {self._padding} end {_WRAPPER};"
+        screened[WRAPPER_FILE] = Screened(WRAPPER_FILE, self._modifiers, padded)
+        self.files = {f"file{number}.mo": file for number, file in enumerate(screened.values())}
+        # rumoca loads every file beside the one that it is given; their within-clauses rebuild the packages.
+        with tempfile.TemporaryDirectory() as folder, _without_modelica_path():
+            for name, file in self.files.items():
+                text = disguise_stream_operators(file.text) if self._disguised else file.text
+                Path(folder, name).write_bytes(text.encode())
+            try:
+                name = _WRAPPER if self._modifiers or self._padding else self.source.model.name
+                model = rumoca.Session().load(str(Path(folder, "file0.mo")), model=name)
+                dae, flat = model.to_json("dae"), model.to_json("flat")
+            except (KeyboardInterrupt, SystemExit):
+                raise
+            except BaseException as error:  # a panic in rumoca is no Exception
+                raise _Refusal(str(error).replace(folder + os.sep, "")) from None
+        return Dae(json.loads(dae), json.loads(flat), self.files)
 
 
 @contextmanager
@@ -109,72 +149,3 @@ def _without_modelica_path() -> Iterator[None]:
     finally:
         if hidden is not None:
             os.environ["MODELICAPATH"] = hidden
-
-
-def _explain(message: str, source: Source, modifiers: str) -> ExportError:
-    first = _STAGE.sub("", message.split("\nRelated failures")[0]).strip()
-    cause = _LOCATION.sub("", first).replace(_WRAPPER, source.model.name)
-    if location := _LOCATION.search(message):
-        file = _file_names(source)[location[1]]
-        if file == WRAPPER_FILE:
-            return ExportError(f"{source.model.name} cannot take {modifiers}: {cause}")
-        return place_of_line(file, source.texts[file], int(location[2])).error(cause)
-    if unresolved := _UNRESOLVED.search(cause):
-        kind, name = unresolved.groups()
-        hint = " Put the library's folder in MODELICAPATH." if name.startswith("Modelica.") else ""
-        what = "variable" if kind == "component" else kind
-        return _unresolved_place(name, message, source, modifiers).error(f"the {what} {name} is not declared.{hint}")
-    quoted = re.findall(r"`([^`]+)`|'([^']+)'", cause)
-    names = [backticked or plain for backticked, plain in quoted]
-    for owner, (construct, keyword) in _CONSTRUCTS.items():
-        if "unsupported" in cause and names and names[0].endswith(owner):
-            return _keyword_place(keyword, names[1:], source).unsupported(construct)
-    for name in names:
-        for file, offset in _occurrences(name, source):
-            return source.place_at(file, offset).error(cause)
-    return source.place.error(cause)
-
-
-def _occurrences(name: str, source: Source) -> Iterator[tuple[Path, int]]:
-    """Where a dotted name stands, or else the longest end of it, since rumoca puts instance names in front."""
-    parts = re.findall(IDENTIFIER, re.sub(r"\[.*?\]", "", name)) if " " not in name else []
-    for first in range(len(parts)):
-        wanted = [word for part in parts[first:] for word in (".", part)][1:]
-        found = [
-            (file, tokens[at].offset)
-            for file in dict.fromkeys([source.file, *source.texts])
-            if parts[-1] in source.texts[file]
-            for tokens in [tokenize(source.texts[file])]
-            for at in range(len(tokens))
-            if tokens[at].text == wanted[0] and [token.text for token in tokens[at : at + len(wanted)]] == wanted
-        ]
-        if found:
-            yield from found
-            return
-
-
-def _unresolved_place(name: str, message: str, source: Source, modifiers: str) -> Place:
-    """Of several uses of a name, the one at fault is the one whose renaming removes a complaint about it."""
-    candidates = list(_occurrences(name, source))[:_MOST_PROBES]
-    for file, offset in candidates if len(candidates) > 1 else ():
-        text = source.texts[file]
-        try:
-            _compile(source, source.texts | {file: f"{text[:offset]}probe_{text[offset:]}"}, modifiers)
-        except _Refusal as refusal:
-            if str(refusal).replace("probe_", "") == message and "probe_" in str(refusal):
-                return source.place_at(file, offset)
-    return source.place_at(*candidates[0]) if candidates else source.place
-
-
-def _keyword_place(keyword: str, names: list[str], source: Source) -> Place:
-    """The first use of a keyword, in the function that rumoca names if it names one."""
-    for only_named in (True, False):
-        for file in dict.fromkeys([source.file, *source.texts]):
-            tokens = tokenize(source.texts[file])
-            for found in classes_in(source.texts[file]):
-                named = any(f".{found.name}".endswith(f".{name}") for name in names)
-                for at in found.tokens if named or not (only_named or found.kind == "function") else ():
-                    simple_derivative = keyword == "der" and tokens[min(at + 3, len(tokens) - 1)].text in ")[."
-                    if tokens[at].text == keyword and not simple_derivative:
-                        return source.place_at(file, tokens[at].offset)
-    return source.place

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.frontend.screening import Screened
 from pyfmi_ctl.export.model import Place
-from pyfmi_ctl.export.source import place_of_line
 
 SCHEMA_VERSION = 43
 
@@ -39,15 +39,15 @@ _UNSUPPORTED_SECTIONS = {
 class SourceFile:
     """One file of the model. rumoca counts positions in bytes."""
 
-    def __init__(self, path: Path, text: str) -> None:
-        self.path = path
-        self.text = text
-        self._data = text.encode()
+    def __init__(self, screened: Screened) -> None:
+        self.text = screened.text
+        self._screened = screened
+        self._data = self.text.encode()
         self._places: dict[int, Place] = {}
 
     def place(self, start: int) -> Place:
         if start not in self._places:
-            self._places[start] = place_of_line(self.path, self.text, self._data.count(b"\n", 0, start) + 1)
+            self._places[start] = self._screened.place(self._data.count(b"\n", 0, start) + 1)
         return self._places[start]
 
     def offset(self, position: int) -> int:
@@ -152,9 +152,9 @@ class Function:
 
 
 class Dae:
-    """A flattened model. `files` maps the file names that rumoca saw to the user's paths and texts."""
+    """A flattened model. `files` holds the files by the names that rumoca saw."""
 
-    def __init__(self, dae: Json, flat: Json, files: Mapping[str, tuple[Path, str]]) -> None:
+    def __init__(self, dae: Json, flat: Json, files: Mapping[str, Screened]) -> None:
         if dae["schema_version"] != SCHEMA_VERSION:
             raise ExportError(
                 f"The installed rumoca writes format {dae['schema_version']}, and pyfmi-ctl reads {SCHEMA_VERSION}. "
@@ -162,7 +162,7 @@ class Dae:
             )
         self._storage = storage = dae["storage"]
         self.files = {
-            key: SourceFile(*files.get(Path(name).name, (Path(name), text)))
+            key: SourceFile(files.get(Path(name).name) or Screened(Path(name), text, text))
             for key, name, text in dae["source_map"]["files"]
         }
         self._domains = [
@@ -180,8 +180,9 @@ class Dae:
         self.initial_equations = [self._equations(entry) for entry in storage["initialization_equation_operations"]]
         self.initial_equations += map(self._initial_value, storage["initial_parameter_values"])
         self.discrete_definitions = dict(self._discrete_definitions())
-        initial_spans = [self._span(entry) for entry in flat["initial_assert_equations"]]
+        initial_spans = [self._span(entry) for entry in flat["initial_assert_equations"] + flat["initial_algorithms"]]
         self.checks = [self._check(entry, initial_spans) for entry in storage["event_actions"]]
+        self.records: list[str] = list(flat["record_instances"])
         self.connection_sets = [
             [(term.removeprefix("-"), -1 if term.startswith("-") else 1) for term in text[: -len(" = 0")].split(" + ")]
             for entry in flat["equations"]

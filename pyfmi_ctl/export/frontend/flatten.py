@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
-from pyfmi_ctl.export.frontend.dae import Dae, Declaration, EquationSet, Node
+from pyfmi_ctl.export.frontend.compiler import Compilation
+from pyfmi_ctl.export.frontend.dae import Declaration, EquationSet, Node
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
 from pyfmi_ctl.export.frontend.functions import Functions
 from pyfmi_ctl.export.frontend.streams import Streams
 from pyfmi_ctl.export.frontend.structural import structural_declarations
 from pyfmi_ctl.export.frontend.switches import add_switch
 from pyfmi_ctl.export.model import Equation, FlatModel, Phase, Place, Role, Scalar
-from pyfmi_ctl.export.source import Source
-from pyfmi_ctl.export.terms import Expr, apply, fold, is_number
+from pyfmi_ctl.export.terms import Expr, apply, fold, is_number, symbols_of
 
 _ROLES = {"parameter": Role.PARAMETER, "input": Role.INPUT, "state": Role.STATE, "algebraic": Role.ALGEBRAIC}
 
@@ -29,10 +29,11 @@ _SUM_WIDTH = 4
 class Flattener:
     """`declare` gives the variables with their attributes, and `flatten` adds the equations."""
 
-    def __init__(self, dae: Dae, source: Source) -> None:
-        self._dae = dae
+    def __init__(self, compilation: Compilation) -> None:
+        self._dae = dae = compilation.dae()
+        source = compilation.source
         self._functions = Functions(dae.functions)
-        self._structural = structural_declarations(dae)
+        self._structural = structural_declarations(dae, compilation.used)
         self._model = FlatModel(source.model.name, source.model.description, source.place, source.model.experiment)
         self._scalars = [self._scalars_of(index, declaration) for index, declaration in enumerate(dae.declarations)]
         self._streams = Streams(self._model.variables, dae.connection_sets)
@@ -63,6 +64,7 @@ class Flattener:
         model.initial_equations += self._equations(self._dae.initial_equations, initial)
         for check in self._dae.checks:
             (initial if check.initial else Scope(self, model.assertions)).check(check)
+        _demote_undifferentiated_states(model)
         return model
 
     def look_up(self, node: Node) -> Value:
@@ -113,7 +115,7 @@ class Flattener:
         if declaration.type == "String" and role is not Role.CONSTANT:
             raise place.unsupported("String variables other than parameters")
         if index in self._structural and declaration.role not in ("parameter", "constant"):
-            raise place.error(f"a constant or structural parameter depends on the variable {declaration.name}.")
+            raise place.error(f"{declaration.name} is a variable, but a value that is fixed at export depends on it.")
         array = np.empty(declaration.dimensions, dtype=object)
         fixed = np.broadcast_to(declaration.fixed or role is Role.PARAMETER, array.size).tolist()
         for count, position in enumerate(np.ndindex(array.shape)):
@@ -187,3 +189,15 @@ class Flattener:
             for node in equations.residuals
             for residual in scalars(evaluate(node, inner))
         ]
+
+
+def _demote_undifferentiated_states(model: FlatModel) -> None:
+    """rumoca calls a whole array states if one element is, but a boundary cell, say, has no derivative."""
+    mentioned = {symbol for equation in model.equations for symbol in symbols_of(equation.residual)}
+    demoted = {state.derivative: state for state in model.with_role(Role.STATE) if state.derivative not in mentioned}
+    for equation in model.initial_equations if demoted else ():
+        for state in (demoted[symbol] for symbol in symbols_of(equation.residual) if symbol in demoted):
+            raise equation.place.error(f"{state.name} is no state, so it has no derivative to initialise.")
+    for state in demoted.values():
+        state.role, state.derivative = Role.ALGEBRAIC, None
+    model.variables = [variable for variable in model.variables if variable not in demoted]

@@ -11,6 +11,8 @@ from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
 from pyfmi_ctl.export.model import Assertion
 from pyfmi_ctl.export.terms import Expr, Subroutine, Symbol, Term, apply, substitute, symbols_of
 
+_DEEPEST_CALL = 200
+
 
 @dataclass(frozen=True)
 class _Template:
@@ -41,6 +43,8 @@ class Functions:
                 passed += [scalar] * symbolic
         key = tuple(signature)
         if key not in self._templates:
+            if sum(template is None for template in self._templates.values()) > _DEEPEST_CALL:
+                raise node.span.place.error(f"the recursion of {function.name} goes deeper than {_DEEPEST_CALL} calls.")
             self._templates[key] = None
             self._templates[key] = _trace(function, arguments, scope)
         template = self._templates[key]

@@ -37,20 +37,33 @@ static bool derivatives_are_finite(Instance *m) {
 
 static bool solve_initial(Instance *m);
 
-/* In any phase but PHASE_HELD, VALID_ALL includes the relations' held values. */
-static bool evaluate(Instance *m, Validity wanted) {
-    if (m->progress.validity >= (int)wanted) return true;
-    if (m->values[SLOT_PHASE] == PHASE_INITIAL) return solve_initial(m);
+static bool evaluate_programs(Instance *m, Validity wanted) {
     if (m->progress.validity < VALID_DERIVATIVES) {
         if (!run_program(m, &model.dynamics) || !derivatives_are_finite(m)) return false;
         m->progress.validity = VALID_DERIVATIVES;
     }
-    if (wanted >= VALID_ALL) {
-        if (!run_program(m, &model.remainder)) return false;
-        if (m->values[SLOT_PHASE] != PHASE_HELD) assign(&model.latch, m->values);
-        m->progress.validity = VALID_ALL;
-    }
+    if (wanted >= VALID_ALL && !run_program(m, &model.remainder)) return false;
+    m->progress.validity = wanted;
     return true;
+}
+
+/* In any phase but PHASE_HELD, VALID_ALL includes the relations' held values. */
+static bool evaluate(Instance *m, Validity wanted) {
+    double *phase = &m->values[SLOT_PHASE];
+    if (m->progress.validity >= (int)wanted) return true;
+    if (*phase == PHASE_INITIAL) return solve_initial(m);
+    if (evaluate_programs(m, wanted)) {
+        if (*phase == PHASE_EVENT && wanted >= VALID_ALL) assign(&model.latch, m->values);
+        return true;
+    }
+    if (*phase != PHASE_HELD || model.margins.total == 0) return false;
+    /* A held relation may lead outside a function's domain, as in `if x > 0 then sqrt(x) else 0` just past its
+     * event. There the relation's true value serves. */
+    *phase = PHASE_EVENT;
+    invalidate(m);
+    const bool found = evaluate_programs(m, wanted);
+    *phase = PHASE_HELD;
+    return found;
 }
 
 static void set_phase(Instance *m, int phase) {

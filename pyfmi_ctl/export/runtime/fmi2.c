@@ -265,6 +265,7 @@ static bool directional_derivative(Instance *m, const fmi2ValueReference unknown
         const Reference *unknown = find_reference(m, unknowns[i], TYPE_REAL);
         if (!unknown) return false;
         changes[i] = unknown->sign * m->seeds[unknown->slot];
+        if (!isfinite(changes[i])) return false;
     }
     return true;
 }

@@ -63,9 +63,8 @@ fmi2Status fmi2SetContinuousStates(fmi2Component c, const fmi2Real states[], siz
 
 /* Where the importer's solver has tried a point that the model cannot take, fmi2Discard asks for a shorter step. */
 static fmi2Status evaluate_for_solver(Instance *m, Validity wanted) {
-    if (m->progress.mode == MODE_ERROR || m->progress.validity >= (int)wanted) return fmi2OK;
-    if (m->progress.mode != MODE_CONTINUOUS) return outcome(m, evaluate(m, wanted));
-    if (evaluate_trial(m, m->values[SLOT_TIME], wanted)) return fmi2OK;
+    if (m->progress.mode == MODE_ERROR || evaluate(m, wanted)) return fmi2OK;
+    if (m->progress.mode != MODE_CONTINUOUS) return outcome(m, false);
     log_message(m, fmi2Discard);
     return fmi2Discard;
 }

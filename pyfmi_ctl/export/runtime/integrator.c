@@ -44,19 +44,11 @@ static double *stage_of(const Step *s, int stage) {
     return s->stages + (size_t)stage * model.state_count;
 }
 
-/* Evaluate at the states that are in place. A held relation may lead outside a function's domain, as in
- * `if x > 0 then sqrt(x) else 0` just past its event; there the relation's true value serves. */
+/* Evaluate at the states that are in place. */
 static bool evaluate_trial(Instance *m, double time, Validity wanted) {
     m->values[SLOT_TIME] = time;
     invalidate(m);
-    if (evaluate(m, wanted)) return true;
-    if (model.margins.total == 0) return false;
-    m->values[SLOT_PHASE] = PHASE_EVENT;
-    const bool found = run_program(m, &model.dynamics) && derivatives_are_finite(m) &&
-                       (wanted < VALID_ALL || run_program(m, &model.remainder));
-    m->values[SLOT_PHASE] = PHASE_HELD;
-    if (found) m->progress.validity = wanted;
-    return found;
+    return evaluate(m, wanted);
 }
 
 static void place_states(const Step *s, int stage) {

@@ -118,7 +118,7 @@ static void matrix_differentiate(Matrix *m, double *values) {
     }
 }
 
-/* For iterations, which correct themselves: an infinite slope, as of sqrt(x) at 0, counts as none. */
+/* An infinite slope, as of sqrt(x) at 0, counts as none; the error control makes up for it. */
 static void matrix_drop_non_finite(Matrix *m) {
     for (int e = 0; e < m->entry_count; e++) {
         if (!isfinite(m->partials[e])) m->partials[e] = 0;
@@ -129,15 +129,15 @@ static double magnitude(const double *values, int slot) {
     return larger(fabs(values[slot]), model.nominals[slot]);
 }
 
-/* Factorise the square part, with the partials by derivatives weighted. The result depends on the matrix alone and
- * not on earlier calls, so a restored instance repeats itself bit for bit. */
+/* Factorise the square part, with the partials by derivatives weighted and infinite ones left out. The result depends
+ * on the matrix alone and not on earlier calls, so a restored instance repeats itself bit for bit. */
 static LuStatus matrix_factor(Matrix *m, const double *values, double derivative_weight) {
     Sparse *a = &m->square;
     const int n = a->size;
     memset(a->values, 0, (size_t)a->starts[n] * sizeof(double));
     for (int e = 0; e < m->entry_count; e++) {
         const Entry *entry = &m->entries[e];
-        if (entry->position >= 0)
+        if (entry->position >= 0 && isfinite(m->partials[e]))
             a->values[entry->position] += m->partials[e] * (is_derivative(entry->slot) ? derivative_weight : 1);
     }
     /* Each row is scaled to its largest term, so that pivots are compared free of units. */

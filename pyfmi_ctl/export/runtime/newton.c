@@ -1,6 +1,8 @@
 /* Algebraic loops, by Newton's method with the affine-invariant damping of Deuflhard (2004). */
 
 static const double NEWTON_TOLERANCE = 1e-11;
+/* The tolerance is relative even for an unknown this far below its nominal value, such as that of a pH of 11. */
+static const double NEWTON_LEAST_SHARE = 1e-12;
 /* A step this small that brings no progress has met the rounding errors of the equations. */
 static const double NEWTON_NOISE = 1e-8;
 static const double NEWTON_LEAST_DAMPING = 1e-7;
@@ -45,19 +47,22 @@ static bool newton_is_exact(const Newton *s) {
     return true;
 }
 
-static double newton_norm(const Newton *s, const double *step) {
+/* The length of a step, relative to each unknown but at least to a share of its nominal value. */
+static double newton_norm(const Newton *s, const double *step, double share) {
     double sum = 0;
     for (int i = 0; i < s->size; i++) {
         const int column = s->loop->torn[i];
-        const double relative = step[column] / larger(fabs(s->origin[column]), model.nominals[torn_slot(s, i)]);
+        const double relative = step[column] / larger(fabs(s->origin[column]), share * model.nominals[torn_slot(s, i)]);
         sum += relative * relative;
     }
     return sqrt(sum / s->size);
 }
 
-static void newton_place(Newton *s, int i, double value) {
-    const Loop *loop = s->loop;
-    if (!loop->linear) value = value < loop->lower[i] ? loop->lower[i] : value > loop->upper[i] ? loop->upper[i] : value;
+/* A step past a bound stops just short of it, since a bound of 0 is often a pole. */
+static void newton_place(Newton *s, int i, double from, double value) {
+    const double lower = s->loop->lower[i], upper = s->loop->upper[i];
+    if (!s->loop->linear && value < lower) value = lower + 0.01 * larger(from - lower, 0);
+    if (!s->loop->linear && value > upper) value = upper - 0.01 * larger(upper - from, 0);
     s->instance->values[torn_slot(s, i)] = value;
 }
 
@@ -66,7 +71,10 @@ static void newton_mark_origin(Newton *s) {
 }
 
 static void newton_move(Newton *s, const double *step, double damping) {
-    for (int i = 0; i < s->size; i++) newton_place(s, i, s->origin[s->loop->torn[i]] - damping * step[s->loop->torn[i]]);
+    for (int i = 0; i < s->size; i++) {
+        const int column = s->loop->torn[i];
+        newton_place(s, i, s->origin[column], s->origin[column] - damping * step[column]);
+    }
 }
 
 static bool newton_finish(Newton *s, const double *step) {
@@ -90,9 +98,10 @@ static bool newton_fail(Newton *s, const char *what) {
     }
     append_call_in(m, &s->loop->residuals, worst);
     for (int i = 0; i < s->size && !s->loop->linear; i++) {
-        const double value = m->values[torn_slot(s, i)];
-        if (value != s->loop->lower[i] && value != s->loop->upper[i]) continue;
-        append(m, "; %s is at its limit of %g", model.names[torn_slot(s, i)], value);
+        const double value = m->values[torn_slot(s, i)], near = 1e-4 * model.nominals[torn_slot(s, i)];
+        const double limit = value - s->loop->lower[i] < near ? s->loop->lower[i] : s->loop->upper[i];
+        if (fabs(value - limit) >= near) continue;
+        append(m, "; %s is at its limit of %g", model.names[torn_slot(s, i)], limit);
         break;
     }
     return false;
@@ -100,29 +109,27 @@ static bool newton_fail(Newton *s, const char *what) {
 
 static bool newton_iterate(Newton *s) {
     if (!newton_residuals(s)) return false;
-    double reach = INFINITY; /* the longest step to try */
+    double reach = INFINITY, size = INFINITY; /* the longest step to try, and the length of the last */
     for (int iteration = 0; iteration < NEWTON_ITERATIONS; iteration++) {
         if (!s->loop->linear && newton_is_exact(s)) return true;
         matrix_differentiate(s->matrix, s->instance->values);
-        matrix_drop_non_finite(s->matrix);
         const LuStatus status = matrix_factor(s->matrix, s->instance->values, 1);
         if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
         s->singular = status == LU_SINGULAR;
         if (s->singular) return newton_fail(s, "are singular");
         matrix_solve(s->matrix, s->residual, s->step);
         newton_mark_origin(s);
-        const double size = newton_norm(s, s->step);
-        if (size < NEWTON_TOLERANCE) return newton_finish(s, s->step);
+        if (newton_norm(s, s->step, NEWTON_LEAST_SHARE) < NEWTON_TOLERANCE) return newton_finish(s, s->step);
 
         /* A step is good if the same matrix then asks for a shorter one. */
-        double remaining = INFINITY, damping = size > reach ? reach / size : 1;
+        size = newton_norm(s, s->step, 1);
+        double damping = size > reach ? reach / size : 1;
         for (;;) {
             newton_move(s, s->step, damping);
             if (newton_residuals(s)) {
                 matrix_solve(s->matrix, s->residual, s->correction);
-                remaining = newton_norm(s, s->correction);
-                if (remaining <= (1 - damping / 4) * size) break;
-                if (size < NEWTON_NOISE) return true;
+                if (newton_norm(s, s->correction, 1) <= (1 - damping / 4) * size) break;
+                if (size < NEWTON_NOISE && (damping < 0.1 || s->loop->linear)) return true;
             }
             if (s->loop->linear) return newton_fail(s, "are singular");
             if (!(damping * larger(size, 1) >= NEWTON_LEAST_DAMPING))
@@ -131,10 +138,13 @@ static bool newton_iterate(Newton *s) {
             damping = damping * size > 2 * NEWTON_LONG_STEP ? NEWTON_LONG_STEP / size : damping / 2;
         }
         reach = damping < 1 ? 4 * damping * size : INFINITY;
-        if (damping == 1 && remaining < 100 * DBL_EPSILON) return true;
-        if (damping == 1 && (remaining < NEWTON_TOLERANCE || s->loop->linear)) return newton_finish(s, s->correction);
+        if (damping < 1) continue;
+        newton_mark_origin(s);
+        const double remaining = newton_norm(s, s->correction, NEWTON_LEAST_SHARE);
+        if (remaining < 100 * DBL_EPSILON) return true;
+        if (remaining < NEWTON_TOLERANCE || s->loop->linear) return newton_finish(s, s->correction);
     }
-    return newton_fail(s, "have no solution that could be found");
+    return size < NEWTON_TOLERANCE || newton_fail(s, "have no solution that could be found");
 }
 
 /* On failure the unknowns keep their values, which are the next attempt's guess, and the first cause is reported. */
@@ -156,7 +166,7 @@ static bool solve_loop(Instance *m, const Loop *loop) {
             for (int i = 0; i < s.size; i++) {
                 const int slot = torn_slot(&s, i);
                 const double nudge = nudges[attempt] * model.nominals[slot] * (1 + (i % 7) / 10.0);
-                newton_place(&s, i, way->linear ? 0 : m->values[slot] + nudge);
+                newton_place(&s, i, m->values[slot], way->linear ? 0 : m->values[slot] + nudge);
             }
             if (newton_iterate(&s)) return true;
             if (s.singular && !way->linear && attempts == 1) attempts = 2;

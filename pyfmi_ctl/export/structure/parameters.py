@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import math
+import operator
 from typing import Any
 
 from pyfmi_ctl.errors import listing
@@ -37,8 +38,16 @@ class Parameters:
                 continue
             (self.independent if is_number(parameter.binding) else self.dependent).append(parameter)
             self._defaults[parameter] = substitute(parameter.binding, self._defaults)
-            if is_number(parameter.binding) and math.isnan(self._defaults[parameter]):
-                raise parameter.place.error(f"the value of {parameter.name} is not a number.")
+            if is_number(parameter.binding):
+                self._check(parameter)
+
+    def _check(self, parameter: Scalar) -> None:
+        value = self._defaults[parameter]
+        if math.isnan(value) or (parameter.type != "Real" and abs(value) >= 2**31):
+            raise parameter.place.error(f"{parameter.name} = {value} is no number that an FMU can hold.")
+        for limit, beyond in ((parameter.min, operator.lt), (parameter.max, operator.gt)):
+            if is_number(limit) and beyond(value, limit):
+                raise parameter.place.error(f"{parameter.name} = {value} is beyond its limit of {limit}.")
 
     def default(self, expr: Expr | None) -> Any:
         """The number that an attribute has while no parameter is changed, or None."""

@@ -57,6 +57,10 @@ class Plan:
         for variable in model.with_role(Role.INPUT):
             # An input's binding is what it has until someone sets it.
             variable.start = variable.start if variable.binding is None else variable.binding
+            if not is_number(variable.start or 0):
+                raise variable.place.error(
+                    f"the input {variable.name} is bound to something that changes. Drop `input`."
+                )
         as_written = list(model.equations)
         # A state with a fixed number for a start value is given, not solved, so that an importer can set it.
         self.given_states = {state for state in self.states if state.fixed and is_number(state.start or 0)}

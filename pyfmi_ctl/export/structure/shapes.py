@@ -171,6 +171,10 @@ class Shapes:
                 operation, *operands = step
                 function = self._subroutine(operation) if isinstance(operation, Subroutine) else _OPERATIONS[operation]
                 values.append(function(*(values[operand] for operand in operands)))
+                if operation in ("sqrt", "pow") and isinstance(inner := code[operands[0]], tuple) and inner[0] == "max":
+                    # Where sqrt(max(x, 0)) is clipped its slope is 0, but the chain rule would make it 0/0.
+                    at_zero = function(ca.SX(0), *(values[operand] for operand in operands[1:]))
+                    values[-1] = ca.if_else(values[operands[0]] == 0, at_zero, values[-1])
         return values[-1]
 
     def _subroutine(self, subroutine: Subroutine) -> Any:
