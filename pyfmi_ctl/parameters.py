@@ -9,8 +9,6 @@ from contextlib import suppress
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from pyfmi_ctl.errors import UsageError
 
 
@@ -39,7 +37,7 @@ def scalar_settings(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _elements(value: Any, position: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Any]]:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple) and value:
         for index, element in enumerate(value, 1):
             yield from _elements(element, (*position, index))

@@ -61,7 +61,7 @@ def test_text_stays_text(modelica, tmp_path):
         report.add(run, result, notes={"@note": "<u>-1</u>", "number": -1.5})
     page = lxml.html.parse(report.write(tmp_path / "out"))
     assert not page.xpath("//i | //b | //u")
-    assert page.findtext("//h1") == "<i>Title</i>"
+    assert page.findtext(".//h1") == "<i>Title</i>"
     assert "&lt;/script&gt;" in figures(page)[0]["layout"]["annotations"][0]["text"]
     files = {file.name for file in tmp_path.rglob("*.*")}
     assert files == {"report.html", "summary.csv", "cmd.csv", "summary_2.csv", "CMD_2.csv"}

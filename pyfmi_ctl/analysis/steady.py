@@ -76,7 +76,7 @@ def steady_state(
             else:
                 _warn_of_limits(plant, point, free)
                 return point
-    goal = "".join(f" with {name} = {value:g}" for name, value in wanted.items())
+    goal = " with " * bool(wanted) + " and ".join(f"{name} = {value:g}" for name, value in wanted.items())
     raise AnalysisError(f"No steady state of {plant.name}{goal} was found. {causes[0]}.")
 
 

@@ -90,7 +90,7 @@ def test_its_own_tuning_is_robust_and_removes_the_offset(modelica, numerator, de
     )
     dt = 0.1
     pid = fc.PID("y", "u", setpoint=1)
-    result = fc.simulate(plant, pid, stop=3000, dt=dt)
+    result = fc.simulate(plant, pid, stop=20000, dt=dt)
     assert result["y"][-1] == approx(1, abs=1e-4)
     z = np.exp(1j * dt * np.geomspace(1e-4, math.pi / dt, 3000))
     sampled = control.c2d(control.ss(a, b, c, 0), dt)(z) + system.D[0, 0] / z

@@ -19,7 +19,8 @@ def loader(source_file, tmp_path):
     """Starts loads in other processes, with a compiler that logs its calls and waits while `pause` exists."""
     compiler = tmp_path / "compiler"
     compiler.write_text(
-        f'#!/bin/sh\necho "$@" >> "{tmp_path}/calls"\nwhile [ -e "{tmp_path}/pause" ]; do sleep 0.05; done\nexec cc "$@"\n'
+        f'#!/bin/sh\necho "$@" >> "{tmp_path}/calls"\n'
+        f'while [ -e "{tmp_path}/pause" ]; do sleep 0.05; done\nexec cc "$@"\n'
     )
     compiler.chmod(0o755)
     environment = os.environ | {"PYFMI_CTL_CACHE": str(tmp_path / "cache"), "CC": str(compiler)}

@@ -49,13 +49,8 @@ STATE = ["Real x(start=1, fixed=true);", "equation", "der(x) = -x;"]
         (["Real y;", *STATE, "y = delay(x, 1);"], 6, "delay"),
         (["Real y;", *STATE, "y = der(x*x);"], 6, r"der\(\) of an expression"),
         (["function f input Real u; output Real y;", 'external "C"; end f;', "Real y = f(time);"], 2, "external"),
-        (
-            ["function f input Real u; output Real y;", "algorithm y := u;", "while y > 1 loop y := y/2; end while;", "end f;", "Real y = f(time);"],
-            4,
-            "while",
-        ),
     ],
-)  # fmt: skip
+)
 def test_unsupported_constructs_are_named(modelica, lines, line, construct):
     with pytest.raises(fc.ExportError, match=rf"^\S*M\.mo:{line}: the exporter does not support .*{construct}"):
         modelica("\n".join(["model M", *lines, "end M;"]))

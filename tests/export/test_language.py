@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
 from scipy.special import lambertw
@@ -187,7 +188,7 @@ def test_if_expressions_switch_at_the_right_time(modelica):
 
 
 def test_a_time_event_on_a_sample_shows_in_that_row(modelica):
-    t, y = run(modelica("model M output Real y = if time >= 0.8 then 1 else 0; end M;"), "y", dt=0.1)
+    _, y = run(modelica("model M output Real y = if time >= 0.8 then 1 else 0; end M;"), "y", dt=0.1)
     assert list(y) == [0] * 8 + [1] * 3
 
 
@@ -255,6 +256,54 @@ def test_an_empty_tank_fills_despite_its_infinite_slope(modelica):
     plant = modelica("model M Real h(start=0, fixed=true); equation der(h) = 1 - sqrt(h); end M;")
     t, h = run(plant, "h", stop=3, dt=1)
     assert -2 * np.sqrt(h) - 2 * np.log(1 - np.sqrt(h)) == approx(t, abs=1e-6)
+
+
+@pytest.mark.parametrize("dt", [3, 0.01])
+def test_a_row_of_empty_tanks_fills(modelica, dt):
+    plant = modelica("""model M Real h[4](each start=0, each fixed=true);
+    equation der(h[1]) = 1 - sqrt(h[1]); for i in 2:4 loop der(h[i]) = sqrt(h[i - 1]) - sqrt(h[i]); end for; end M;""")
+    reference = solve_ivp(
+        lambda t, h: -np.diff(np.sqrt(np.maximum(h, 0)), prepend=1), (0, 3), np.zeros(4), rtol=1e-12, atol=1e-14
+    )
+    assert run(plant, "h[4]", stop=3, dt=dt)[1][-1] == approx(reference.y[3, -1], abs=1e-9)
+
+
+def test_an_unknown_far_below_its_nominal_value(modelica):
+    plant = modelica("""model Titration Real H(start=1e-3, min=0), acid = 1e-3*(1 - 2*time), pH = -log10(H);
+    equation H - 1e-14/H = acid; end Titration;""")
+    t, ph = run(plant, "pH")
+    excess = 1e-3 * (1 - 2 * t)
+    stronger = np.abs(excess) / 2 + np.sqrt(excess**2 / 4 + 1e-14)
+    assert ph == approx(-np.log10(np.where(excess > 0, stronger, 1e-14 / stronger)), abs=1e-9)
+
+
+def test_a_boundary_cell_in_an_array_of_states(modelica):
+    plant = modelica("""model M Real x[3](each start=0);
+    equation x[1] = 1; for i in 2:3 loop der(x[i]) = x[i - 1] - x[i]; end for; end M;""")
+    t, x = run(plant, "x[3]")
+    assert list(plant.states) == ["x[2]", "x[3]"]
+    assert x == approx(1 - (1 + t) * np.exp(-t), abs=1e-9)
+
+
+def test_while_break_and_return(modelica):
+    text = """model M
+      function halve input Real u; output Real y;
+      algorithm y := u; while y > 1 loop y := y/2; end while; end halve;
+      function firstAbove input Real x; input Real levels[:]; output Real y;
+      algorithm
+        y := -1;
+        for i in 1:size(levels, 1) loop if levels[i] > x then y := levels[i]; break; end if; end for;
+      end firstAbove;
+      function clipped input Real x; output Real y;
+      algorithm y := 0.5; if x > 0.5 then return; end if; y := x; end clipped;
+      parameter Real scale = 20;
+      Real a = halve(scale*time), b = firstAbove(time, {0.2, 0.6, 0.9}), c = clipped(time);
+    end M;"""
+    _, *columns = run(modelica(text), "a", "b", "c", dt=0.25)
+    expected = [[0, 5 / 8, 5 / 8, 15 / 16, 5 / 8], [0.2, 0.6, 0.6, 0.9, -1], [0, 0.25, 0.5, 0.5, 0.5]]
+    assert np.array(columns) == approx(np.array(expected))
+    with pytest.raises(fc.SimulationError, match=r"has not ended in 100 rounds \(M\.mo:3"):
+        run(modelica(text, scale=1e40), "a")
 
 
 def test_agrees_with_rumocas_own_solver(source_file):

@@ -68,7 +68,7 @@ SUPPLY = "Supply supply; output Real y = 7 + supply.pin.i; equation connect(supp
         ("parameter Integer p = 1; Part part[2](k={3, 4}); output Real y = part[p].z;", 2, 4),
         ("parameter Integer p; Real x[p] = fill(time, p); output Real y = sum(x);", 3, 3),
         ("parameter Real p; output Real y = p*time;", 3, 3),
-        ("parameter Integer p[2] = {1, 2}; Real x[sum(p)] = fill(time, sum(p)); output Real y = sum(x);", [2, 4], 6),
+        ("parameter Integer p[2] = {1, 2}; Part part[2](k={3, 4}); output Real y = part[p[1]].z;", [2, 1], 4),
         ("parameter Integer p = 2; output Real y = series(time, p);", 4, 10),
         ("parameter Boolean p = true; Pull pull if p;" + SUPPLY, False, 7),
         ("parameter Real p = 0; Pull pull if p > 1;" + SUPPLY, 2, 4),

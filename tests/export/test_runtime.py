@@ -68,6 +68,31 @@ def test_a_very_stiff_lag_at_a_long_step(modelica):
     assert result["x"][1:] == approx(np.cos(result.time[1:]), abs=1e-6)
 
 
+@pytest.mark.parametrize("law", ["q*abs(q) = h - bottom", "q = sqrt(h - bottom)"])
+@pytest.mark.parametrize(("bottom", "start"), [(0, 0), (0, 1e-30), (0, 1e-12), (1, 1), (1, 1 + 1e-15)])
+def test_a_huge_slope_at_the_start_does_not_freeze_a_state(modelica, law, bottom, start):
+    text = f"""model M parameter Real bottom = 0; Real h(start=0, fixed=true); output Real q;
+    equation der(h) = 1 - q; {law}; end M;"""
+    for dt in (3, 1e-3):
+        q = fc.simulate(modelica(text, bottom=bottom, h=start), stop=3, dt=dt, tolerance=1e-7)["q"][-1]
+        assert -2 * q - 2 * math.log(1 - q) == approx(3, abs=1e-5)
+
+
+def test_a_shut_valve_leaves_the_rest_stiffly_stable(modelica):
+    plant = modelica("""model M input Real dp(start=0); output Real x(start=5, fixed=true), q;
+    equation q*abs(q) = dp; der(x) = q - 1e9*(x - cos(time)); end M;""")
+    result = fc.simulate(plant, stop=100, dt=10)
+    assert result["x"][1:] == approx(np.cos(result.time[1:]), abs=1e-6)
+    assert not result["q"].any()
+
+
+def test_two_levels_meet_and_stay(modelica):
+    plant = modelica("""model M output Real a(start=1, fixed=true), b(start=0, fixed=true); Real q(start=1);
+    equation q*abs(q) = a - b; der(a) = -q; der(b) = q; end M;""")
+    result = fc.simulate(plant, stop=100, dt=0.25)
+    assert result["a"] == approx(0.5 + 0.5 * np.maximum(1 - result.time, 0) ** 2, abs=1e-5)
+
+
 def test_robertsons_kinetics(modelica):
     plant = modelica("""model M
       output Real a(start=1, fixed=true), b(start=0, fixed=true, nominal=1e-6), c;
@@ -173,6 +198,22 @@ def test_directional_derivatives_are_exact(modelica):
         fmu.exitInitializationMode()
         mixed = fmu.getDirectionalDerivative(fmu.named("der(x)", "y"), fmu.named("x", "u"), [2.0, 5.0])
         assert mixed == approx([5 - 12 * x, 2 + 2.5 * x], rel=1e-12)
+
+
+def test_an_infinite_slope_spoils_only_the_derivatives_that_pass_through_it(modelica):
+    plant = modelica("""model M input Real u(start=-1), v(start=0);
+    output Real guarded = sqrt(max(u, 0)) + 2*u, root = sqrt(v), plain = 3*u + v; end M;""")
+    with slave(plant) as fmu:
+        assert fmu.getDirectionalDerivative(fmu.named("guarded", "root", "plain"), fmu.named("u"), [1.0]) == [2, 0, 3]
+        assert fmu.getDirectionalDerivative(fmu.named("plain"), fmu.named("v"), [1.0]) == [1]
+        with pytest.raises(FMICallException):
+            fmu.getDirectionalDerivative(fmu.named("root"), fmu.named("v"), [1.0])
+
+
+def test_a_tank_drains_in_model_exchange(source_file, tmp_path):
+    text = "model M output Real h(start=1, fixed=true); equation der(h) = if h > 0 then -sqrt(h) else 0; end M;"
+    rows = fmpy.simulate_fmu(fc.build(source_file(text), output=tmp_path), stop_time=4, fmi_type="ModelExchange")
+    assert rows["h"] == approx(np.maximum(1 - rows["time"] / 2, 0) ** 2, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +30,9 @@ _WRAPPER = "PyfmiCtlExport"
 _UNBALANCED = re.compile(r"unbalanced model: (\d+) equations, (\d+) unknowns")
 _UNLOWERED = re.compile(r"owner `function [^`]*`: .*?`([^`]+)`")
 _UNRESOLVED_IMPORT = re.compile(r"unresolved import: '(.+)\.\*'")
+
+# A run changes the environment and the standard error of the whole process.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 class _Refusal(Exception):
@@ -102,7 +106,7 @@ class Compilation:
             return bool(named)
         if (package := _UNRESOLVED_IMPORT.search(complaint)) and self.library.named(package[1]):
             # rumoca finds a package in another file only if something is taken from it.
-            clauses = [
+            clauses: list[tuple[File, Edit]] = [
                 (cls.file, (range(c.start - 1, c.stop + 1), []))
                 for cls in self.used
                 for c in cls.outline.imports
@@ -125,7 +129,7 @@ class Compilation:
         screened[WRAPPER_FILE] = Screened(WRAPPER_FILE, self._modifiers, padded)
         self.files = {f"file{number}.mo": file for number, file in enumerate(screened.values())}
         # rumoca loads every file beside the one that it is given; their within-clauses rebuild the packages.
-        with tempfile.TemporaryDirectory() as folder, _without_modelica_path():
+        with tempfile.TemporaryDirectory() as folder, _ONE_AT_A_TIME, _without_modelica_path(), _silenced():
             for name, file in self.files.items():
                 text = disguise_stream_operators(file.text) if self._disguised else file.text
                 Path(folder, name).write_bytes(text.encode())
@@ -149,3 +153,16 @@ def _without_modelica_path() -> Iterator[None]:
     finally:
         if hidden is not None:
             os.environ["MODELICAPATH"] = hidden
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """A panic in rumoca prints a Rust backtrace, besides raising the exception that becomes our message."""
+    with open(os.devnull, "wb") as nowhere:
+        kept = os.dup(2)
+        os.dup2(nowhere.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)

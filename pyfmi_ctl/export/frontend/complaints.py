@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from pyfmi_ctl.errors import ExportError, unknown_name
-from pyfmi_ctl.export.frontend.screening.library import Class
-from pyfmi_ctl.export.frontend.screening.rewrites import written
+from pyfmi_ctl.export.frontend.screening.library import Class, File
+from pyfmi_ctl.export.frontend.screening.rewrites import Edit, written
 from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.tokens import IDENTIFIER
 
@@ -29,6 +29,7 @@ _MOST_PROBES = 40
 _CONSTRUCTS = {
     "function loop domain": "a loop whose range changes during a run",
     "derivative expression": "der() of an expression or an input; give it a variable of its own",
+    "derivative target": "der() of an expression or an input; give it a variable of its own",
     "external function": "external functions",
     "model algorithm": "this algorithm section in a model; write it as equations or as a function",
     "array comprehension": "this array comprehension; write it as a for-loop or as a function",
@@ -92,7 +93,7 @@ def _statement_at_fault(first_line: str, compilation: Compilation) -> Place | No
             parts += [(cls, statement.tokens) for statement in statements if not statement.branches]
 
     def persists(kept: int) -> bool:
-        edits = [(cls.file, (indices, [])) for cls, indices in parts[kept:]]
+        edits: list[tuple[File, Edit]] = [(cls.file, (indices, [])) for cls, indices in parts[kept:]]
         return _first_line(compilation.complaint_with(edits)) == first_line
 
     # A fault inside a function would be pinned on the call.

@@ -46,7 +46,7 @@ def structural_declarations(dae: Dae, used: Iterable[Class]) -> set[int]:
     rounded = _below(node for node in shaping if node.kind == "builtin" and node.data in _ROUNDINGS)
     ranged = _below(node for node in dae.nodes if node.kind == "range")
     pinned = {"Real": _variables(rounded | ranged), "other": _variables(shaping)}
-    pending = []
+    pending: list[int] = []
     for index, declaration in enumerate(dae.declarations):
         real = declaration.type == "Real"
         if declaration.role == "input":  # FMI gives an input a number to start from, which no parameter can move

@@ -12,7 +12,7 @@ typedef struct {
     int32_t validity;
 } Progress;
 
-enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 10 };
+enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 11 };
 
 typedef struct Instance {
     Progress progress;

@@ -14,6 +14,7 @@
 #include "instance.c"
 #include "newton.c"
 #include "evaluate.c"
+#include "rodas.c"
 #include "integrator.c"
 #include "initialise.c"
 #include "advance.c"

@@ -46,7 +46,7 @@ class Parameters:
         if math.isnan(value) or (parameter.type != "Real" and abs(value) >= 2**31):
             raise parameter.place.error(f"{parameter.name} = {value} is no number that an FMU can hold.")
         for limit, beyond in ((parameter.min, operator.lt), (parameter.max, operator.gt)):
-            if is_number(limit) and beyond(value, limit):
+            if isinstance(limit, int | float) and beyond(value, limit):
                 raise parameter.place.error(f"{parameter.name} = {value} is beyond its limit of {limit}.")
 
     def default(self, expr: Expr | None) -> Any:

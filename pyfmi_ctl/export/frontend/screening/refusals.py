@@ -114,8 +114,9 @@ def _check_equation(statement: Statement, cls: Class, library: Library) -> None:
         left, right = (_connector_members(side, cls, library) for side in sides)
         if left and right and left != right:
             raise place.error(f"the connectors do not match: only one has {listing(sorted(left ^ right))}.")
-    elif not statement.branches and words[first_of(words, start, {"="})] != "=":
-        if statement.keyword not in ("assert", "Connections"):
+    elif statement.keyword not in ("assert", "Connections"):
+        is_call = not statement.branches and words[first_of(words, start, {"="})] != "="
+        if is_call:
             raise place.unsupported("a function call as an equation; have the function return a value, or use assert")
 
 
@@ -134,27 +135,31 @@ def _connector_members(reference: list[str], cls: Class, library: Library) -> se
 
 
 def _check_packages(used: list[Class], library: Library) -> None:
-    """rumoca mixes up the constants of a package and of those that modify it, in two cases."""
+    """rumoca mixes up the constants of a package and of its variants, which are the packages that modify it."""
     variants: dict[Class, list[Class]] = {}
     for cls in used:
-        clauses = [e for e in cls.outline.elements if not e.name and any(m.value for m in e.modifiers)]
-        for base in library.ancestry(cls)[1:] if clauses and cls.found.kind == "package" else ():
-            variants.setdefault(base, []).append(cls) if base else None
+        modifies = any(m.value for element in cls.outline.elements if not element.name for m in element.modifiers)
+        for base in filter(None, library.ancestry(cls)[1:]) if modifies and cls.found.kind == "package" else ():
+            variants.setdefault(base, []).append(cls)
     for cls in used if variants else ():
         for at, parts in cls.names():
             route = library.route(parts, cls)
-            for package, following in zip(route[: len(parts) - 1], [*route[1:], None], strict=False):
-                direct = package in variants and (following is None or following.found.kind not in ("type", "package"))
-                inside = any(
-                    f"{cls.name}.".startswith(f"{other.name}.") for other in [package, *variants.get(package, ())]
-                )
-                owner = following and following.found.simulable and library.enclosing(following)
-                rivals = [v for v in variants.get(owner, []) if owner] if owner else []
-                siblings = [v for v in rivals if not any(v in library.ancestry(o)[1:] for o in rivals)]
-                if direct and not inside:
-                    construct = f"using {package.name} itself beside {variants[package][0].name}, which modifies it"
-                elif len(siblings) > 1:
-                    construct = f"the model {parts[-1]} from a package with several variants ({listing([v.name for v in siblings])})"
-                else:
-                    continue
-                raise cls.file.place(cls.file.tokens[at]).unsupported(construct)
+            for package, member in zip(route[: len(parts) - 1], [*route[1:], None], strict=False):
+                if construct := _mixed_up(cls, package, member, variants, library):
+                    raise cls.file.place(cls.file.tokens[at]).unsupported(construct)
+
+
+def _mixed_up(
+    user: Class, package: Class, member: Class | None, variants: dict[Class, list[Class]], library: Library
+) -> str:
+    """What is wrong with taking a member from a package; None stands for a constant."""
+    if package in variants and not (member and member.found.kind in ("type", "package")):
+        family = [package, *variants[package]]
+        if not any(f"{user.name}.".startswith(f"{relative.name}.") for relative in family):
+            return f"using {package.name} itself beside {variants[package][0].name}, which modifies it"
+    if member and member.found.simulable and (owner := library.enclosing(member)):
+        rivals = variants.get(owner, [])
+        siblings = [rival.name for rival in rivals if not any(rival in library.ancestry(r)[1:] for r in rivals)]
+        if len(siblings) > 1:
+            return f"the model {member.name} from a package with several variants ({listing(siblings)})"
+    return ""

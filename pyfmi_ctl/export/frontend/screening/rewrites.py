@@ -90,32 +90,23 @@ def _moved(modifier: Modifier, beside: Token) -> Modifier:
         return [token._replace(offset=beside.offset) for token in tokens if token.text != "final"]
 
     arguments = [_moved(argument, beside) for argument in modifier.arguments]
-    return Modifier(
-        *move([modifier.name]), move(modifier.prefixes), arguments, move(modifier.value), move(modifier.verbatim)
-    )
+    (name,) = move([modifier.name])
+    return Modifier(name, move(modifier.prefixes), arguments, move(modifier.value), move(modifier.verbatim))
 
 
 def _spelled_out(modifiers: list[Modifier], element: Element, target: Class | None, library: Library) -> list[Modifier]:
     """Replace two forms whose values rumoca freezes: fill() for an array of components, and a record as a value."""
     components = library.components(target) if target else {}
+    dimensions = _texts(element.dimensions)
+    is_vector = element.name and dimensions and first_of(dimensions, 1, {","}) == len(dimensions) - 1
     result = []
     for modifier in modifiers:
-        words = [token.text for token in modifier.value]
         inner, owner = components.get(modifier.name.text, (None, None))
         inner_class = library.type_of(inner, owner) if inner and owner else None
-        is_vector = (
-            element.name
-            and element.dimensions
-            and first_of(_texts(element.dimensions), 1, {","}) == len(element.dimensions) - 1
-        )
-        if is_vector and (inner or not target) and not _has_each(modifier) and (filler := _filler(modifier.value)):
+        applies_whole = _has_each(modifier) or not dimensions
+        if is_vector and (inner or not target) and not applies_whole and (filler := _filler(modifier.value)):
             modifier = replace(modifier, prefixes=written(modifier.name, "each", modifier.prefixes), value=filler)
-        elif (
-            inner
-            and inner_class
-            and _is_passed_record(words, inner, inner_class)
-            and (_has_each(modifier) or not element.dimensions)
-        ):
+        elif inner and inner_class and applies_whole and _is_passed_record(_texts(modifier.value), inner, inner_class):
             modifier = _field_by_field(modifier, inner_class, library)
         elif inner:
             modifier = replace(modifier, arguments=_spelled_out(modifier.arguments, inner, inner_class, library))
@@ -149,7 +140,8 @@ def _field_by_field(modifier: Modifier, record: Class, library: Library) -> Modi
     fields = []
     for name, (element, owner) in library.components(record).items():
         if not {"final", "constant"} & element.prefixes:
-            field = Modifier(*written(modifier.name, name), value=written(modifier.name, modifier.value, f".{name}"))
+            field = Modifier(modifier.name._replace(text=name))
+            field.value = written(modifier.name, modifier.value, f".{name}")
             inner = library.type_of(element, owner)
             nested = inner and _is_passed_record(_texts(field.value), element, inner)
             fields.append(_field_by_field(field, inner, library) if inner and nested else field)

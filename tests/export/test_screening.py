@@ -1,0 +1,128 @@
+"""Legal Modelica that rumoca by itself drops or misreads. Each gives the right value, or is refused by line."""
+
+import pytest
+from pytest import approx
+
+import pyfmi_ctl as fc
+
+PARTS = """model M
+  model Leaf parameter Real k = 1, j = 10; Real z = (k + j)*time; end Leaf;
+  model Twig Leaf leaf(k=2); end Twig;
+  model Branch Twig twig(leaf(k=3)); end Branch;
+  model Row parameter Integer n = 2; Real x[n] = fill(time, n), z = sum(x); end Row;
+  record Data Real a = 1; Real b = 2; end Data;
+  model User parameter Data data; Real z = data.a*data.b*time; end User;
+  connector Pin Real v; flow Real i; end Pin;
+  model Pull Pin pin; equation pin.i = 3; end Pull;
+  model Supply Pin pin; equation pin.v = 0; end Supply;
+"""
+
+
+def final(plant):
+    return fc.simulate(plant, stop=1, dt=1)["y"][-1]
+
+
+@pytest.mark.parametrize(
+    ("body", "expected"),
+    [
+        ("Twig t(leaf.k=5); output Real y = t.leaf.z;", 15),
+        ("Twig t(leaf.k=5, leaf.j=1); output Real y = t.leaf.z;", 6),
+        ("Real x(fixed=true); model S Real x(fixed=true); equation der(x) = 0; end S; S s(x.start=4);"
+         "output Real y = s.x; equation der(x) = 0;", 4),
+        ("model More extends Branch(twig(leaf(j=20))); end More; More m; output Real y = m.twig.leaf.z;", 23),
+        ("replaceable Leaf leaf constrainedby Leaf(k=7); output Real y = leaf.z;", 17),
+        ("Twig t[2](each leaf.k=5); output Real y = t[1].leaf.z + t[2].leaf.z;", 30),
+    ],
+    ids=["dotted", "two dotted", "dotted start", "nested in extends", "constrainedby", "each dotted"],
+)  # fmt: skip
+def test_modifiers_take_effect(modelica, body, expected):
+    assert final(modelica(f"{PARTS}{body} end M;", "M")) == approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("body", "settings", "expected"),
+    [
+        ("Row row; output Real y = row.z;", {"row.n": 5}, 5),
+        ("parameter Real p = 1; Leaf leaf[3](k=fill(p, 3)); output Real y = sum(leaf.z);", {"p": 2}, 36),
+        ("parameter Data given(a=3); User user(data=given); output Real y = user.z;", {"given.b": 5}, 15),
+        ("parameter Real p = 0; Real x[2]; output Real y = sum(x);"
+         "equation for i in 1:2 loop if p > i then x[i] = time; else x[i] = 0; end if; end for;", {"p": 1.5}, 1),
+        ("parameter Real p = 0; Pull pull; Supply a, b; output Real y = a.pin.i;"
+         "equation if p > 1 then connect(a.pin, pull.pin); else connect(b.pin, pull.pin); end if;", {"p": 2}, -3),
+        ("parameter Real p = 2; input Real u(start=p); output Real y = u;", {"p": 6}, 6),
+    ],
+    ids=["size in a component", "fill", "record", "if in a loop", "if around connect", "start of an input"],
+)  # fmt: skip
+def test_settings_take_effect(modelica, body, settings, expected):
+    assert final(modelica(f"{PARTS}{body} end M;", "M", **settings)) == approx(expected)
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        'if time > 0.25 then y = 1; assert(time < 0.5, "late"); else y = 0; assert(time < 0.3, "early"); end if;',
+        'y = 0; for i in 1:2 loop if i == 2 then assert(time < i/4, "late"); end if; end for;',
+        'y = 0; if time < 0.25 then assert(time < 0.3, "early"); else assert(time < 0.5, "late"); end if;',
+    ],
+)
+def test_assertions_in_if_equations_hold_in_their_branch(modelica, equations):
+    with pytest.raises(fc.SimulationError, match=r"at t = 0\.5: late"):
+        final(modelica(f"model M output Real y; equation {equations} end M;"))
+
+
+def test_an_assertion_in_an_initial_algorithm_holds_only_then(modelica):
+    text = """model M parameter Real p = 0; output Real y = p + time;
+    initial algorithm assert(y < 0.5, "starts too high"); end M;"""
+    assert final(modelica(text)) == 1
+    with pytest.raises(fc.SimulationError, match="starts too high"):
+        final(modelica(text, p=1))
+
+
+def test_an_unused_import_from_another_file(source_file):
+    file = source_file("model M import Extras.*; output Real y = 2*time; end M;")
+    file.with_name("Extras.mo").write_text("package Extras constant Real c = 1; end Extras;")
+    assert final(fc.load(file)) == 2
+
+
+MEDIA = "package Medium constant Real c = 1; model Props Real z = c; end Props; end Medium;"
+
+
+@pytest.mark.parametrize(
+    ("before", "line", "cause"),
+    [
+        ("", "Leaf leaf(kk=2);", "Leaf has no element 'kk'. Did you mean k"),
+        ("", "Twig twig(leaf.jj=2);", "Leaf has no element 'jj'"),
+        ("model F final parameter Real k = 1; end F;", "F f(k=2);", "k is final"),
+        (
+            "connector Other Real v, w; flow Real i; end Other; Pull pull; Other other; equation",
+            "connect(pull.pin, other);",
+            "only one has w",
+        ),
+        ('function check input Real x; algorithm assert(x < 1, "no"); end check; equation', "check(time);", "call"),
+        ("function sqrt input Real x; output Real y; algorithm y := x; end sqrt;", "Real y = sqrt(time);", "hides"),
+        (
+            "model Holder replaceable model T = Leaf; T t; end Holder;",
+            "Holder holder(redeclare model T = Leaf(k=3));",
+            "modifiers in the redeclaration of the class T",
+        ),
+        ("parameter Real j = 4; Short s;", "model Short = Leaf(k=j);", "the name j in this short class definition"),
+        (
+            "Real y = f(time); function f input Real x; output Real y; protected",
+            "Data data(a=5); algorithm y := data.a*x; end f;",
+            "modifiers on the record data in a function",
+        ),
+        (f"{MEDIA} package Oil = Medium(c=2); Real a = Oil.c;", "Real b = Medium.c;", "using M.Medium itself beside"),
+        (
+            f"{MEDIA} package Oil = Medium(c=2); package Air = Medium(c=3); Real a = Air.c;",
+            "Oil.Props props;",
+            "several variants",
+        ),
+        ("Real y = f(time);", "function f input Real x; output Real y; algorithm y := f(x); end f;", "recursion"),
+        ("Real x[3]; equation x[1] = 1;", "for i in 1:2 loop x[i + 1] = x[i - 1]; end for;", "one-based"),
+        ("input Real u;", "Real y = der(u);", r"der\(\) of an expression or an input"),
+    ],
+)
+def test_refusals_give_the_line(modelica, before, line, cause):
+    number = PARTS.count("\n") + 2
+    with pytest.raises(fc.ExportError, match=rf"M\.mo:{number}: .*{cause}"):
+        modelica(f"{PARTS}{before}\n{line}\nend M;", "M")
