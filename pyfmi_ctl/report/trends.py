@@ -35,8 +35,9 @@ def figure(result: Result) -> dict[str, Any]:
     names = _panels(result)
     height = len(names) * (_PANEL_HEIGHT + _TITLE_HEIGHT)
     layout: dict[str, Any] = {
-        "height": height + 80,
-        "margin": {"l": 56, "r": 12, "t": 4, "b": 76},
+        # With room for a legend in two rows, on a narrow screen.
+        "height": height + 104,
+        "margin": {"l": 56, "r": 12, "t": 4, "b": 100},
         "font": {"family": "system-ui, sans-serif", "size": 12},
         "hovermode": "x unified",
         "legend": {"orientation": "h", "x": 0, "y": 0, "yref": "container", "yanchor": "bottom"},

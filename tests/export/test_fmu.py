@@ -70,6 +70,7 @@ def test_it_runs_in_plain_fmpy(stepped, interface):
 
 
 def test_it_runs_in_libcosimpy(stepped):
+    pytest.importorskip("libcosimpy", reason="libcosimpy has no build for this platform")
     file, step, expected = stepped
     references = {v.name: v.valueReference for v in fmpy.read_model_description(file).modelVariables}
     arguments = [file, references["steamFlow"], step.after, references["productConcentration"]]

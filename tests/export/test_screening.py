@@ -49,9 +49,11 @@ def test_modifiers_take_effect(modelica, body, expected):
          "equation for i in 1:2 loop if p > i then x[i] = time; else x[i] = 0; end if; end for;", {"p": 1.5}, 1),
         ("parameter Real p = 0; Pull pull; Supply a, b; output Real y = a.pin.i;"
          "equation if p > 1 then connect(a.pin, pull.pin); else connect(b.pin, pull.pin); end if;", {"p": 2}, -3),
+        ("parameter Integer p = 1; Pull pull; Supply s[2]; output Real y = s[2].pin.i;"
+         "equation connect(s[p].pin, pull.pin);", {"p": 2}, -3),
         ("parameter Real p = 2; input Real u(start=p); output Real y = u;", {"p": 6}, 6),
     ],
-    ids=["size in a component", "fill", "record", "if in a loop", "if around connect", "start of an input"],
+    ids=["size in a component", "fill", "record", "if in a loop", "if around connect", "index", "start of an input"],
 )  # fmt: skip
 def test_settings_take_effect(modelica, body, settings, expected):
     assert final(modelica(f"{PARTS}{body} end M;", "M", **settings)) == approx(expected)
@@ -119,6 +121,15 @@ MEDIA = "package Medium constant Real c = 1; model Props Real z = c; end Props; 
         ),
         ("Real y = f(time);", "function f input Real x; output Real y; algorithm y := f(x); end f;", "recursion"),
         ("Real x[3]; equation x[1] = 1;", "for i in 1:2 loop x[i + 1] = x[i - 1]; end for;", "one-based"),
+        ("Supply s[2]; Pull p[2]; equation for i in 1:2 loop", "connect(s[i].pin, p[i + 1].pin); end for;", "outside"),
+        ("Supply s[2]; Pull p; equation", "connect(s[0].pin, p.pin);", "outside its array"),
+        (
+            "model Bus parameter Integer n = 1; Pin pin[n]; equation pin.v = zeros(n); end Bus;"
+            "Bus bus(n=2); Pull p[3]; equation connect(bus.pin[2], p[2].pin); if bus.n > 5 then "
+            "connect(bus.pin[6], p[1].pin); else connect(bus.pin[1], p[1].pin); end if;",
+            "connect(bus.pin[3], p[3].pin);",
+            "outside its array",
+        ),
         ("input Real u;", "Real y = der(u);", r"der\(\) of an expression or an input"),
     ],
 )

@@ -17,6 +17,7 @@ from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.frontend.complaints import LOCATION, explain
 from pyfmi_ctl.export.frontend.dae import Dae
 from pyfmi_ctl.export.frontend.screening import Screened, rewritten_files
+from pyfmi_ctl.export.frontend.screening.assertions import connection_checks
 from pyfmi_ctl.export.frontend.screening.library import Class, File, Library
 from pyfmi_ctl.export.frontend.screening.refusals import refuse_hazards
 from pyfmi_ctl.export.frontend.screening.rewrites import Edit
@@ -67,6 +68,7 @@ class Compilation:
         self._root = self.library.named(_WRAPPER)
         assert self._root is not None
         self.used = self.library.used_by(self._root)
+        self._checks = [(cls.file, edit) for cls in self.used for edit in connection_checks(cls, self.library)]
         self.files: dict[str, Screened] = {}
 
     def dae(self) -> Dae:
@@ -115,7 +117,9 @@ class Compilation:
             new = [clause for clause in clauses if clause not in self._dropped_imports]
             self._dropped_imports += new
             return bool(new)
-        return False
+        # The complaint may be about what we added.
+        had_checks, self._checks = bool(self._checks), []
+        return had_checks
 
     def _wrapper(self) -> str:
         return f"model {_WRAPPER} extends {self.source.model.name}({self._modifiers}); end {_WRAPPER};"
@@ -123,7 +127,9 @@ class Compilation:
     def _run(self, edits: Iterable[tuple[File, Edit]] = ()) -> Dae:
         texts = {WRAPPER_FILE: self._wrapper(), **self.source.texts}
         screened = {path: Screened(path, text, text) for path, text in texts.items()}
-        screened |= rewritten_files(self.used, self.library, self._lowered, [*self._dropped_imports, *edits])
+        screened |= rewritten_files(
+            self.used, self.library, self._lowered, [*self._dropped_imports, *self._checks, *edits]
+        )
         wrapper = screened[WRAPPER_FILE].text
         padded = f"{wrapper[: wrapper.rindex('end')]} {self._padding} end {_WRAPPER};"
         screened[WRAPPER_FILE] = Screened(WRAPPER_FILE, self._modifiers, padded)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.frontend.screening import Screened
+from pyfmi_ctl.export.frontend.screening.assertions import OUT_OF_RANGE
 from pyfmi_ctl.export.model import Place
 
 SCHEMA_VERSION = 43
@@ -181,7 +182,9 @@ class Dae:
         self.initial_equations += map(self._initial_value, storage["initial_parameter_values"])
         self.discrete_definitions = dict(self._discrete_definitions())
         initial_spans = [self._span(entry) for entry in flat["initial_assert_equations"] + flat["initial_algorithms"]]
-        self.checks = [self._check(entry, initial_spans) for entry in storage["event_actions"]]
+        checks = [self._check(entry, initial_spans) for entry in storage["event_actions"]]
+        self.checks = [check for check in checks if check.message.data != OUT_OF_RANGE]
+        self.connection_checks = [check for check in checks if check.message.data == OUT_OF_RANGE]
         self.records: list[str] = list(flat["record_instances"])
         self.connection_sets = [
             [(term.removeprefix("-"), -1 if term.startswith("-") else 1) for term in text[: -len(" = 0")].split(" + ")]

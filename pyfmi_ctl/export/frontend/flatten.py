@@ -55,6 +55,9 @@ class Flattener:
 
     def flatten(self) -> FlatModel:
         model = self.declare()
+        for check in self._dae.connection_checks:
+            if evaluate(check.violated, Scope(self, [])) is True:
+                raise check.span.place.error(check.message.data)
         for index in self._dae.discrete_definitions:
             for scalar, value in self._pair(index, self._value(index)):
                 model.equations.append(Equation(apply("sub", scalar, value), scalar.place))

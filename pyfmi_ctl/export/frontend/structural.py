@@ -22,9 +22,10 @@ _OPERATOR_WORDS = {"if", "then", "else", "elseif", "and", "or", "not", "in", "lo
 def structural_declarations(dae: Dae, used: Iterable[Class]) -> set[int]:
     """The indices of the parameters and constants whose values are fixed at export."""
     # References are counted by line, since the text that rumoca saw may have been rewritten.
+    added = _below(check.violated for check in dae.connection_checks)
     surviving = Counter(
         (span.place, token.text)
-        for span in {node.span for node in dae.nodes if node.kind == "variable"}
+        for span in {node.span for node in dae.nodes if node.kind == "variable" and node not in added}
         # A generated reference carries the span of a whole expression, which proves nothing about the names in it.
         if all(token.kind == "name" or token.text == "." for token in tokenize(span.text))
         for token in tokenize(span.text)

@@ -11,9 +11,10 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from pyfmi_ctl.export.frontend.screening.assertions import assertion_edits
 from pyfmi_ctl.export.frontend.screening.library import Class, File, Library
 from pyfmi_ctl.export.frontend.screening.loops import plain_loop_edits
-from pyfmi_ctl.export.frontend.screening.rewrites import Edit, edits_of
+from pyfmi_ctl.export.frontend.screening.rewrites import Edit, modifier_edits
 from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.source import place_of_line
 
@@ -41,7 +42,11 @@ def rewritten_files(
     for file, edit in extra:
         edits[file].append(edit)
     for cls in used:
-        edits[cls.file] += [*edits_of(cls, library), *(plain_loop_edits(cls) if cls in lowered else ())]
+        edits[cls.file] += [
+            *modifier_edits(cls, library),
+            *assertion_edits(cls),
+            *(plain_loop_edits(cls) if cls in lowered else ()),
+        ]
     return {file.path: _edited(file, found) for file, found in edits.items() if found}
 
 

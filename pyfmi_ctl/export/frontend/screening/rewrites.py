@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from pyfmi_ctl.export.frontend.screening.library import Class, Library
-from pyfmi_ctl.export.frontend.screening.outline import Element, Modifier, Statement
+from pyfmi_ctl.export.frontend.screening.outline import Element, Modifier
 from pyfmi_ctl.export.tokens import Token, first_of, tokenize
 
 # Tokens to put in place of a range of a file's tokens.
@@ -23,16 +22,13 @@ def written(beside: Token, *pieces: str | Sequence[Token]) -> list[Token]:
     ]
 
 
-def edits_of(cls: Class, library: Library) -> Iterator[Edit]:
+def modifier_edits(cls: Class, library: Library) -> Iterator[Edit]:
     for element in cls.outline.elements:
         original = cls.file.slice(element.brackets)
         beside = cls.file.tokens[element.at]
         tokens = _bracketed(_repaired_modifiers(element, cls, library), beside)
         if _essence(tokens) != _essence(original):
             yield element.brackets, tokens
-    for section in cls.outline.sections:
-        for statement in section.statements if section.keyword == "equation" else ():
-            yield from _assertions_out_of_branches(statement, cls)
 
 
 def _essence(tokens: list[Token]) -> list[str]:
@@ -146,41 +142,3 @@ def _field_by_field(modifier: Modifier, record: Class, library: Library) -> Modi
             nested = inner and _is_passed_record(_texts(field.value), element, inner)
             fields.append(_field_by_field(field, inner, library) if inner and nested else field)
     return replace(modifier, arguments=_merged(fields + modifier.arguments), value=[])
-
-
-def _assertions_out_of_branches(statement: Statement, cls: Class) -> Iterator[Edit]:
-    """rumoca drops an assert in an if-equation, so it moves behind the equation and takes the conditions along."""
-    moved: list[Token] = []
-    file = cls.file
-    for inner, loops, guards in _guarded_assertions(statement, [], [], cls):
-        beside = file.tokens[inner.tokens.start]
-        start = inner.tokens.start + 2
-        start += 2 * (file.words[start : start + 2] == ["condition", "="])
-        comma = first_of(file.words, start, {","})
-        condition = written(beside, "(", file.tokens[start:comma], ")")
-        for guard, taken in reversed(guards):
-            pieces = ("then", condition, "else true") if taken else ("then true else", condition)
-            condition = written(beside, "(if", guard, *pieces, ")")
-        tokens = written(beside, "assert(", condition, file.tokens[comma : inner.tokens.stop])
-        for header in reversed(loops):
-            tokens = written(beside, "for", header, "loop", tokens, "end for;")
-        moved += tokens
-        yield inner.tokens, []
-    if moved:
-        yield range(statement.tokens.stop, statement.tokens.stop), moved
-
-
-def _guarded_assertions(
-    statement: Statement, loops: list[list[Token]], guards: list[tuple[list[Token], bool]], cls: Class
-) -> Iterator[tuple[Statement, list[list[Token]], list[tuple[list[Token], bool]]]]:
-    if statement.keyword == "assert" and guards:
-        yield statement, loops, guards
-    headers = [cls.file.slice(header) for header, _ in statement.branches]
-    for number, (_, body) in enumerate(statement.branches if statement.keyword in ("if", "for") else ()):
-        header = headers[number]
-        own = [*zip(headers[:number], itertools.repeat(False)), *[(header, True)] * bool(header)]
-        for inner in body:
-            if statement.keyword == "for":
-                yield from _guarded_assertions(inner, [*loops, header], guards, cls)
-            else:
-                yield from _guarded_assertions(inner, loops, guards + own, cls)
