@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from pyfmi_ctl.performance import Performance, score
     from pyfmi_ctl.report import Report
     from pyfmi_ctl.result import Result
-    from pyfmi_ctl.signals import Noise, Pulse, Ramp, Step
+    from pyfmi_ctl.signals import Noise, Pulse, Ramp, Signal, Step
     from pyfmi_ctl.variables import Variable
 else:
     _HOMES = {
@@ -33,7 +33,7 @@ else:
         "performance": ("Performance", "score"),
         "report": ("Report",),
         "result": ("Result",),
-        "signals": ("Noise", "Pulse", "Ramp", "Step"),
+        "signals": ("Noise", "Pulse", "Ramp", "Signal", "Step"),
         "variables": ("Variable",),
     }
 
@@ -65,6 +65,7 @@ __all__ = [
     "Ramp",
     "Report",
     "Result",
+    "Signal",
     "SimulationError",
     "Step",
     "UsageError",

@@ -147,6 +147,15 @@ def main() -> None:
     # The matrices are small, and starting a thread for each core would take longer than using them saves.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        app()
+        try:
+            app()
+        finally:
+            sys.stdout.flush()
     except fc.Error as error:
         _exit_with(error)
+    except OSError as error:
+        # Python would try to write what is left once more, on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):
+            sys.exit(1)
+        _exit_with(fc.Error(f"{error.filename or 'Cannot write the output'}: {error.strerror or error}."))

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import os
+import sysconfig
+import traceback
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -69,6 +72,17 @@ def listing(items: Sequence[str], limit: int = 8) -> str:
     """Join names with commas, and count those past the limit."""
     shown = ", ".join(items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def users_line(error: BaseException) -> str:
+    """The file and line that led to an error: the last that lies in no library, if there is one."""
+    frames = traceback.extract_tb(error.__traceback__)
+    folders = [os.path.dirname(__file__), *map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))]
+    libraries = ("<frozen", *(folder + os.sep for folder in folders))
+    # Compiled extensions name their sources relative to their package.
+    own = [f for f in frames if not f.filename.startswith(libraries) and not f.filename.endswith((".pyx", ".pxi"))]
+    frame = (own or frames)[-1]
+    return f"{frame.filename}:{frame.lineno}"
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str], owner: str) -> UnknownNameError:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from pyfmi_ctl.errors import UsageError
 
+_SOURCE_SUFFIXES = (".mo", ".order", ".fmu", ".ssp", ".py")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -39,9 +40,17 @@ def check_output(path: Path, sources: Iterable[str | Path | None]) -> None:
         raise UsageError(f"The output {path} is a folder. Name a file.")
     if path.is_file() and any(source and os.path.exists(source) and path.samefile(source) for source in sources):
         raise UsageError(f"The output {path} is also an input of this run, and would be lost. Name another file.")
-    folder = next(parent for parent in path.absolute().parents if parent.exists())
-    if not path.exists() and not (folder.is_dir() and os.access(folder, os.W_OK)):
-        raise UsageError(f"Cannot write {path}: {folder} is no folder that can be written to.")
+    if path.suffix.lower() in _SOURCE_SUFFIXES:
+        raise UsageError(f"The output is a table, and {path} is the name of a model or a script. Name a .csv file.")
+    if not path.exists():
+        check_folder(path.parent)
+
+
+def check_folder(path: Path) -> None:
+    """Refuse a folder that cannot be made or written to."""
+    nearest = next(folder for folder in (path.absolute(), *path.absolute().parents) if os.path.exists(folder))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise UsageError(f"Cannot write into {path}: {nearest} is no folder that can be written to.")
 
 
 def spreadsheet_text(text: str) -> str:

@@ -31,6 +31,7 @@ def load(
     parameters : mapping, optional
         Values of parameters, and start values of inputs and states. A structural parameter exports again.
     """
+    _check_model_name(model)
     settings = scalar_settings(parameters)
     if _is_fmu(source):
         if model is not None:
@@ -59,6 +60,7 @@ def build(
     output : str or path, optional
         The ``.fmu`` file, or a folder for it. By default ``fmus`` for a library plant, else the current folder.
     """
+    _check_model_name(model)
     if _is_fmu(source):
         raise UsageError(f"{source} is an FMU already. To build one, name a library plant, a .mo file or a package.")
     target = None if output is None else Path(output).expanduser()
@@ -72,6 +74,12 @@ def build(
     with replacing(target) as scratch:
         shutil.copyfile(exported, scratch)
     return target
+
+
+def _check_model_name(model: object) -> None:
+    if model is not None and not isinstance(model, str):
+        hint = f" Did you mean parameters={model!r}?" if isinstance(model, Mapping) else ""
+        raise UsageError(f"model must be the name of a model, not {model!r}.{hint}")
 
 
 def _is_fmu(source: object) -> bool:

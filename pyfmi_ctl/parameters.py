@@ -1,10 +1,10 @@
-"""Checking the values that users give to parameters and start values."""
+"""Checking the values that users give to parameters, start values and arguments."""
 
 from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -23,15 +23,19 @@ def parse_setting(text: str) -> tuple[str, Any]:
     return name.strip(), value
 
 
-def scalar_settings(parameters: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Settings with each array spread over its elements: ``{"k": [1, 2]}`` becomes ``{"k[1]": 1, "k[2]": 2}``."""
-    if parameters is None:
+def by_name(values: Any, what: str) -> dict[str, Any]:
+    if values is None:
         return {}
-    if not hasattr(parameters, "items") or not all(isinstance(name, str) for name, _ in parameters.items()):
-        raise UsageError(f"parameters must map names to values, as in {{'cells': 40}}, but is {parameters!r}.")
+    if not hasattr(values, "items") or not all(isinstance(name, str) for name, _ in values.items()):
+        raise UsageError(f"{what} must map names to values, as in {{'name': 1.5}}, but is {values!r:.80}.")
+    return dict(values.items())
+
+
+def scalar_settings(parameters: Mapping[str, Any] | None, what: str = "parameters") -> dict[str, Any]:
+    """Settings with each array spread over its elements: ``{"k": [1, 2]}`` becomes ``{"k[1]": 1, "k[2]": 2}``."""
     return {
         f"{name}[{','.join(map(str, position))}]" if position else name: element
-        for name, value in parameters.items()
+        for name, value in by_name(parameters, what).items()
         for position, element in _elements(value, ())
     }
 
@@ -49,6 +53,31 @@ def finite_number(name: str, value: Any, positive: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value) or (positive and value <= 0):
         raise UsageError(f"{name} must be a {'positive, ' * positive}finite number, not {value!r}.")
     return float(value)
+
+
+def checked_range(name: str, limits: Any) -> tuple[float, float]:
+    """None stands for no limit on that side."""
+    with suppress(TypeError, ValueError):
+        lower, upper = limits
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        if isinstance(lower, Real) and isinstance(upper, Real) and lower < upper:
+            return float(lower), float(upper)
+    raise UsageError(f"{name} must be two numbers, the lower first, not {limits!r}.")
+
+
+def names_in(names: Any, what: str, ordered: bool = True) -> tuple[str, ...]:
+    if isinstance(names, str):  # ("x") lacks its comma
+        return (names,)
+    if isinstance(names, set | frozenset) and len(names) > 1 and all(isinstance(name, str) for name in names):
+        if ordered:
+            raise UsageError(f"{what} is a set, which has no order. Make it a tuple.")
+        names = sorted(names)
+    # The values of a dict would be dropped without a word. A plant's own tables hold nothing but the variables.
+    plain = isinstance(names, Iterable) and not isinstance(names, dict)
+    listed = tuple(names) if plain else (None,)
+    if not all(isinstance(name, str) for name in listed):
+        raise UsageError(f"{what} must be a sequence of variable names, not {names!r}.")
+    return tuple(map(str, listed))
 
 
 def checked_value(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -17,14 +17,12 @@ from pyfmi_ctl.variables import Variable, Variables
 if TYPE_CHECKING:
     import pandas as pd
 
-SETPOINT_SUFFIX = ".setpoint"
-
 _COLUMN_TYPES = {"Integer": np.int64, "Enumeration": np.int64, "Boolean": np.bool_}
 _CSV_BATCH = 10_000
 
 
 class Result:
-    """The rows of one run. `result["name"]` is a column as a NumPy array.
+    """The rows of one run; `simulate` makes it. `result["name"]` is a column as a NumPy array.
 
     The row at time t holds the outputs that the controller saw at t and the inputs applied from t on.
 
@@ -36,8 +34,8 @@ class Result:
         The rows' times in seconds.
     variables : mapping of str to Variable
         The columns in order, with their units. A set point is the column ``<measurement>.setpoint``.
-    measures, manipulates : tuple of str
-        The controller's ports; empty in open loop.
+    measures, manipulates, records : tuple of str
+        The controller's ports and own columns; empty in open loop.
     limits : mapping of str to (float, float)
         The limits of the manipulated inputs: the controller's, or else the plant's. They may be infinite.
     """
@@ -50,6 +48,7 @@ class Result:
         *,
         measures: Sequence[str] = (),
         manipulates: Sequence[str] = (),
+        records: Sequence[str] = (),
         limits: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
         self.plant = plant
@@ -57,6 +56,7 @@ class Result:
         self.variables: Mapping[str, Variable] = Variables((v for v, _ in columns), "The result", "column")
         self.measures = tuple(measures)
         self.manipulates = tuple(manipulates)
+        self.records = tuple(records)
         self.limits: Mapping[str, tuple[float, float]] = dict(limits or {})
         self._columns: dict[str, NDArray[Any]] = {
             v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) for v, values in columns
@@ -67,6 +67,10 @@ class Result:
 
     def __contains__(self, name: object) -> bool:
         return name == "time" or name in self._columns
+
+    def __iter__(self) -> Iterator[str]:
+        """The names of the columns, as for a DataFrame."""
+        return iter(self._columns)
 
     def __len__(self) -> int:
         return len(self.time)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -26,8 +27,16 @@ def _nudged(times: Array) -> Array:
     return times + _ROUNDING * np.abs(times)
 
 
+def slack(start: float) -> float:
+    """What to add to the times that count up from `start`: near zero, they have the rounding errors of `start`."""
+    return _ROUNDING * max(-start, 0.0)
+
+
 class Signal(ABC):
-    """A function of time in seconds. Signals add to and scale by numbers and each other."""
+    """A function of time in seconds. Signals add to and scale by numbers and each other.
+
+    It is a type to name, and not one to derive from: for a signal of your own, write a function of time.
+    """
 
     __array_ufunc__ = None  # a NumPy number on the left leaves the operation to us
 
@@ -37,6 +46,13 @@ class Signal(ABC):
     @abstractmethod
     def _sample(self, times: Array) -> Array:
         """The values at many times at once."""
+
+    def _levels(self) -> Array:
+        """Values that span what it goes through, noise aside; none if they cannot be known."""
+        return np.empty(0)
+
+    def _parts(self) -> Iterator[Signal]:
+        yield self
 
     def __call__(self, t: ArrayLike) -> Any:
         """The value at a time, or an array of values at an array of times."""
@@ -49,6 +65,14 @@ class Signal(ABC):
 
     def __mul__(self, other: SignalLike) -> Signal:
         return _Combination(np.multiply, self, as_signal(other))
+
+    def __truediv__(self, other: SignalLike) -> Signal:
+        if isinstance(other, Real) and other == 0:
+            raise UsageError("A signal cannot be divided by zero.")
+        return _Combination(np.divide, self, as_signal(other))
+
+    def __rtruediv__(self, other: SignalLike) -> Signal:
+        return as_signal(other) / self
 
     def __sub__(self, other: SignalLike) -> Signal:
         return self + -as_signal(other)
@@ -90,6 +114,9 @@ class Step(_Formula):
     def _sample(self, times: Array) -> Array:
         return np.where(_nudged(times) >= self.at, float(self.after), float(self.before))
 
+    def _levels(self) -> Array:
+        return np.array([self.before, self.after], dtype=float)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Ramp(_Formula):
@@ -102,6 +129,9 @@ class Ramp(_Formula):
 
     def _sample(self, times: Array) -> Array:
         return np.interp(times, (self.at, self.at + self.duration), (self.before, self.after))
+
+    def _levels(self) -> Array:
+        return np.array([self.before, self.after], dtype=float)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +146,9 @@ class Pulse(_Formula):
     def _sample(self, times: Array) -> Array:
         times = _nudged(times)
         return np.where((times >= self.at) & (times < self.at + self.duration), float(self.during), float(self.base))
+
+    def _levels(self) -> Array:
+        return np.array([self.base, self.during], dtype=float)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +180,9 @@ class Noise(_Formula):
             values[chosen] = draws(_NOISE_BLOCK)[places[chosen]]
         return self.mean + self.std * values
 
+    def _levels(self) -> Array:
+        return np.array([self.mean], dtype=float)
+
 
 @dataclass(frozen=True, eq=False)
 class Table(Signal):
@@ -165,6 +201,9 @@ class Table(Signal):
         share = np.divide(times - self.times[left], width, out=np.zeros(len(times)), where=width > 0)
         return self.values[left] + np.maximum(share, 0.0) * (self.values[right] - self.values[left])
 
+    def _levels(self) -> Array:
+        return np.array([self.values.min(), self.values.max()], dtype=float)
+
 
 @dataclass(frozen=True)
 class _Constant(Signal):
@@ -172,6 +211,9 @@ class _Constant(Signal):
 
     def _sample(self, times: Array) -> Array:
         return np.full(len(times), self.value)
+
+    def _levels(self) -> Array:
+        return np.array([self.value])
 
 
 @dataclass(frozen=True)
@@ -195,15 +237,34 @@ class _Combination(Signal):
     def _sample(self, times: Array) -> Array:
         return self.operation(self.left._sample(times), self.right._sample(times))
 
+    def _levels(self) -> Array:
+        with np.errstate(all="ignore"):
+            levels = self.operation(self.left._levels()[:, None], self.right._levels())
+        levels = levels[np.isfinite(levels)]
+        return np.array([levels.min(), levels.max()]) if len(levels) else levels
 
-def as_signal(value: object, name: str = "A signal") -> Signal:
-    """Make a signal of a number or a function of time. `name` says whose value it is, for the error."""
+    def _parts(self) -> Iterator[Signal]:
+        yield from self.left._parts()
+        yield from self.right._parts()
+
+
+def is_pandas(value: object, kind: str) -> bool:
+    """Without importing pandas, which is slow: no one can have its objects before it is imported."""
+    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
+
+
+def as_signal(value: Any, name: str = "A signal") -> Signal:
+    """Make a signal of a number, a Series or a function of time. `name` says whose value it is, for the error."""
     if isinstance(value, Signal):
         return value
     if isinstance(value, Real | np.bool_):
         if not math.isfinite(value):
             raise UsageError(f"{name} must be finite, not {value!r}.")
         return _Constant(float(value))
+    if is_pandas(value, "Series"):
+        from pyfmi_ctl.input_files import read_series
+
+        return read_series(value, name)
     if callable(value):
         return _Function(value)
     raise UsageError(f"{name} must be a number, a signal or a function of time, not {value!r}.")
@@ -211,17 +272,22 @@ def as_signal(value: object, name: str = "A signal") -> Signal:
 
 def follower(signal: Signal, dt: float) -> Callable[[float], float]:
     """The signal as a plain function that is quick when it is called at one sample time after another."""
+    if isinstance(signal, _Constant):
+        return lambda t: signal.value
     if signal._has_function:
         return signal.function if isinstance(signal, _Function) else signal
     ahead: list[tuple[float, float]] = []
+    earliest = 0.0
 
     def value_at(t: float) -> float:
+        nonlocal earliest
         if ahead:
             expected, value = ahead.pop()
             if abs(t - expected) <= 0.1 * _ROUNDING * abs(t):
                 return value
+        earliest = min(earliest, t)
         times = t + dt * np.arange(_SAMPLES_AHEAD, dtype=float)[::-1]
-        ahead[:] = zip(times.tolist(), signal._sample(times).tolist(), strict=True)
+        ahead[:] = zip(times.tolist(), signal._sample(times + slack(earliest)).tolist(), strict=True)
         return ahead.pop()[1]
 
     return value_at

@@ -25,6 +25,8 @@ class Variable:
         The unit of every value that pyfmi-ctl takes or gives; empty if there is none.
     display_unit : str
         The unit for people. A value x reads ``display_factor * x + display_offset`` in it.
+    is_difference : bool
+        Whether it is a difference, such as a temperature rise, which converts without a unit's offset.
     start : float, int, bool, str or None
         The value of a parameter, or the nominal value of an input.
     min, max, nominal : float or None
@@ -40,6 +42,7 @@ class Variable:
     display_unit: str = ""
     display_factor: float = 1.0
     display_offset: float = 0.0
+    is_difference: bool = False
     start: Any = None
     min: float | None = None
     max: float | None = None

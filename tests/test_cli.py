@@ -103,3 +103,20 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_keeps_the_rows(tmp_path):
     os.close(terminal)
     assert process.returncode == 130
     assert len(pd.read_csv(tmp_path / "rows.csv")) > 0
+
+
+def test_simulate_does_not_write_over_a_packages_source(cli, tmp_path):
+    (tmp_path / "P").mkdir()
+    (tmp_path / "P/package.mo").write_text("package P end P;")
+    (tmp_path / "P/A.mo").write_text(text := "within P; model A output Real y = time; end A;")
+    done = cli("simulate", "P", "-o", "P/A.mo")
+    assert (done.returncode, "Name a .csv file" in done.stderr, (tmp_path / "P/A.mo").read_text()) == (1, True, text)
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+@pytest.mark.parametrize("arguments", [["list"], ["simulate", "DoubleEffectReduced"]])
+def test_a_full_disk(arguments):
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "pyfmi_ctl", *arguments]
+        done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, done.stderr) == (1, "Error: Cannot write the output: No space left on device.\n")

@@ -63,10 +63,90 @@ def test_text_stays_text(modelica, tmp_path):
     assert not page.xpath("//i | //b | //u")
     assert page.findtext(".//h1") == "<i>Title</i>"
     assert "&lt;/script&gt;" in figures(page)[0]["layout"]["annotations"][0]["text"]
-    files = {file.name for file in tmp_path.rglob("*.*")}
+    files = {file.name for file in tmp_path.rglob("[!.]*.*")}
     assert files == {"report.html", "summary.csv", "cmd.csv", "summary_2.csv", "CMD_2.csv"}
     summary, rows = (
         list(csv.reader((tmp_path / "out" / file).read_text().splitlines())) for file in ("summary.csv", "cmd.csv")
     )
     assert (summary[0][-2], summary[1][1], summary[1][-1]) == ("'@note", "'=cmd()", "-1.5")
     assert rows == [["time", name], ["0.0", "0.0"], ["1.0", "1.0"]]
+
+
+def test_only_the_first_set_point_change_is_judged(modelica, second_order):
+    plant = modelica(
+        "model M input Real u(start=0); output Real y; Real v; equation der(v) = u - v; der(y) = v; end M;"
+    )
+    stairs = fc.Step(at=5) + fc.Step(at=45, after=-0.999)
+    performance = fc.score(fc.simulate(plant, fc.PID("y", "u", gain=1, setpoint=stairs), stop=90, dt=0.001))
+    single = fc.score(second_order)
+    assert (performance.overshoot, performance.settling_time) == approx((single.overshoot, single.settling_time))
+
+
+def test_a_ramp_is_one_change(lag):
+    """The closed loop is a lag of 2.5 s, whose error decays from 2.5 (1 - exp(-4)) / 10 once the ramp ends."""
+    pid = fc.PID("y", "u", gain=1, integral_time=5, setpoint=fc.Ramp(at=1, duration=10))
+    performance = fc.score(fc.simulate(lag, pid, stop=40, dt=0.001))
+    assert performance.settling_time == approx(10 + 2.5 * math.log(0.25 * (1 - math.exp(-4)) / 0.02), abs=0.01)
+
+
+@pytest.mark.parametrize("setpoint", [1e-5, math.sin])
+def test_no_overshoot_without_a_set_point_change(lag, setpoint):
+    pid = fc.PID("y", "u", gain=1, integral_time=5, setpoint=setpoint)
+    performance = fc.score(fc.simulate(lag, pid, stop=60, dt=0.1, inputs={"d": fc.Step(at=5)}))
+    assert np.isnan([performance.overshoot, performance.settling_time]).all()
+
+
+def test_every_loop_is_scored_with_its_own_input(modelica, tmp_path):
+    class Two(fc.Controller):
+        measures, manipulates, records = ("a", "b"), ("u", "v"), ("a.setpoint", "b.setpoint")
+
+        def step(self, t, y):
+            return 1.0, 3.0
+
+        def record(self):
+            return 1.0, 3.0
+
+    plant = modelica("""model M input Real u(start=0), v(start=0, unit="W"); output Real a, b(unit="m");
+      equation der(a) = u - a; der(b) = v - b; end M;""")
+    report = fc.Report("")
+    report.add("both", fc.simulate(plant, Two(), stop=30, dt=0.01))
+    page = lxml.html.parse(report.write(tmp_path))
+    assert [cell.text_content() for cell in page.xpath("//td[a]")] == ["both: a", "both: b"]
+    rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
+    assert [float(row[key]) for row in rows for key in ("IAE", "input_movement")] == approx([1, 1, 3, 3], rel=1e-4)
+    ports = [rows[1][key] for key in ("measure", "measure_unit", "manipulate", "manipulate_unit", "file")]
+    assert ports == ["b", "m", "v", "W", "both.csv"]
+
+
+def test_a_report_replaces_its_own_files_and_no_others(lag, tmp_path):
+    (tmp_path / "log.csv").write_text("from the plant")
+    for names in (["log", "other"], ["log"], ["log", "other"]):
+        report = fc.Report("")
+        for name in names:
+            report.add(name, fc.simulate(lag))
+        report.write(tmp_path)
+    assert (tmp_path / "log.csv").read_text() == "from the plant"
+    assert {file.name for file in tmp_path.glob("*.csv")} == {"log.csv", "log_2.csv", "other.csv", "summary.csv"}
+
+
+@pytest.mark.parametrize("notes", [{1: 2}, ["a"], {"plant": "x"}])
+def test_bad_notes(second_order, notes):
+    with pytest.raises(fc.UsageError, match="notes"):
+        fc.Report("").add("run", second_order, notes=notes)
+
+
+def test_a_temperature_difference_has_no_offset(modelica, tmp_path):
+    plant = modelica("""model M
+      type Rise = Real(unit="K", displayUnit="degC") annotation(absoluteValue=false);
+      type SmallRise = Rise(max=100);
+      model Part SmallRise setpoint = 7; end Part;
+      Part c;
+      input Real push(start=0, unit="K", displayUnit="degC") annotation(absoluteValue=false);
+      output Rise rise = push;
+      output Real T(unit="K", displayUnit="degC") = 300;
+    end M;""")
+    (tmp_path / "in.csv").write_text("time,push [degF]\n0,9\n")
+    report = fc.Report("")
+    report.add("run", fc.simulate(plant, inputs=tmp_path / "in.csv", record=["c"]))
+    (figure,) = figures(lxml.html.parse(report.write(tmp_path)))
+    assert [trace["y"][0] for trace in figure["data"]] == approx([5, 26.85, 7])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from pyfmi_ctl.analysis.equations import Array, Equations, require_real
@@ -10,6 +10,8 @@ from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
 from pyfmi_ctl.errors import AnalysisError, UsageError
 from pyfmi_ctl.fmu.instance import FmuError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
+from pyfmi_ctl.parameters import names_in
+from pyfmi_ctl.variables import Variable
 
 if TYPE_CHECKING:
     from control import StateSpace
@@ -43,8 +45,9 @@ def linearize(
         so there an underscore takes its place.
     """
     require_plant(plant)
-    inputs = [name for name, v in plant.inputs.items() if v.type == "Real"] if inputs is None else _listed(inputs)
-    outputs = [name for name, v in plant.outputs.items() if v.type == "Real"] if outputs is None else _listed(outputs)
+    if isinstance(inputs, dict):
+        raise UsageError("inputs takes names. To linearise at other values, pass at=steady_state(plant, {...}).")
+    inputs, outputs = _chosen(inputs, plant.inputs, "inputs"), _chosen(outputs, plant.outputs, "outputs")
     matrices = linear_matrices(plant, at, inputs, outputs)
     if not inputs or not outputs:
         lacking = "outputs: name variables in outputs=" if inputs else "inputs"
@@ -62,8 +65,10 @@ def linearize(
     )
 
 
-def _listed(names: Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(dict.fromkeys(names))
+def _chosen(names: Sequence[str] | None, ports: Mapping[str, Variable], what: str) -> list[str]:
+    if names is None:
+        return [name for name, variable in ports.items() if variable.type == "Real"]
+    return list(dict.fromkeys(names_in(names, what)))
 
 
 def linear_matrices(

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pyfmi_ctl.fmu.plant import Plant
-    from pyfmi_ctl.signals import SignalLike
+
+SETPOINT_SUFFIX = ".setpoint"
 
 
 class Controller(ABC):
@@ -20,10 +21,14 @@ class Controller(ABC):
         The variables that `step` is given: outputs, or any others.
     manipulates : tuple of str
         The inputs that `step` gives.
+    records : tuple of str
+        The controller's own columns in the result, which `record` gives. ``<variable>.<anything>`` takes that plant
+        variable's unit, and ``<measurement>.setpoint`` is the set point that reports draw and score.
     """
 
     measures: Sequence[str] = ()
     manipulates: Sequence[str] = ()
+    records: Sequence[str] = ()
 
     def start(self, plant: Plant, dt: float) -> None:  # noqa: B027
         """Called before every run: reset, or design from the plant. `dt` is the sample time in seconds."""
@@ -32,9 +37,9 @@ class Controller(ABC):
     def step(self, t: float, y: Sequence[float]) -> Sequence[float]:
         """The inputs to apply from time `t` on, in the order of `manipulates`; `y` is in the order of `measures`."""
 
-    def setpoint_signals(self) -> Mapping[str, SignalLike]:
-        """The set points of the last run, by measurement. Results record them, and reports draw and score them."""
-        return {}
+    def record(self) -> Sequence[float]:
+        """Called after every `step` if there are `records`: their values at that sample."""
+        return ()
 
     def input_limits(self) -> Mapping[str, tuple[float, float]]:
         """The limits that the controller keeps to, by input, where they are not the plant's. Reports draw them."""

@@ -5,15 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
 from typing import Self
 
-from pyfmi_ctl.analysis.linear import linear_matrices
-from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
 from pyfmi_ctl.errors import AnalysisError, UsageError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
-from pyfmi_ctl.parameters import finite_number
-from pyfmi_ctl.signals import SignalLike, as_signal, follower
+from pyfmi_ctl.parameters import checked_range, finite_number
+from pyfmi_ctl.signals import Signal, SignalLike, as_signal, follower
 
 
 class PID(Controller):
@@ -26,7 +24,7 @@ class PID(Controller):
     ----------
     measure, manipulate : str
         The controlled variable and the input.
-    setpoint : number, signal or function of time, optional
+    setpoint : number, signal, Series or function of time, optional
         By default the first measurement.
     relative : bool
         Whether the set point is a multiple of the first measurement, so that one setting suits every plant.
@@ -38,14 +36,16 @@ class PID(Controller):
     derivative_filter : float
         The derivative passes a lag of Td divided by this.
     limits : (float, float), optional
-        Of the input. By default the plant's own.
+        Of the input; None leaves a side open. By default the plant's own.
     closed_loop_time : float, optional
         For tuning: the time constant that the closed loop should have, in seconds.
 
     Attributes
     ----------
     gain, integral_time, derivative_time : float
-        The settings; those of the last run if the controller tunes itself.
+        The settings; those of the last run if the controller tunes itself. Assigning one ends the self-tuning.
+    setpoint, limits
+        These and the settings can be assigned at any time, also between the steps of a run.
     """
 
     def __init__(
@@ -66,60 +66,105 @@ class PID(Controller):
             raise UsageError("PID: integral_time and derivative_time need a gain. Leave out all three for tuning.")
         if gain is not None and closed_loop_time is not None:
             raise UsageError("PID: closed_loop_time is for tuning, so it cannot be given with a gain.")
-        if finite_number("derivative_time", derivative_time) < 0:
-            raise UsageError(f"derivative_time must not be negative, but is {derivative_time!r}.")
-        if limits is not None and not _is_range(limits):
-            raise UsageError(f"limits must be two numbers, the lower first, not {limits!r}.")
         self.measures, self.manipulates = (measure,), (manipulate,)
-        self.gain = math.nan if gain is None else finite_number("gain", gain)
-        self.integral_time = integral_time if integral_time == math.inf else _positive("integral_time", integral_time)
-        self.derivative_time = derivative_time
-        self._tunes_itself = gain is None
+        self.records = (f"{measure}{SETPOINT_SUFFIX}",)
         self._closed_loop_time = None if closed_loop_time is None else _positive("closed_loop_time", closed_loop_time)
         self._derivative_filter = _positive("derivative_filter", derivative_filter)
-        self._setpoint = as_signal(1.0 if setpoint is None else setpoint, "setpoint")
-        self._relative = relative or setpoint is None
-        self._given_limits = limits
-        self._limits = limits or (-math.inf, math.inf)
-        self._scale = 1.0
+        self._relative = relative
+        self._dt = math.nan  # until `start`
+        self._plant_limits = (-math.inf, math.inf)
         self._setpoint_at: Callable[[float], float] | None = None
+        self._gain, self._integral_time, self._derivative_time = math.nan, math.inf, 0.0
+        self._tunes_itself = True
+        self.setpoint, self.limits = setpoint, limits
+        if gain is not None:
+            self.gain, self.integral_time, self.derivative_time = gain, integral_time, derivative_time
 
     def __getstate__(self) -> dict[str, object]:
         return self.__dict__ | {"_setpoint_at": None}  # a closure, which `start` makes anew
+
+    @property
+    def gain(self) -> float:
+        return self._gain
+
+    @gain.setter
+    def gain(self, value: float) -> None:
+        self._gain = finite_number("gain", value)
+        self._fix_settings()
+
+    @property
+    def integral_time(self) -> float:
+        return self._integral_time
+
+    @integral_time.setter
+    def integral_time(self, value: float) -> None:
+        self._require_gain("integral_time")
+        self._integral_time = value if value == math.inf else _positive("integral_time", value)
+        self._fix_settings()
+
+    @property
+    def derivative_time(self) -> float:
+        return self._derivative_time
+
+    @derivative_time.setter
+    def derivative_time(self, value: float) -> None:
+        self._require_gain("derivative_time")
+        if finite_number("derivative_time", value) < 0:
+            raise UsageError(f"derivative_time must not be negative, but is {value!r}.")
+        self._derivative_time = value
+        self._fix_settings()
+
+    @property
+    def setpoint(self) -> SignalLike | None:
+        return self._given_setpoint
+
+    @setpoint.setter
+    def setpoint(self, value: SignalLike | None) -> None:
+        self._signal: Signal = as_signal(1.0 if value is None else value, "setpoint")
+        self._given_setpoint = value
+        self._scaled = self._relative or value is None
+        if self._setpoint_at is not None:
+            self._setpoint_at = follower(self._signal, self._dt)
+
+    @property
+    def limits(self) -> tuple[float, float] | None:
+        return self._given_limits
+
+    @limits.setter
+    def limits(self, value: tuple[float, float] | None) -> None:
+        self._given_limits = None if value is None else checked_range("limits", value)
+        self._limits = self._given_limits or self._plant_limits
 
     def tuned(self, plant: Plant, dt: float) -> Self:
         """A copy that is tuned on this plant for this sample time, and keeps those settings on any other."""
         require_plant(plant)
         fixed = copy.copy(self)
         fixed._tune(plant, _positive("dt", dt))
-        fixed._tunes_itself = False
+        fixed._fix_settings()
         return fixed
 
     def start(self, plant: Plant, dt: float) -> None:
         if self._tunes_itself:
             self._tune(plant, dt)
         variable = plant.inputs[self.manipulates[0]]
+        self._dt, self._plant_limits = dt, variable.limits
         self._limits = self._given_limits or variable.limits
-        self._setpoint_at = follower(self._setpoint, dt)
-        self._integral = float(variable.start)
-        self._integral_share = dt / self.integral_time
-        # While the input is at a limit, the integral tracks it with the time constant Ti, as in external reset.
-        self._tracking_share = min(self._integral_share, 1.0)
-        # A backward difference, which is stable at any sample time.
-        lag = self.derivative_time / self._derivative_filter
-        self._derivative_memory = lag / (lag + dt)
-        self._derivative_gain = self.gain * self.derivative_time / (lag + dt)
-        self._derivative = 0.0
+        self._setpoint_at = follower(self._signal, dt)
+        self._integral, self._derivative = float(variable.start), 0.0
         self._previous: float | None = None
+        self._target = math.nan
+        self._discretise()
 
     def step(self, t: float, y: Sequence[float]) -> tuple[float]:
         if self._setpoint_at is None:
             raise UsageError("PID.step needs a call of start before it.")
         measured = y[0]
         if self._previous is None:
-            self._previous = measured
-            self._scale = measured if self._relative else 1.0
-        proportional = self.gain * (self._scale * self._setpoint_at(t) - measured)
+            if self._relative and measured == 0:
+                raise UsageError("the set point is relative to the first measurement, which is 0")
+            self._previous = self._first = measured
+        self._target = target = self._setpoint_at(t) * self._first if self._scaled else self._setpoint_at(t)
+        proportional = self._gain * (target - measured)
         self._derivative = self._derivative_memory * self._derivative - self._derivative_gain * (
             measured - self._previous
         )
@@ -133,34 +178,46 @@ class PID(Controller):
         )
         return (applied,)
 
-    def setpoint_signals(self) -> Mapping[str, SignalLike]:
-        return {self.measures[0]: self._setpoint * self._scale}
+    def record(self) -> tuple[float]:
+        return (self._target,)
 
     def input_limits(self) -> Mapping[str, tuple[float, float]]:
         return {self.manipulates[0]: self._limits}
 
-    def _tune(self, plant: Plant, dt: float) -> None:
-        from pyfmi_ctl.control.tuning import simc
+    def _require_gain(self, setting: str) -> None:
+        if math.isnan(self._gain):
+            raise UsageError(f"PID: {setting} needs a gain. Assign that first.")
 
+    def _fix_settings(self) -> None:
+        self._tunes_itself = False
+        self._discretise()
+
+    def _discretise(self) -> None:
+        dt = self._dt
+        self._integral_share = dt / self._integral_time
+        # While the input is at a limit, the integral tracks it with the time constant Ti, as in external reset.
+        self._tracking_share = min(self._integral_share, 1.0)
+        # A backward difference, which is stable at any sample time.
+        lag = self._derivative_time / self._derivative_filter
+        self._derivative_memory = lag / (lag + dt)
+        self._derivative_gain = self._gain * self._derivative_time / (lag + dt)
+
+    def _tune(self, plant: Plant, dt: float) -> None:
+        from pyfmi_ctl.control.self_tuning import cautious_settings, first_measurement
+
+        ports = measure, manipulate = self.measures[0], self.manipulates[0]
+        limits = self._given_limits or plant.inputs[manipulate].limits
         try:
-            try:
-                model = linear_matrices(plant, None, self.manipulates, self.measures)
-            except AnalysisError:
-                # A level whose flows do not balance has no steady state, and can be tuned all the same.
-                model = linear_matrices(plant, "start", self.manipulates, self.measures)
-            gain, integral_time = simc(model, dt, self._closed_loop_time)
+            first = first_measurement(plant, measure)
+            setpoints = self._signal._levels() * (first if self._scaled else 1.0)
+            gain, integral_time = cautious_settings(plant, ports, first, setpoints, limits, dt, self._closed_loop_time)
         except AnalysisError as error:
             raise AnalysisError(
-                f"The PID cannot tune the loop from {self.manipulates[0]} to {self.measures[0]} on {plant.name}: "
+                f"The PID cannot tune the loop from {manipulate} to {measure} on {plant.name}: "
                 f"{str(error).rstrip('.')}. Give it a gain and an integral_time."
             ) from None
-        self.gain, self.integral_time, self.derivative_time = float(gain), float(integral_time), 0.0
+        self._gain, self._integral_time, self._derivative_time = float(gain), float(integral_time), 0.0
 
 
 def _positive(name: str, value: float) -> float:
     return finite_number(name, value, positive=True)
-
-
-def _is_range(limits: object) -> bool:
-    pair = isinstance(limits, tuple | list) and len(limits) == 2 and all(isinstance(limit, Real) for limit in limits)
-    return pair and limits[0] < limits[1]  # type: ignore[index]

@@ -23,6 +23,10 @@ _SLOWER = 1.15
 _MOST_SLOWINGS = 120
 
 
+class Unstable(AnalysisError):
+    """A model that the rule does not cover."""
+
+
 class Approximation(NamedTuple):
     """A response ``slope * exp(-delay s) / (s + 1 / lag)``. The lag of an integrating plant is infinite."""
 
@@ -38,7 +42,7 @@ def simc(model: Matrices, dt: float, closed_loop_time: float | None = None) -> t
     rates = np.abs(poles)
     moving = poles[rates > 1e-11 * rates.max(initial=0.0)]
     if np.any(moving.real >= -1e-9 * np.abs(moving)):
-        raise AnalysisError("the plant is unstable or undamped there")
+        raise Unstable("the plant is unstable or undamped there")
     slowest = float(1 / np.min(-moving.real, initial=1 / dt))
     slope, lag, delay = _approximate(model, 25 * slowest)
     if lag < dt / 2:

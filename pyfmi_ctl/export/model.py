@@ -52,6 +52,7 @@ class Scalar(Symbol):
     unit: str = ""
     display_unit: str = ""
     quantity: str = ""
+    relative: bool = False  # a difference, to which a unit's offset does not apply
     literals: tuple[str, ...] = ()  # of an enumeration
     type_name: str = ""
     output: bool = False

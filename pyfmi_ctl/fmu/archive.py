@@ -88,6 +88,11 @@ def _read(folder: Path) -> Archive:
     }
     entries = {entry.name: entry for entry in description.modelVariables}
     readable = entries.values() if description.fmiVersion == "2.0" else ()
+    if readable and b"relativeQuantity" in (folder / _DESCRIPTION).read_bytes():
+        # FMPy reads this attribute from types, but not from variables.
+        for real in etree.parse(folder / _DESCRIPTION).iterfind("ModelVariables/*/Real[@relativeQuantity]"):
+            name = next(real.iterancestors()).get("name")
+            entries[name].relativeQuantity = real.get("relativeQuantity") in ("true", "1")
     return Archive(folder, description, entries, tuple(_variable(entry, display_units) for entry in readable))
 
 
@@ -98,6 +103,7 @@ def _variable(entry: Any, display_units: dict[tuple[str, str], Any]) -> Variable
 
     unit = attribute("unit") or ""
     shown = display_units.get((unit, attribute("displayUnit")))
+    is_difference = bool(attribute("relativeQuantity"))
     numbers = {name: None if attribute(name) is None else float(attribute(name)) for name in ("min", "max", "nominal")}
     return Variable(
         name=entry.name,
@@ -108,7 +114,8 @@ def _variable(entry: Any, display_units: dict[tuple[str, str], Any]) -> Variable
         unit=unit,
         display_unit=shown.name if shown else unit,
         display_factor=float(shown.factor) if shown else 1.0,
-        display_offset=float(shown.offset) if shown else 0.0,
+        display_offset=float(shown.offset) if shown and not is_difference else 0.0,
+        is_difference=is_difference,
         start=None if entry.start is None else _PARSERS.get(entry.type, int)(entry.start),
         min=numbers["min"],
         max=numbers["max"],

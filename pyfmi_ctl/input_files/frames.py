@@ -58,6 +58,11 @@ def read_input_frame(frame: pd.DataFrame, variables: Mapping[str, Variable]) -> 
     return input_tables(layout, columns, NumberReader(texts, point_is_usual=True), _SOURCE)
 
 
+def read_series(series: pd.Series[Any], name: str) -> Table:
+    """Read a Series over time as a continuous signal. `name` says whose values they are, for messages."""
+    return read_input_frame(series.to_frame(name), {name: Variable(name=name, causality="input")})[name]
+
+
 def _index_header(frame: pd.DataFrame, headers: list[Header], matcher: HeaderMatcher) -> Header | None:
     """The header under which the index counts as a column, if it does."""
     import pandas as pd

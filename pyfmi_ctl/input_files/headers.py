@@ -8,10 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX
 from pyfmi_ctl.errors import UsageError, listing, unknown_name
 from pyfmi_ctl.files import spreadsheet_text
 from pyfmi_ctl.input_files.decoding import NARROW_FORMS
-from pyfmi_ctl.result import SETPOINT_SUFFIX
 from pyfmi_ctl.variables import Variable
 
 CALENDAR_NAMES = ("timestamp", "datetime", "date")

@@ -52,7 +52,7 @@ def column_conversion(column: Column, variable: Variable, where: str) -> tuple[f
     if not variable.unit and unit == "1":
         return 1.0, 0.0
     if variable.unit and (found := conversion(unit, modelica_spelling(variable.unit))):
-        return found
+        return (found[0], 0.0) if variable.is_difference else found
     if column.unit == variable.display_unit and (variable.display_factor, variable.display_offset) != (1, 0):
         return 1 / variable.display_factor, -variable.display_offset / variable.display_factor
     if not variable.unit:

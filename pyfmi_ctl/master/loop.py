@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from ctypes import c_double
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.fmu.instance import WARNING, Call, Instance
 from pyfmi_ctl.variables import Variable
-
-Law = Callable[[float, Sequence[float]], Any]
 
 _NUMBER = float | int | np.floating | np.integer | np.bool_
 
@@ -30,12 +30,18 @@ class ControllerFault(Exception):
 class Rows:
     """One row in which the FMU and the controller exchange values, and a copy of it for every step so far.
 
-    The row holds `read` (measurements first), then `manipulated`, then `varying`.
+    The row holds `read` (measurements first), then `manipulated`, `varying`, and the controller's `records`.
     """
 
-    def __init__(self, read: Sequence[Variable], manipulated: Sequence[Variable], varying: Sequence[Variable]) -> None:
-        self.read, self.manipulated, self.varying = read, manipulated, varying
-        self.variables = [*read, *manipulated, *varying]
+    def __init__(
+        self,
+        read: Sequence[Variable],
+        manipulated: Sequence[Variable],
+        varying: Sequence[Variable],
+        records: Sequence[Variable],
+    ) -> None:
+        self.read, self.manipulated, self.varying, self.records = read, manipulated, varying, records
+        self.variables = [*read, *manipulated, *varying, *records]
         self.current = bytearray(8 * len(self.variables))
         self.stored = bytearray()
         self.count = 0
@@ -67,16 +73,23 @@ class Loop:
         self._measurements = struct.Struct(f"{measured}d").unpack_from
         self._manipulated = _Inputs(instance, rows, first_manipulated, rows.manipulated, "The controller returned")
         self._varying = _Inputs(instance, rows, first_varying, rows.varying, "The inputs gave")
+        self._pack_records = struct.Struct(f"{len(rows.records)}d").pack_into
+        self._records_offset = 8 * (first_varying + len(rows.varying))
         self._held: Any = tuple(variable.start for variable in rows.manipulated)
         self._now, self._step = c_double(), c_double()
         self._do_step = instance.prepared("fmi2DoStep", self._now, self._step, 1)
 
-    def hold(self, t: float, y: Sequence[float]) -> Any:
+    def _hold(self, t: float, y: Sequence[float]) -> Any:
         """The law of no controller: the inputs stay as they are."""
         return self._held
 
-    def run(self, times: list[float], scenario: Iterator[tuple[Any, ...]], law: Law, step: float | None) -> None:
+    def run(
+        self, times: list[float], scenario: Iterator[tuple[Any, ...]], controller: Controller | None, step: float | None
+    ) -> None:
         """Record a row at each time, and advance by `step` after it unless that is None."""
+        law: Callable[[float, Sequence[float]], Any] = self._hold if controller is None else controller.step
+        records = controller.record if controller is not None and self._rows.records else None
+        pack_records, records_offset = self._pack_records, self._records_offset
         row, record, now = self._rows.current, self._rows.stored.extend, self._now
         get, measurements, isfinite = self._get, self._measurements, math.isfinite
         manipulated, varying = self._manipulated, self._varying
@@ -95,6 +108,7 @@ class Loop:
                     raise self._instance.failure("Getting outputs", status)
                 try:
                     u = law(t, measurements(row))
+                    noted = records and records()
                 except Exception as error:
                     raise ControllerFault from error
                 try:
@@ -104,6 +118,11 @@ class Loop:
                     plain = False
                 if not plain or type(u) is not tuple:
                     u = manipulated.store(u, plain)
+                if records:
+                    try:
+                        pack_records(row, records_offset, *noted)  # type: ignore[misc]
+                    except Exception:
+                        pack_records(row, records_offset, *_checked_records(noted, self._rows.records))
                 if (status := apply()) > WARNING:
                     raise self._instance.failure("Setting inputs", status)
                 record(row)
@@ -134,6 +153,16 @@ class _Inputs:
         numbers = checked_inputs(values, self._variables, self._origin)
         self._numbers[:] = numbers
         return numbers
+
+
+def _checked_records(values: Any, variables: Sequence[Variable]) -> list[float]:
+    """Unlike inputs, records may be NaN."""
+    with suppress(TypeError, ValueError):
+        numbers = np.ravel(values)
+        if len(numbers) == len(variables) and numbers.dtype.kind in "biuf":
+            return list(map(float, numbers))
+    names = ", ".join(variable.name for variable in variables)
+    raise ValueFault(f"The controller's record() returned {values!r:.80}, but should give the values of ({names})")
 
 
 def checked_inputs(values: Any, variables: Sequence[Variable], origin: str) -> tuple[float, ...]:

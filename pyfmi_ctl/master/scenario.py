@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import os
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
@@ -15,7 +14,8 @@ from numpy.typing import NDArray
 
 from pyfmi_ctl.errors import ModelWarning, UsageError
 from pyfmi_ctl.fmu.plant import Plant
-from pyfmi_ctl.signals import Signal, Table, as_signal
+from pyfmi_ctl.master.grid import Grid
+from pyfmi_ctl.signals import Pulse, Signal, Table, as_signal, is_pandas, slack
 
 
 class Scenario:
@@ -32,35 +32,52 @@ class Scenario:
                 raise UsageError(
                     f"The controller manipulates {name}, so inputs can give it only a number, to start from."
                 )
-            elif _is_pandas(value, "Series"):
+            elif is_pandas(value, "Series"):
                 self.varying |= _by_name(value.to_frame(name), plant)
             else:
                 self.varying[name] = value if callable(value) else as_signal(value, f"The input {name}")
 
-    def warn_of_missed_tables(self, start: float, stop: float) -> None:
-        """A table's ends are held, which would hide a wrong time unit or origin."""
-        for name, source in self.varying.items():
-            if (
-                isinstance(source, Table)
-                and len(source.times) > 1
-                and (source.times[0] > stop or source.times[-1] < start)
-            ):
-                covered = f"{source.times[0]:g} to {source.times[-1]:g} s"
-                message = f"The table for {name} covers {covered}, and the run {start:g} to {stop:g} s."
-                warnings.warn(message, ModelWarning, stacklevel=4)
+    @property
+    def end(self) -> float | None:
+        """The time of the tables' last row."""
+        return max((float(part.times[-1]) for _, part in self._signals() if isinstance(part, Table)), default=None)
 
-    def rows(self, times: NDArray[np.float64]) -> Iterator[tuple[Any, ...]]:
+    def warn_of_missed_signals(self, grid: Grid) -> None:
+        for name, part in self._signals():
+            if message := _missed(part, name, grid):
+                warnings.warn(message, ModelWarning, stacklevel=3)
+
+    def _signals(self) -> Iterator[tuple[str, Signal]]:
+        for name, source in self.varying.items():
+            yield from ((name, part) for part in as_signal(source)._parts())
+
+    def rows(self, times: NDArray[np.float64], start: float) -> Iterator[tuple[Any, ...]]:
         """The varying inputs at each time. A user's function is called only when its row is reached."""
         if not self.varying:
             return itertools.repeat(())
         listed = times.tolist()
         columns = (
-            source(times).tolist()
+            source(times + slack(start)).tolist()
             if isinstance(source, Signal) and not source._has_function
             else _calls(name, source, listed)
             for name, source in self.varying.items()
         )
         return zip(*columns, strict=True)
+
+
+def _missed(signal: Signal, name: str, grid: Grid) -> str:
+    # A table's ends are held, which would hide a wrong time unit or origin.
+    if isinstance(signal, Table) and len(signal.times) > 1:
+        first, last = signal.times[[0, -1]]
+        if first > grid.stop or last < grid.start:
+            return (
+                f"The table for {name} covers {first:g} to {last:g} s, and the run {grid.start:g} to {grid.stop:g} s."
+            )
+    if isinstance(signal, Pulse) and grid.start < signal.at < grid.stop and signal.during != signal.base:
+        before = int((signal.at - grid.start) / grid.dt)
+        if signal.during not in signal(grid.times(before, min(before + 3, grid.rows)) + slack(grid.start)):
+            return f"The pulse on {name} at {signal.at:g} s falls between two samples, and is lost. Shorten dt."
+    return ""
 
 
 class InputError(Exception):
@@ -76,11 +93,6 @@ def _calls(name: str, function: Callable[[float], Any], times: list[float]) -> I
         yield value
 
 
-def _is_pandas(value: object, kind: str) -> bool:
-    """Without importing pandas, which is slow: no one can have its objects before it is imported."""
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
-
-
 def _by_name(inputs: Any, plant: Plant) -> Mapping[str, Any]:
     if inputs is None or isinstance(inputs, Mapping):
         return inputs or {}
@@ -88,6 +100,6 @@ def _by_name(inputs: Any, plant: Plant) -> Mapping[str, Any]:
 
     if isinstance(inputs, str | os.PathLike):
         return read_input_file(inputs, plant.variables)
-    if _is_pandas(inputs, "DataFrame"):
+    if is_pandas(inputs, "DataFrame"):
         return read_input_frame(inputs, plant.variables)
     raise UsageError(f"inputs must be a mapping from names to values, a DataFrame or a file, not {inputs!r}.")

@@ -11,9 +11,11 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from pyfmi_ctl._version import __version__
-from pyfmi_ctl.performance import controlled_variables
-from pyfmi_ctl.report.content import Run, Section
+from pyfmi_ctl.performance import Performance
+from pyfmi_ctl.report.content import Section
 from pyfmi_ctl.report.trends import figure, time_unit, unit_label
+from pyfmi_ctl.result import Result
+from pyfmi_ctl.variables import Variable
 
 _NONE = "\N{EN DASH}"
 
@@ -29,7 +31,7 @@ def render(title: str, description: str, sections: Sequence[Section], notes: Seq
         title=title,
         description=description,
         sections=sections,
-        scored=any(run.performance for section in sections for run in section.runs),
+        scored=any(run.loops for section in sections for run in section.runs),
         notes=notes,
         plotly=get_plotlyjs(),
         version=__version__,
@@ -45,12 +47,12 @@ def _cell(value: object, unit: str = "") -> str:
     return f"{digits}\N{NO-BREAK SPACE}{unit}" if unit else digits
 
 
-def _figures(run: Run) -> list[str]:
-    """A run's performance in display units."""
-    if run.performance is None:
+def _figures(performance: Performance | None, result: Result) -> list[str]:
+    """A loop's performance in display units."""
+    if performance is None:
         return [_NONE] * 5
-    result, performance = run.result, run.performance
-    measured, manipulated = result.variables[controlled_variables(result)[0]], result.variables[result.manipulates[0]]
+    measured = result.variables[performance.measure]
+    manipulated = result.variables.get(performance.manipulate, Variable(name=""))
     name, seconds = time_unit(float(result.time[-1] - result.time[0]))
     name, seconds = ("min", 60.0) if name == "h" else (name, seconds)
     unit = unit_label(measured)

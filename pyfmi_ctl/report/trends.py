@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyfmi_ctl.result import SETPOINT_SUFFIX, Result
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX
+from pyfmi_ctl.result import Result
 from pyfmi_ctl.variables import Variable
 
 _MOST_POINTS = 20_000
@@ -84,7 +85,8 @@ def figure(result: Result) -> dict[str, Any]:
 
 def _panels(result: Result) -> list[str]:
     """The loop's own variables, or every output in open loop, and then the other inputs that change."""
-    columns = {name: v for name, v in result.variables.items() if not name.endswith(SETPOINT_SUFFIX)}
+    setpoints = {name + SETPOINT_SUFFIX for name in result.measures}.intersection(result.records)
+    columns = {name: v for name, v in result.variables.items() if name not in setpoints}
     shown = list(result.measures) or [name for name, v in columns.items() if v.causality != "input"]
     shown += [name for name, v in columns.items() if v.causality not in ("input", "output")]
     moving = [
@@ -104,7 +106,7 @@ def _lines(result: Result, variable: Variable) -> list[tuple[str, np.ndarray, np
         label, colour = ("manipulated", _MANIPULATED) if name in result.manipulates else ("disturbance", _DISTURBANCE)
     held = variable.causality == "input" or variable.type != "Real"
     lines = [(label, time, result[name], {"color": colour, "width": 2, "shape": "hv" if held else "linear"})]
-    if name + SETPOINT_SUFFIX in result:
+    if name + SETPOINT_SUFFIX in result.records:
         style = {"color": _SETPOINT, "width": 1.2, "dash": "dash", "shape": "hv"}
         lines.append(("set point", time, result[name + SETPOINT_SUFFIX], style))
     for limit in result.limits.get(name, ()):

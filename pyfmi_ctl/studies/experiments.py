@@ -8,14 +8,21 @@ from __future__ import annotations
 import ast
 import inspect
 import os
-import runpy
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
 from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from pyfmi_ctl import bundled
 from pyfmi_ctl.errors import Error, Interrupted, SimulationError, UsageError, unknown_name
+from pyfmi_ctl.files import check_folder
 from pyfmi_ctl.progress import progress
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.report import Report
 
 
 def bundled_experiments() -> dict[str, Path]:
@@ -32,29 +39,50 @@ def run_experiment(experiment: str, folder: str | os.PathLike[str] | None = None
 
     script = _locate(experiment)
     target = Path("results", script.stem) if folder is None else Path(folder)
-    if target.exists() and not target.is_dir():
-        raise UsageError(f"The output {target} must be a folder, but is a file.")
+    check_folder(target)
     report = None
-    sys.path.insert(0, str(script.parent))  # as for `python script.py`
     try:
-        namespace = runpy.run_path(str(script), run_name=script.stem)
-        if not callable(namespace.get("experiment")):
-            raise UsageError(f"{script} has no function experiment(report), which is what `pyfmi-ctl run` calls.")
-        description = inspect.cleandoc(namespace["__doc__"] or "").partition("\n")[2].strip()
-        report = Report(title_of(script), description)
-        namespace["experiment"](report)
-    except (Exception, KeyboardInterrupt) as error:
-        if report is not None and isinstance(error, SimulationError | Interrupted) and error.result:
-            report.section("Ended early", str(error))
-            report.add(f"{error.result.plant} (ended early)", error.result)
-        failure = error if isinstance(error, Error | KeyboardInterrupt) else _script_error(error, script)
-        if report:
-            failure.add_note(f"The runs so far are in {report.write(target)}.")
-        raise failure from failure.__cause__ if failure is error else error
-    finally:
-        sys.path.remove(str(script.parent))
+        with _imported(script) as module:
+            if not callable(getattr(module, "experiment", None)):
+                raise UsageError(f"{script} has no function experiment(report), which is what `pyfmi-ctl run` calls.")
+            report = Report(title_of(script), inspect.cleandoc(module.__doc__ or "").partition("\n")[2].strip())
+            module.experiment(report)
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        if not (isinstance(error, SystemExit) and not error.code):
+            failure = _failure(error, script)
+            _keep_runs(report, failure, target)
+            raise failure from failure.__cause__ if failure is error else error
+    if not report:
+        raise UsageError(f"{script} added no run to the report, so nothing is written. Call report.add(name, result).")
     with progress("Writing the report"):
         return report.write(target)
+
+
+@contextmanager
+def _imported(script: Path) -> Iterator[ModuleType]:
+    """The script as a module that dataclasses and pickle can find, and that finds the modules beside it."""
+    name = "pyfmi_ctl_experiment"
+    module = ModuleType(name)
+    module.__file__ = str(script)
+    sys.modules[name] = module
+    sys.path.insert(0, str(script.parent))
+    try:
+        with chdir("."):  # the output folder is relative to where the command began
+            exec(compile(script.read_bytes(), script, "exec", dont_inherit=True), vars(module))
+            yield module
+    finally:
+        sys.path.remove(str(script.parent))
+        del sys.modules[name]
+
+
+def _keep_runs(report: Report | None, failure: BaseException, target: Path) -> None:
+    if report is not None and isinstance(failure, SimulationError | Interrupted) and failure.result:
+        report.section("Ended early", str(failure))
+        report.add(f"{failure.result.plant} (ended early)", failure.result)
+    if report:
+        # What an earlier run has written may be complete, and worth more.
+        folder = target / "incomplete" if (target / "report.html").exists() else target
+        failure.add_note(f"The runs so far are in {report.write(folder)}.")
 
 
 def _locate(experiment: str) -> Path:
@@ -68,8 +96,14 @@ def _locate(experiment: str) -> Path:
     return Path(experiment).absolute()
 
 
-def _script_error(error: Exception, script: Path) -> UsageError:
+def _failure(error: BaseException, script: Path) -> BaseException:
+    """The error as the user is to see it, with the script's line."""
+    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(script)]
+    place = f"{script}:{lines[-1]}" if lines else str(script)
     if isinstance(error, SyntaxError):
         return UsageError(f"{error.filename}:{error.lineno}: {type(error).__name__}: {error.msg}")
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(script)]
-    return UsageError(f"{script}{f':{lines[-1]}' if lines else ''}: {type(error).__name__}: {error}")
+    if not isinstance(error, Error | KeyboardInterrupt):
+        return UsageError(f"{place}: {type(error).__name__}: {error}")
+    if lines and isinstance(error, Error) and script.parent != bundled.EXPERIMENTS:
+        error.add_note(f"It came from {place}.")
+    return error

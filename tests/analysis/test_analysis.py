@@ -88,8 +88,42 @@ def test_an_infinite_slope_is_an_error(tanks):
         ({"outputs": {"level": 1}, "free": ["level"]}, "no input 'level'"),
         ({"outputs": {"level": math.nan}, "free": ["inflow"]}, "finite"),
         ({"inputs": {"upper.k": 1}}, "no input 'upper.k'"),
+        ({"outputs": ["level"], "free": ["inflow"]}, "outputs must map names to values"),
+        ({"inputs": ["inflow"]}, "inputs must map names to values"),
+        ({"guess": {"level": 1}}, "no state 'level'"),
     ],
 )
 def test_bad_requests(tanks, arguments, message):
     with pytest.raises(fc.UsageError, match=message):
         fc.steady_state(tanks, **arguments)
+
+
+def test_linearize_drops_no_input_value(tanks):
+    with pytest.raises(fc.UsageError, match="at=steady_state"):
+        fc.linearize(tanks, inputs={"inflow": 3})
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Real a, b; equation der(a) = 1e6*(b - a) + (1 - a)/1e5; der(b) = 1e6*(a - b);", {"a": 1, "b": 1}),
+        ("Real c; equation der(c) = 1e-12 - 0.1*c;", {"c": 1e-11}),
+        ("Real c(start=0.1, min=0); equation der(c) = (c + 0.2)*(1 - c);", {"c": 1}),
+        ("Real a(start=3), b(start=1); equation der(a) = b - a; der(b) = a - b;", None),
+    ],
+    ids=["slow beside fast", "tiny", "a root out of range", "conserved"],
+)
+def test_hard_steady_states(modelica, text, expected):
+    states = fc.steady_state(modelica(f"model M {text} end M;")).states
+    assert states == approx(expected or dict.fromkeys("ab", states["a"]), rel=1e-6, abs=0)
+
+
+def test_a_steady_state_out_of_range_is_none(modelica):
+    with pytest.raises(fc.AnalysisError, match="c = -1, outside its range 0 to inf"):
+        fc.steady_state(modelica("model M Real c(start=1, min=0); equation der(c) = -1 - c; end M;"))
+
+
+@pytest.mark.parametrize("root", [-1, 0, 1])
+def test_the_guess_chooses_among_steady_states(modelica, root):
+    plant = modelica("model M Real x[1](each start=5); equation der(x[1]) = x[1] - x[1]^3; end M;")
+    assert fc.steady_state(plant, guess={"x": [root + 0.1]}).states["x[1]"] == approx(root)

@@ -5,6 +5,7 @@ import pickle
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -137,3 +138,58 @@ def test_a_tuned_copy_keeps_its_settings_on_another_plant(lag, modelica):
 def test_bad_settings(settings):
     with pytest.raises(fc.UsageError, match=list(settings)[-1]):
         fc.PID("y", "u", **settings)
+
+
+TANK = "model Tank input Real q(start=0, min=0, max=5); output Real h(start=1, fixed=true, min=0);"
+TANK += " equation 10*der(h) = q - 0.5*sqrt(max(h, 0)); end Tank;"
+
+
+@pytest.mark.parametrize(("start", "setpoint"), [(1, 2.25), (0, 2.25), (2.25, 1), (0, fc.Step(at=5, after=2.25))])
+def test_it_tunes_where_the_loop_works_and_keeps_the_lowest_gain(modelica, start, setpoint):
+    """At h = 2.25 the lag is 60 s, and the slope is always 0.1. Left alone, the tank would run empty."""
+    pid = fc.PID("h", "q", setpoint=setpoint)
+    result = fc.simulate(modelica(TANK, h=start), pid, stop=1500, dt=1)
+    assert (pid.gain, pid.integral_time) == approx((1 / (0.1 * 12.5), 4 * 12.5), rel=1e-3)
+    assert fc.score(result).final_error == approx(0, abs=1e-6)
+
+
+def test_a_gain_that_changes_its_sign(modelica):
+    plant = modelica("""model M input Real u(start=0); output Real y(start=1, fixed=true);
+      equation der(y) = -y + (if y > 0 then u else -u); end M;""")
+    with pytest.raises(fc.AnalysisError, match="changes its sign"):
+        fc.PID("y", "u", setpoint=-1).tuned(plant, 0.1)
+
+
+def test_the_recorded_set_point_is_the_one_that_was_used(lag):
+    draws = iter(np.random.default_rng(1).random(11))
+    result = fc.simulate(lag, fc.PID("y", "u", gain=2, setpoint=lambda t: next(draws)), stop=10, dt=1)
+    assert result["u"] == approx(2 * (result["y.setpoint"] - result["y"]))
+
+
+def test_a_series_as_set_point(lag):
+    pid = fc.PID("y", "u", gain=1, setpoint=pd.Series([0.0, 4.0], index=[1.0, 3.0]))
+    assert list(fc.simulate(lag, pid, stop=4, dt=1)["y.setpoint"]) == [0, 0, 2, 4, 4]
+
+
+def test_assigned_settings_count(lag):
+    pid = fc.PID("y", "u")
+    with pytest.raises(fc.UsageError, match="needs a gain"):
+        pid.integral_time = 3
+    pid.gain, pid.integral_time, pid.derivative_time, pid.setpoint, pid.limits = 3, 4, 0.5, 1, (None, 2)
+    same = fc.PID("y", "u", gain=3, integral_time=4, derivative_time=0.5, setpoint=1, limits=(-math.inf, 2))
+    assert fc.simulate(lag, pid, stop=9).to_pandas().equals(fc.simulate(lag, same, stop=9).to_pandas())
+
+
+def test_settings_can_change_in_a_run(lag):
+    class Scheduled(fc.PID):
+        def step(self, t, y):
+            self.setpoint, self.gain = t, 1 + t / 10
+            return super().step(t, y)
+
+    result = fc.simulate(lag, Scheduled("y", "u", gain=1), stop=5, dt=1)
+    assert result["u"] == approx((1 + result.time / 10) * (result.time - result["y"]))
+
+
+def test_a_set_point_relative_to_zero(lag):
+    with pytest.raises(fc.SimulationError, match="first measurement, which is 0"):
+        fc.simulate(lag, fc.PID("y", "u", setpoint=1.1, relative=True))

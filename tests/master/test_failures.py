@@ -3,6 +3,7 @@
 import math
 import signal
 
+import numpy as np
 import pytest
 
 import pyfmi_ctl as fc
@@ -12,6 +13,7 @@ def failing_at_3(action, **ports):
     class Faulty(fc.Controller):
         measures = ports.get("measures", ("y",))
         manipulates = ports.get("manipulates", ("u",))
+        records = ports.get("records", ())
 
         def step(self, t, y):
             return (1.0,) if t < 3 else action()
@@ -23,6 +25,7 @@ def failing_at_3(action, **ports):
     ("action", "cause"),
     [
         (lambda: 1 / 0, r"controller Faulty raised ZeroDivisionError: division by zero \(.*test_failures.py:\d+\)"),
+        (lambda: np.linalg.inv(np.zeros((2, 2))), r"LinAlgError: Singular matrix \(.*test_failures.py:\d+\)"),
         (lambda: (math.nan,), "returned NaN for u"),
         (lambda: [math.inf], "returned inf for u"),
         (lambda: (1.0, 2.0), r"returned 2 values, but manipulates 1 \(u\)"),
@@ -83,6 +86,9 @@ def test_ctrl_c(lag):
         ({"controller": failing_at_3(None, measures=("Y",))}, "no variable 'Y'. Did you mean y"),
         ({"controller": failing_at_3(None, manipulates=("y",))}, "no input 'y'. It has: u, d"),
         ({"controller": failing_at_3(None, manipulates=("u", "u"))}, "twice"),
+        ({"controller": failing_at_3(None, manipulates={"u", "d"})}, "has no order"),
+        ({"controller": failing_at_3(None, records=("y",))}, "which is a variable of Lag"),
+        ({"controller": failing_at_3(None, records=("yy.setpoint",))}, "no variable 'yy'. Did you mean y"),
         ({"controller": fc.PID}, r"Did you mean PID\(\)"),
         ({"controller": failing_at_3(None), "inputs": {"u": fc.Step(at=1)}}, "manipulates u"),
         ({"inputs": {"uu": 1}}, "no input 'uu'. Did you mean u"),
@@ -100,3 +106,16 @@ def test_ctrl_c(lag):
 def test_bad_arguments_are_refused_before_the_run(lag, arguments, message):
     with pytest.raises(fc.UsageError, match=message):
         fc.simulate(lag, **arguments)
+
+
+@pytest.mark.parametrize("values", [(), None, ("high",), (1, 2), {"note": 1}])
+def test_faulty_records(lag, values):
+    controller = failing_at_3(None, records=("note",))
+    controller.record = lambda: values
+    with pytest.raises(fc.SimulationError, match=r"record\(\) returned .* the values of \(note\)"):
+        fc.simulate(lag, controller)
+
+
+def test_parameters_in_the_place_of_the_model():
+    with pytest.raises(fc.UsageError, match="Did you mean parameters="):
+        fc.load("GrapeJuiceDistributed", {"cells": 3})

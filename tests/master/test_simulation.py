@@ -147,3 +147,43 @@ def test_plants_results_and_errors_can_cross_to_other_processes(lag):
     error = pickle.loads(pickle.dumps(fc.SimulationError("cause", 1.0, result)))
     assert (str(error), error.time) == ("cause", 1.0)
     assert error.result["y"][-1] == approx(2 * (1 - math.exp(-0.2)), rel=1e-6)
+
+
+def test_a_controllers_records_and_limits(modelica):
+    class Counting(fc.Controller):
+        measures, manipulates, records = ("y",), ("u",), ("calls", "y.estimate")
+        calls = 0
+
+        def step(self, t, y):
+            self.calls += 1
+            return (0.0,)
+
+        def record(self):
+            return self.calls, float("nan")
+
+        def input_limits(self):
+            return {"u": (None, 2)}
+
+    plant = modelica('model M input Real u(start=0), d(start=1); output Real y(unit="m") = u + d; end M;')
+    result = fc.simulate(plant, Counting(), stop=2.5, dt=1)
+    assert list(result) == ["y", "u", "d", "calls", "y.estimate"]
+    assert list(result["calls"]) == [1, 2, 3, 3]
+    assert (result.variables["y.estimate"].unit, result.limits) == ("m", {"u": (-float("inf"), 2)})
+    assert all(result[name].flags.writeable for name in result)
+
+
+def test_without_a_stop_time_a_run_ends_with_its_table(lag):
+    assert fc.simulate(lag, inputs=pd.DataFrame({"time": [0, 90], "u": [0, 1]})).time[-1] == 90
+    assert fc.simulate(lag).time[-1] == 1
+
+
+def test_a_step_at_zero_is_on_time_from_a_negative_start(lag):
+    pid = fc.PID("y", "u", gain=1, setpoint=fc.Step(at=0))
+    result = fc.simulate(lag, pid, start=-2.1, stop=0.7, dt=0.7, inputs={"d": fc.Step(at=0)})
+    assert list(result["d"]) == list(result["y.setpoint"]) == [0, 0, 0, 1, 1]
+
+
+def test_a_pulse_between_samples_gets_a_warning(lag):
+    with pytest.warns(fc.ModelWarning, match=r"pulse on u at 2\.2 s falls between"):
+        fc.simulate(lag, stop=5, dt=1, inputs={"u": 1 + fc.Pulse(at=2.2, duration=0.5) / 2})
+    assert fc.simulate(lag, stop=5, dt=1, inputs={"u": 1 + fc.Pulse(at=2.7, duration=0.5) / 2})["u"][3] == 1.5

@@ -67,7 +67,13 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
         if variable.type == "Real":
             unit = _unit_of_derivative(state_of[variable].unit) if variable in state_of else variable.unit
             shown = variable.display_unit if (unit, variable.display_unit) in display_units else None
-            _set(typed, quantity=variable.quantity, unit=unit, displayUnit=shown)
+            _set(
+                typed,
+                quantity=variable.quantity,
+                unit=unit,
+                displayUnit=shown,
+                relativeQuantity=variable.relative or None,
+            )
             _set(typed, derivative=index[state_of[variable]] if variable in state_of else None)
         if variable.structural:
             _add(_add(_add(element, "Annotations"), "Tool", name="pyfmi-ctl"), "StructuralParameter")
@@ -77,8 +83,8 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
 
 def _experiment(model: FlatModel) -> dict[str, float]:
     start = model.experiment.get("startTime", 0.0)
-    experiment = {"startTime": start, "stopTime": start + 1, "tolerance": 1e-6} | model.experiment
-    if experiment["stopTime"] < start:
+    experiment = {"startTime": start, "tolerance": 1e-6} | model.experiment
+    if experiment.get("stopTime", start) < start:
         raise model.place.error("the experiment's StopTime lies before its StartTime.")
     return experiment
 

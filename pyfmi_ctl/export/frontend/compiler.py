@@ -65,9 +65,10 @@ class Compilation:
         self._lowered: set[Class] = set()
         self._dropped_imports: list[tuple[File, Edit]] = []
         self.library = Library({**source.texts, WRAPPER_FILE: self._wrapper()}, _check_syntax)
-        self._root = self.library.named(_WRAPPER)
-        assert self._root is not None
-        self.used = self.library.used_by(self._root)
+        root = self.library.named(_WRAPPER)
+        assert root is not None
+        self.root = root
+        self.used = self.library.used_by(root)
         self._checks = [(cls.file, edit) for cls in self.used for edit in connection_checks(cls, self.library)]
         self.files: dict[str, Screened] = {}
 

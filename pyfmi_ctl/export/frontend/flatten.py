@@ -11,6 +11,7 @@ import numpy as np
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.compiler import Compilation
 from pyfmi_ctl.export.frontend.dae import Declaration, EquationSet, Node
+from pyfmi_ctl.export.frontend.differences import is_difference
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
 from pyfmi_ctl.export.frontend.functions import Functions
 from pyfmi_ctl.export.frontend.streams import Streams
@@ -32,6 +33,9 @@ class Flattener:
     def __init__(self, compilation: Compilation) -> None:
         self._dae = dae = compilation.dae()
         source = compilation.source
+        for declaration in dae.declarations:
+            if declaration.labels["unit"] in ("K", "degC", "degF", "degRk"):
+                declaration.labels["relative"] = is_difference(declaration.name, compilation.root, compilation.library)
         self._functions = Functions(dae.functions)
         self._structural = structural_declarations(dae, compilation.used)
         self._model = FlatModel(source.model.name, source.model.description, source.place, source.model.experiment)

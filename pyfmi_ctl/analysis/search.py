@@ -1,0 +1,131 @@
+"""The numerical search for a steady state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array, Equations
+from pyfmi_ctl.errors import AnalysisError
+from pyfmi_ctl.fmu.instance import FmuError
+
+# Each equation is divided by the size of its terms, and must then be this small.
+_TOLERANCE = 1e-10
+# A direction that acts less than this on the equations, such as a conserved total, is left as the guess has it.
+_RANK_LIMIT = 1e-14
+_MOST_REFINEMENTS = 60
+
+
+class SteadyProblem:
+    """The derivatives are to vanish and the `wanted` variables to take their values, by the states and `free`."""
+
+    def __init__(self, equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> None:
+        self._equations, self._free = equations, free
+        self._unknowns = [*equations.states, *free]
+        self._residuals = [*equations.derivatives, *wanted]
+        self._targets = np.array([0.0] * len(equations.states) + list(wanted.values()))
+        self._obstacle = ""
+        variables = equations.plant.variables
+        self._nominals = np.array([variables[name].nominal or 1.0 for name in self._unknowns])
+        self._open = np.tile([[-np.inf], [np.inf]], len(self._unknowns))
+        self._ranges = self._open.copy()
+        limits = [variables[name].limits for name in equations.states]
+        self._ranges[:, : len(equations.states)] = np.reshape(limits, (-1, 2)).T
+
+    def solve(self, states: Array) -> None:
+        """Leave the equations at a steady state."""
+        guess = np.array([*states, *(self._equations.plant.inputs[name].start for name in self._free)])
+        point = self._root(guess, self._open)
+        if stray := self._stray(point):
+            try:
+                point = self._root(np.clip(guess, *self._ranges), self._ranges)
+            except (FmuError, AnalysisError):
+                raise AnalysisError(stray) from None
+            if self._stray(point):
+                raise AnalysisError(stray)
+        self._move_to(np.clip(point, *self._ranges))
+
+    def _stray(self, point: Array) -> str:
+        """What is said of a point outside the states' ranges."""
+        beyond = np.abs(point - np.clip(point, *self._ranges)) > _TOLERANCE * self._scales(point)
+        if not beyond.any():
+            return ""
+        at = int(beyond.argmax())
+        lower, upper = self._ranges[:, at]
+        return f"The equations hold at {self._unknowns[at]} = {point[at]:g}, outside its range {lower:g} to {upper:g}"
+
+    def _scales(self, point: Array) -> Array:
+        return np.asarray(np.maximum(np.abs(point), self._nominals))
+
+    def _root(self, guess: Array, bounds: Array) -> Array:
+        # The scales come from the point in hand, so a solution far from the guess is judged by its own.
+        for searches_left in (3, 2, 1, 0):
+            scales = self._scales(guess)
+            sizes = np.abs(self._jacobian(guess)) @ scales
+            weights = 1 / np.where(sizes > 0, sizes, 1.0)
+            residual = self._residual(guess)
+            errors = np.abs(residual) * weights
+            if np.all(errors <= _TOLERANCE):
+                return self._refined(guess, scales, weights)
+            if searches_left:
+                guess = self._search(guess, scales, weights, bounds)
+        worst = int(errors.argmax())
+        value = residual[worst] + self._targets[worst]
+        raise AnalysisError(f"At the nearest point, {self._residuals[worst]} = {value:g}{self._obstacle}")
+
+    def _search(self, guess: Array, scales: Array, weights: Array, bounds: Array) -> Array:
+        from scipy.optimize import least_squares
+
+        def residual(point: Array) -> Array:
+            try:
+                return self._residual(point) * weights
+            except FmuError as error:
+                self._obstacle = f". The search was held back by: {error}"
+                return np.full(len(point), np.inf)  # the trust region shrinks
+
+        # The unknowns are the steps plus one, which gives the first trust region the size of the scales.
+        with np.errstate(all="ignore"), suppress(ValueError):  # the model refuses the start, moved inside the bounds
+            found = least_squares(
+                lambda x: residual(guess + (x - 1) * scales),
+                np.ones(len(guess)),
+                lambda x: self._jacobian(guess + (x - 1) * scales) * weights[:, None] * scales,
+                bounds=tuple(1 + (bounds - guess) / scales),
+                xtol=1e-14,
+                ftol=1e-12,
+                gtol=None,
+                max_nfev=200,
+            )
+            return np.asarray(guess + (found.x - 1) * scales)
+        return guess
+
+    def _refined(self, point: Array, scales: Array, weights: Array) -> Array:
+        """Newton steps while they shrink. A small residual can hide a slow term beside a fast one, or a tiny value."""
+        from scipy.linalg import lstsq
+
+        accepted, previous = point, np.inf
+        with suppress(FmuError):
+            for _ in range(_MOST_REFINEMENTS if len(point) else 0):
+                residual = self._residual(point) * weights
+                if np.all(np.abs(residual) <= _TOLERANCE):
+                    accepted = point
+                jacobian = self._jacobian(point) * weights[:, None] * scales
+                step = lstsq(jacobian, -residual, _RANK_LIMIT, lapack_driver="gelsy")[0]
+                size = np.abs(step).max()
+                if size >= previous or np.all(np.abs(step * scales) <= 1e-3 * _TOLERANCE * np.abs(point)):
+                    break
+                point, previous = point + step * scales, size
+        return accepted
+
+    def _move_to(self, point: Array) -> None:
+        count = len(self._equations.states)
+        self._equations.move_to(point[:count], dict(zip(self._free, point[count:], strict=True)))
+
+    def _residual(self, point: Array) -> Array:
+        self._move_to(point)
+        return np.asarray(self._equations.values(self._residuals) - self._targets)
+
+    def _jacobian(self, point: Array) -> Array:
+        self._move_to(point)
+        return self._equations.jacobian(self._residuals, self._unknowns)

@@ -1,0 +1,65 @@
+"""Where on a nonlinear plant a loop is tuned."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array, Equations, require_real
+from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
+from pyfmi_ctl.analysis.steady import steady_state
+from pyfmi_ctl.control.tuning import Unstable, simc
+from pyfmi_ctl.errors import AnalysisError, ModelWarning
+from pyfmi_ctl.fmu.plant import Plant
+
+
+def first_measurement(plant: Plant, measure: str) -> float:
+    require_real(plant, [measure])
+    with Equations(plant) as equations:
+        return float(equations.values([measure])[0])
+
+
+def cautious_settings(
+    plant: Plant,
+    ports: tuple[str, str],
+    first: float,
+    setpoints: Array,
+    limits: tuple[float, float],
+    dt: float,
+    closed_loop_time: float | None,
+) -> tuple[float, float]:
+    """Tune at the steady states of the first measurement and of the set points, and keep the lowest gain."""
+    measure, manipulate = ports
+    settings, failures = [], []
+    for level in dict.fromkeys([*setpoints.tolist(), first]):
+        try:
+            if model := _model_at(plant, measure, manipulate, level, limits):
+                settings.append(simc(model, dt, closed_loop_time))
+        except AnalysisError as error:
+            failures.append(AnalysisError(f"at {measure} = {level:g}, {error}"))
+            if isinstance(error, Unstable) and level in setpoints:
+                raise failures[-1] from None
+    if not settings:
+        if failures:
+            raise failures[0]
+        # A plant with a drifting state, such as a flow totaliser, has no steady state and can be tuned all the same.
+        return simc(linear_matrices(plant, "start", [manipulate], [measure]), dt, closed_loop_time)
+    if len({np.sign(gain) for gain, _ in settings}) > 1:
+        raise AnalysisError("the plant's gain changes its sign between the first measurement and the set points")
+    return min(settings, key=lambda setting: abs(setting[0]))
+
+
+def _model_at(
+    plant: Plant, measure: str, manipulate: str, level: float, limits: tuple[float, float]
+) -> Matrices | None:
+    """None if the loop cannot rest at this level."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            point = steady_state(plant, outputs={measure: level}, free=[manipulate])
+        needed = point.inputs[manipulate]
+        if not np.isclose(needed, np.clip(needed, *limits), rtol=1e-9, atol=1e-12):
+            return None
+        return linear_matrices(plant, point, [manipulate], [measure])
+    except AnalysisError:
+        return None

@@ -1,0 +1,23 @@
+"""Which variables are differences, such as a temperature rise, and so are converted without their unit's offset."""
+
+from __future__ import annotations
+
+from pyfmi_ctl.export.frontend.screening.library import Class, Library
+from pyfmi_ctl.export.tokens import first_of, tokenize
+
+
+def is_difference(name: str, root: Class, library: Library) -> bool:
+    """Whether the variable or its type has ``annotation(absoluteValue=false)``, which rumoca does not pass on."""
+    cls: Class | None = root
+    declared: list[str] = []
+    for part in (token.text for token in tokenize(name) if token.kind == "name"):
+        if cls is None or part not in (components := library.components(cls)):
+            return False
+        element, owner = components[part]
+        declared = owner.file.words[element.at : first_of(owner.file.words, element.at, {","})]
+        cls = library.look_up(element.type_name, owner)
+    types = [base for base in library.ancestry(cls) if base] if cls else []
+    for words in [declared, *([token.text for token in base.file.slice(base.found.tokens)] for base in types)]:
+        if "absoluteValue" in words:
+            return words[words.index("absoluteValue") + 2] == "false"
+    return False

@@ -1,0 +1,38 @@
+"""summary.csv: a row for each loop of each run, and one for a run without a loop."""
+
+from __future__ import annotations
+
+import csv
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from pyfmi_ctl.files import replacing, spreadsheet_text
+from pyfmi_ctl.performance import Performance
+from pyfmi_ctl.report.content import Run
+
+_FIGURES = ("IAE", "overshoot", "settling_time", "input_movement", "final_error")
+_PORTS = ("measure", "measure_unit", "manipulate", "manipulate_unit")
+COLUMNS = ("plant", "run", *_FIGURES, *_PORTS, "file")
+
+
+def write_summary(file: Path, runs: Sequence[Run], notes: Sequence[str]) -> None:
+    rows: list[Sequence[object]] = [[*COLUMNS, *notes]]
+    for run in runs:
+        for cells in [_loop_cells(run, loop) for loop in run.loops] or [[""] * len(_FIGURES + _PORTS)]:
+            rows.append([run.result.plant, run.name, *cells, run.file, *(run.notes.get(key, "") for key in notes)])
+    with replacing(file) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
+def _loop_cells(run: Run, loop: Performance) -> list[object]:
+    cells: list[object] = [getattr(loop, name.lower()) for name in _FIGURES]
+    for name in (loop.measure, loop.manipulate):
+        cells += [name, run.result.variables[name].unit if name else ""]
+    return cells
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, int | float):
+        return "" if math.isnan(value) else value
+    return spreadsheet_text(str(value))
