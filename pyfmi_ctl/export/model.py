@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from pathlib import Path
 
 from pyfmi_ctl.errors import ExportError
-from pyfmi_ctl.export.terms import Expr, Symbol
+from pyfmi_ctl.export.terms import Expr, Symbol, Term, apply
+
+OTHER_COMPILER = "With OpenModelica installed, try --compiler openmodelica."
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Place:
         return ExportError(f"{self}: {cause}" + (f"\n    {self.text}" if self.text else ""))
 
     def unsupported(self, construct: str) -> ExportError:
-        return self.error(f"the exporter does not support {construct}.")
+        return self.error(f"the exporter does not support {construct}. {OTHER_COMPILER}")
 
 
 class Role(Enum):
@@ -38,6 +40,15 @@ class Role(Enum):
     DERIVATIVE = auto()
     ALGEBRAIC = auto()
     HELD = auto()  # kept by the runtime between events
+    PRE = auto()  # a variable's value before an event; initialisation finds the first
+
+
+class Level(IntEnum):
+    """What a violated assertion does. The same numbers as in runtime/model.h."""
+
+    ERROR = 0
+    WARNING = 1
+    TERMINATE = 2
 
 
 @dataclass(eq=False)
@@ -61,6 +72,8 @@ class Scalar(Symbol):
     final: bool = False
     structural: bool = False
     fixed: bool = False
+    discrete: bool = False  # a when-clause assigns it
+    state_select: str = "default"
     binding: Expr | None = None
     text: str = ""  # the value of a String
     start: Expr | None = None
@@ -68,22 +81,43 @@ class Scalar(Symbol):
     max: Expr | None = None
     nominal: Expr | None = None
     derivative: Scalar | None = None
+    pre: Scalar | None = None
 
     def __repr__(self) -> str:
         return self.name
 
     @property
     def continuous(self) -> bool:
-        return self.type == "Real" and self.role not in (Role.CONSTANT, Role.PARAMETER, Role.HELD)
+        held = self.role in (Role.CONSTANT, Role.PARAMETER, Role.HELD, Role.PRE)
+        return self.type == "Real" and not held and not self.discrete
+
+    @property
+    def default_start(self) -> int:
+        return 1 if self.type == "Enumeration" else 0
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """The statement ``residual = 0``."""
+    """The statement ``residual = 0``. One that `defines` a discrete variable v has the residual ``v - value``."""
 
     residual: Expr
     place: Place
     generated: bool = False
+    defines: Scalar | None = None
+    initially: Expr | None = None  # the residual during initialisation, if that is another
+
+    @property
+    def value(self) -> Expr:
+        return self.residual.operands[1] if isinstance(self.residual, Term) else 0
+
+    def changed(self, change: Callable[[Expr], Expr]) -> Equation:
+        return replace(
+            self, residual=change(self.residual), initially=None if self.initially is None else change(self.initially)
+        )
+
+
+def assignment_of(variable: Scalar, value: Expr) -> Equation:
+    return Equation(apply("sub", variable, value), variable.place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,26 +127,29 @@ class Assertion:
     violated: Expr
     message: tuple[str | Expr, ...]
     place: Place
-    warning: bool = False
+    level: Level = Level.ERROR
 
 
 @dataclass(frozen=True, eq=False)
 class Switch:
     """A relation or a rounding whose value is held between events, so that the integrator meets no jump.
 
-    `margin` is positive while `held` is still right. A relation between time and parameters has `instant` instead.
+    `margin` is positive while `held` is still right. A relation that changes at one of `instants` has none.
     """
 
     held: Scalar
     live: Expr
     place: Place
     margin: Expr | None = None
-    instant: Expr | None = None
 
 
 @dataclass
 class FlatModel:
-    """`phase` tells the generated code what the runtime is doing; its values are those of `Phase`."""
+    """`instants` are the times of time events, and `resets` what `reinit` makes of each state.
+
+    The runtime tells the generated code what it is doing by `live` (relations take their true values), `firing`
+    (when-clauses may act), `initial`, `terminal` and `homotopy` (from 0 for the simplified model to 1).
+    """
 
     name: str
     description: str
@@ -123,18 +160,22 @@ class FlatModel:
     initial_equations: list[Equation] = field(default_factory=list)
     assertions: list[Assertion] = field(default_factory=list)
     switches: list[Switch] = field(default_factory=list)
+    instants: list[tuple[Expr, Place]] = field(default_factory=list)
+    rates: list[tuple[Expr, Expr]] = field(default_factory=list)  # expressions with their time derivatives
+    resets: dict[Scalar, tuple[Expr, Place]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.time = Scalar("time", Role.TIME, self.place, generated=True)
-        self.phase = Scalar("phase", Role.HELD, self.place, generated=True)
+        self.signals = [Scalar("a signal of the runtime", Role.HELD, self.place, generated=True) for _ in range(5)]
+        self.live, self.firing, self.initial, self.terminal, self.homotopy = self.signals
 
     def with_role(self, *roles: Role) -> list[Scalar]:
         return [variable for variable in self.variables if variable.role in roles]
 
     def rewrite(self, change: Callable[[Expr], Expr]) -> None:
-        """Put every equation, assertion and switch through `change`."""
-        self.equations = [replace(e, residual=change(e.residual)) for e in self.equations]
-        self.initial_equations = [replace(e, residual=change(e.residual)) for e in self.initial_equations]
+        """Put every expression but the attributes through `change`."""
+        self.equations = [equation.changed(change) for equation in self.equations]
+        self.initial_equations = [equation.changed(change) for equation in self.initial_equations]
         self.assertions = [
             replace(
                 a, violated=change(a.violated), message=tuple(p if isinstance(p, str) else change(p) for p in a.message)
@@ -145,11 +186,6 @@ class FlatModel:
             replace(s, live=change(s.live), margin=None if s.margin is None else change(s.margin))
             for s in self.switches
         ]
-
-
-class Phase:
-    """The same numbers as in runtime/model.h."""
-
-    HELD = 0
-    EVENT = 1
-    INITIAL = 2
+        self.instants = [(change(instant), place) for instant, place in self.instants]
+        self.rates = [(change(value), change(rate)) for value, rate in self.rates]
+        self.resets = {state: (change(value), place) for state, (value, place) in self.resets.items()}

@@ -16,7 +16,7 @@ class Symbol:
     __slots__ = ()
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(frozen=True, eq=False)
 class Subroutine:
     """One scalar output of a Modelica function. It is an operation of its own, so its body stands once."""
 
@@ -33,7 +33,7 @@ class Term:
 Number: TypeAlias = bool | int | float
 Expr: TypeAlias = Term | Symbol | Number
 
-# The operation "held" takes (phase, held value, live value): between events a relation keeps its value.
+# The operation "held" takes (is live, held value, live value): between events a relation keeps its value.
 ARITHMETIC: Mapping[str, Callable[..., Number]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")},
     **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "log10", "pow", "floor", "ceil", "trunc")},
@@ -61,6 +61,8 @@ def apply(operation: str | Subroutine, *operands: Any) -> Any:
         if is_number(condition):
             return then if condition else otherwise
         return then if then is otherwise else Term(operation, operands)
+    if operation == "held":
+        return operands[2 if operands[0] else 1] if is_number(operands[0]) else Term(operation, operands)
     constants = sum(map(is_number, operands))
     if constants == len(operands):
         if isinstance(operation, Subroutine):

@@ -33,8 +33,7 @@ def start_value(plan: Plan, variable: Scalar) -> Any:
     value = plan.parameters.default(variable.start if variable.role is Role.INPUT or not hint else hint.start)
     if value is not None:
         return value
-    value = 1 if variable.type == "Enumeration" else 0
-    return min(max(value, hint.lower), hint.upper) if hint else value
+    return min(max(variable.default_start, hint.lower), hint.upper) if hint else variable.default_start
 
 
 def ports(plan: Plan) -> list[Port]:
@@ -43,7 +42,7 @@ def ports(plan: Plan) -> list[Port]:
     for variable in plan.model.variables:
         if variable.generated or (variable.protected and variable.role not in (Role.STATE, Role.DERIVATIVE)):
             continue
-        variability = "continuous" if variable.type == "Real" else "discrete"
+        variability = "continuous" if variable.continuous else "discrete"
         causality = "output" if variable.output else "local"
         if variable.role is Role.CONSTANT:
             value = variable.text if variable.type == "String" else start_value(plan, variable)

@@ -11,6 +11,7 @@ from pyfmi_ctl.export.codegen.kernels import c_number, kernel_source
 from pyfmi_ctl.export.model import Place, Role, Scalar
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import Batch, Kernel, Loop, Step, System
+from pyfmi_ctl.export.terms import symbols_of
 
 # Kernels go into files of about this many characters, which compile side by side.
 _CHUNK_SIZE = 40_000
@@ -52,12 +53,14 @@ class _Tables:
         self._places: dict[str, int] = {}
         model = plan.model
         derivatives = [state.derivative for state in plan.states if state.derivative]
-        stored = [model.time, model.phase, *plan.states, *derivatives, *plan.hints, *plan.shapes.constants.values()]
+        stored = [model.time, *model.signals, *plan.states, *derivatives, *plan.hints, *plan.shapes.constants.values()]
         self._slots = {variable: slot for slot, variable in enumerate(dict.fromkeys(stored))}
 
     def model(self, ports: Sequence[Port], guid: str) -> str:
         plan = self._plan
         strings = [port.variable for port in ports if port.variable.type == "String"]
+        remembered = [variable for variable in plan.model.variables if variable.pre]
+        steps = plan.initial + plan.dynamics + plan.remainder
         fields = {
             "guid": c_string(guid),
             "slot_count": len(self._slots),
@@ -74,7 +77,13 @@ class _Tables:
                 name: self._program(getattr(plan, name)) for name in ("preparation", "initial", "dynamics", "remainder")
             },
             "latch": self._batches(plan.latch),
-            **{name: self._batches(getattr(plan, name)) for name in ("margins", "instants", "violations")},
+            **{name: self._batches(getattr(plan, name)) for name in ("margins", "instants", "resets", "violations")},
+            "reset_slots": self._table("int", (self._slots[state] for state in plan.reset_states)),
+            "memory_count": len(remembered),
+            "memories": self._table("Memory", map(self._memory, remembered), 4),
+            "most_relations": max((len(step.held) for step in steps if isinstance(step, Loop)), default=0),
+            "uses_homotopy": int(plan.uses(plan.model.homotopy)),
+            "uses_terminal": int(plan.uses(plan.model.terminal)),
             "assertions": self._assertions(),
             **{
                 name: self._system(getattr(plan, name))
@@ -109,6 +118,11 @@ class _Tables:
         access = ["ACCESS_INPUT" if variable.role is Role.INPUT else "ACCESS_START"] * port.settable
         access += ["ACCESS_STATE"] * (variable.role is Role.STATE)
         return f"{{{c_string(variable.name)}, {slot}, {sign}, TYPE_{_TYPES[variable.type]}, {' | '.join(access) or 0}}}"
+
+    def _memory(self, variable: Scalar) -> str:
+        root, sign = self._plan.aliases.resolve(variable)
+        assert variable.pre is not None
+        return f"{{{self._slots[root]}, {sign}, {self._slots[variable.pre]}, {int(not variable.continuous)}}}"
 
     def _place(self, place: Place) -> int:
         return self._places.setdefault(f"{place.file.name}:{place.line}", len(self._places))
@@ -168,6 +182,8 @@ class _Tables:
             self._batches(loop.residuals),
             self._rows(loop.system, loop.residuals),
             self._loop(loop.fallback),
+            self._batches(loop.relations),
+            self._table("int", (self._slots[held] for held in loop.held)),
         ]
         return self._table("Loop", [f"{{{_wrapped(fields)}}}"])
 
@@ -177,5 +193,6 @@ class _Tables:
         for assertion in self._plan.assertions:
             texts = [c_string(part) for part in assertion.message if isinstance(part, str)]
             batches = self._batches([next(values) for _ in texts[1:]])
-            items.append(f"{{{int(assertion.warning)}, {self._table('char *const', texts, 1)}, {batches}}}")
+            in_when = int(self._plan.model.firing in symbols_of(assertion.violated))
+            items.append(f"{{{int(assertion.level)}, {in_when}, {self._table('char *const', texts, 1)}, {batches}}}")
         return self._table("Assertion", items, 1)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from pyfmi_ctl.errors import ExportError, unknown_name
 from pyfmi_ctl.export.frontend.screening.library import Class, File
 from pyfmi_ctl.export.frontend.screening.rewrites import Edit, written
-from pyfmi_ctl.export.model import Place
+from pyfmi_ctl.export.model import OTHER_COMPILER, Place
 from pyfmi_ctl.export.tokens import IDENTIFIER
 
 if TYPE_CHECKING:
@@ -28,10 +28,7 @@ _MOST_PROBES = 40
 # Words in a complaint that mean a construct which rumoca cannot lower, and our name for it.
 _CONSTRUCTS = {
     "function loop domain": "a loop whose range changes during a run",
-    "derivative expression": "der() of an expression or an input; give it a variable of its own",
-    "derivative target": "der() of an expression or an input; give it a variable of its own",
     "external function": "external functions",
-    "model algorithm": "this algorithm section in a model; write it as equations or as a function",
     "array comprehension": "this array comprehension; write it as a for-loop or as a function",
 }
 
@@ -50,7 +47,7 @@ def explain(complaint: str, compilation: Compilation) -> ExportError:
     for words, construct in _CONSTRUCTS.items():
         if words in cause:
             return place.unsupported(construct)
-    return place.error(cause)
+    return place.error(f"{cause}. {OTHER_COMPILER}" if "unsupported" in cause else cause)
 
 
 def _first_line(complaint: str) -> str:
@@ -74,7 +71,7 @@ def _undeclared(kind: str, name: str, complaint: str, compilation: Compilation) 
             break
     cause = f"the {'variable' if kind == 'component' else kind} {name} is not declared."
     if name.startswith("Modelica."):
-        cause += " Put the library's folder in MODELICAPATH."
+        cause += " Name the library's folder with -L, or put it in MODELICAPATH."
     if not candidates:
         return compilation.source.place.error(cause)
     cls, at = candidates[0]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ from typing import Any, NamedTuple
 from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.frontend.screening import Screened
 from pyfmi_ctl.export.frontend.screening.assertions import OUT_OF_RANGE
+from pyfmi_ctl.export.frontend.screening.operators import MARKS
+from pyfmi_ctl.export.frontend.screening.transcripts import TAG, Line
 from pyfmi_ctl.export.model import Place
 
 SCHEMA_VERSION = 43
@@ -21,19 +24,15 @@ Json = dict[str, Any]
 _HIDDEN_QUOTIENT_NODES = 6
 _VARIABLE_COORDINATES = {"parameter", "input", "state", "algebraic", "discrete_real", "discrete_value"}
 _UNSUPPORTED_COORDINATES = {
-    "condition": "initial(), sample(), edge() and change()",
     "delay": "delay()",
     "previous": "previous()",
-    "terminal": "terminal()",
     "clock_interval": "clocks",
 }
 _UNSUPPORTED_SECTIONS = {
-    "clocks": "clocks and sample()",
+    "clocks": "clocks",
     "delays": "delay()",
-    "terminals": "terminal()",
     "previous_values": "previous()",
-    "model_event_transactions": "when-statements",
-    "discrete_real_equations": "when-equations and discrete Real variables",
+    "model_event_transactions": "this when-statement",
 }
 
 
@@ -124,6 +123,14 @@ class Check:
 
 
 @dataclass(frozen=True)
+class Transcript:
+    """One instance of a transcript: the operands of its lines, once for each value of the loop indices."""
+
+    whole: Line
+    operands: list[tuple[Line, tuple[Node, ...]]]
+
+
+@dataclass(frozen=True)
 class Assignments:
     """Definitions that are made at once. Each assignment in a function makes a definition with a new number."""
 
@@ -148,14 +155,15 @@ class Function:
     real_parameters: tuple[bool, ...]
     body: tuple[Statement, ...]
     outputs: tuple[int | None, ...]
-    external: bool
+    external: str  # the name in C, if there is one
+    rates: tuple[int, ...]  # the functions that its annotations give as its first, second, ... derivative
     span: Span
 
 
 class Dae:
     """A flattened model. `files` holds the files by the names that rumoca saw."""
 
-    def __init__(self, dae: Json, flat: Json, files: Mapping[str, Screened]) -> None:
+    def __init__(self, dae: Json, flat: Json, files: Mapping[str, Screened], lines: Sequence[Line]) -> None:
         if dae["schema_version"] != SCHEMA_VERSION:
             raise ExportError(
                 f"The installed rumoca writes format {dae['schema_version']}, and pyfmi-ctl reads {SCHEMA_VERSION}. "
@@ -180,10 +188,27 @@ class Dae:
         self.equations = [self._equations(entry) for entry in storage["continuous_equation_operations"]]
         self.initial_equations = [self._equations(entry) for entry in storage["initialization_equation_operations"]]
         self.initial_equations += map(self._initial_value, storage["initial_parameter_values"])
+        for entry in storage["discrete_real_equations"]:
+            _require_always(entry["activation"], self._span(entry))
+            self.equations.append(EquationSet((self.nodes[entry["residual"]],), None))
+        self.initial_equations += map(self._initial_value, storage["initial_discrete_values"])
         self.discrete_definitions = dict(self._discrete_definitions())
         initial_spans = [self._span(entry) for entry in flat["initial_assert_equations"] + flat["initial_algorithms"]]
         checks = [self._check(entry, initial_spans) for entry in storage["event_actions"]]
-        self.checks = [check for check in checks if check.message.data != OUT_OF_RANGE]
+        self.checks: list[Check] = []
+        self.transcripts: list[Transcript] = []
+        self.tables: dict[int, dict[str, Node]] = {}
+        for check in (check for check in checks if check.message.data != OUT_OF_RANGE):
+            if not str(check.message.data).startswith(TAG):
+                self.checks.append(check)
+            elif (line := lines[int(check.message.data.removeprefix(TAG))]).kind in ("equation", "algorithm"):
+                self.transcripts.append(Transcript(line, []))
+            elif (operands := _carried(check.violated)) is None:
+                continue
+            elif line.kind == "table":
+                self.tables[operands[0].data] = dict(zip(line.names, operands[1:], strict=True))
+            else:
+                self.transcripts[-1].operands.append((line, operands))
         self.connection_checks = [check for check in checks if check.message.data == OUT_OF_RANGE]
         self.records: list[str] = list(flat["record_instances"])
         self.connection_sets = [
@@ -191,9 +216,6 @@ class Dae:
             for entry in flat["equations"]
             if "FlowSum" in entry["origin"] and (text := entry["origin"]["FlowSum"]["description"])
         ]
-        if storage["initial_discrete_values"]:
-            span = self._first_span(storage["initial_discrete_values"])
-            raise span.place.unsupported("initial equations for discrete variables")
 
     def _span(self, holder: Json) -> Span:
         span = holder.get("provenance", holder)["span"]
@@ -214,7 +236,7 @@ class Dae:
             span = self._span(provenance)
             listed = list(itertools.islice(operands, body["operand_count"])) if "operand_count" in body else []
             kind, data, children = self._node(kind, body, listed, subscripts, span)
-            self.nodes.append(Node(kind, data, tuple(self.nodes[child] for child in children), span))
+            self.nodes.append(_unmasked(Node(kind, data, tuple(self.nodes[child] for child in children), span)))
             if "runtime_quotient_owner" in record and "model" in body["kind"]:
                 self.nodes += [self.nodes[-1]] * _HIDDEN_QUOTIENT_NODES
 
@@ -225,6 +247,9 @@ class Dae:
             case "literal":
                 ((type_, value),) = body.items()
                 return kind, float(value) if type_ == "real" else value, []
+            case "coordinate" if isinstance(body, dict) and "condition" in body:
+                initial = self._storage["conditions"][body["condition"]]["node"] == "initial"
+                return ("initial", None, []) if initial else ("unsupported", "clocks", [])
             case "coordinate":
                 return *_coordinate(body), []
             case "unary":
@@ -295,6 +320,7 @@ class Dae:
             "protected": declared.get("is_protected", False),
             "final": flat["variable_final_flags"].get(name, False),
             "type_name": type_name,
+            "state_select": given["state_select"].lower(),
             "literals": _literals(type_name, flat) if type_ == "Enumeration" else (),
         }
         role = entry["role"] if entry["role"] in ("parameter", "constant", "input", "state") else "algebraic"
@@ -324,12 +350,13 @@ class Dae:
     def _discrete_definitions(self) -> Iterator[tuple[int, Node]]:
         for owner in self._storage["discrete_value_owners"]:
             span = self._span(owner)
-            if [branch["activation"] for branch in owner["branches"]] != ["always"]:
-                raise span.place.unsupported("when-equations")
+            for branch in owner["branches"]:
+                _require_always(branch["activation"], span)
             domain = owner["structure"] and self._loops(owner["structure"])
             for target, value in zip(owner["targets"], owner["branches"][0]["values"], strict=True):
                 node = self.nodes[value["value"]]
-                yield target, Node("comprehension", domain, (node,), span) if domain else node
+                if not _is_stand_in(node, value):
+                    yield target, Node("comprehension", domain, (node,), span) if domain else node
 
     def _check(self, action: Json, initial_spans: list[Span]) -> Check:
         span = self._span(action)
@@ -337,7 +364,7 @@ class Dae:
         if kind not in ("assert", "warning"):
             raise span.place.unsupported("reinit()" if kind == "reinitialize" else f"{kind}()")
         if self._storage["conditions"][action["trigger"]]["node"] not in ("always", "initial"):
-            raise span.place.unsupported("when-equations")
+            raise span.place.unsupported("this when-equation")
         violated = self._condition(action["guard"], span)
         if kind == "warning":
             negation = Node("operator", "not", (self.nodes[body["condition"]],), span)
@@ -364,7 +391,7 @@ class Dae:
             case {"and": operands} | {"or": operands}:
                 operands = operands.values() if isinstance(operands, dict) else operands
                 return Node("operator", next(iter(node)), tuple(self._condition(o, span) for o in operands), span)
-        raise span.place.unsupported("when-equations")
+        raise span.place.unsupported("this when-equation")
 
     def _function(self, entry: Json) -> Function:
         latest: dict[int, int] = {}
@@ -381,7 +408,8 @@ class Dae:
             tuple(types[parameter["value_type"]]["scalar"] == "real" for parameter in entry["parameters"]),
             body,
             tuple(latest.get(target) for target in range(len(entry["outputs"]))),
-            entry["external"] is not None,
+            entry["external"]["symbol"] if entry["external"] else "",
+            tuple(derivative["target"] for derivative in entry["derivatives"]),
             self._span(entry["declaration"]),
         )
 
@@ -423,12 +451,63 @@ def _coordinate(body: Any) -> tuple[str, Any]:
         return "variable", value
     if kind == "derivative":
         return kind, value
+    if kind.startswith("pre_"):
+        return "pre", value
+    if kind == "terminal":
+        return kind, None
     if kind == "binder":
         return "index_of_loop", (value["domain"], value["ordinal"])
     if kind == "function_parameter":
         return "argument", value["ordinal"]
-    # Raised only if it is evaluated: the when-equation around a pre() is the better thing to name.
-    return "unsupported", _UNSUPPORTED_COORDINATES.get(kind, "pre()")
+    return "unsupported", _UNSUPPORTED_COORDINATES.get(kind, kind)
+
+
+def _require_always(activation: Any, span: Span) -> None:
+    """The screening takes the when-equations out of every class that it can tell is used."""
+    if activation != "always":
+        raise span.place.unsupported("this when-equation")
+
+
+def _is_stand_in(value: Node, entry: Json) -> bool:
+    """Whether a definition is rumoca's or the screening's, for a variable that a transcript defines."""
+    if value.kind == "pre":
+        return entry["provenance"]["origin"] != "source" and not re.search(r"\bpre\s*\(", value.span.text)
+    return bool(value.data == "no_event" and value.children[0].data == "no_event")
+
+
+def _unmasked(node: Node) -> Node:
+    """The operator that screening/operators.py has passed through under a mark."""
+    if node.kind == "operator" and node.children[-1].kind == "sample":
+        return Node("tick", None, node.children[-1].children, node.span)
+    if node.kind != "builtin" or node.data != "smooth" or node.children[0].data not in MARKS:
+        return node
+    name, operand = MARKS[node.children[0].data], node.children[1]
+    if name == "sample":
+        return Node(name, None, operand.children[0].children[1:], node.span)
+    return _pre_of(operand) if name == "pre" else Node(name, None, (operand,), node.span)
+
+
+def _pre_of(reference: Node) -> Node:
+    if reference.kind == "variable":
+        return Node("pre", reference.data, (), reference.span)
+    if reference.kind not in ("index", "array", "literal", "time"):
+        return Node("unsupported", "pre() of anything but a variable", (), reference.span)
+    count = 1 if reference.kind == "index" else len(reference.children)
+    children = (*map(_pre_of, reference.children[:count]), *reference.children[count:])
+    return Node(reference.kind, reference.data, children, reference.span)
+
+
+def _carried(node: Node) -> tuple[Node, ...] | None:
+    """The operands in ``time > time + size({a}, 1) + ...``; None where rumoca has ruled the branch out."""
+    if node.data != "greater":
+        inner = (*node.children[1::2], node.children[-1]) if node.kind == "conditional" else node.children
+        return next((found for found in map(_carried, inner) if found is not None), None)
+    operands: list[Node] = []
+    link = node.children[1]
+    while link.kind != "time":
+        link, size = link.children
+        operands.append(size.children[0].children[0])
+    return tuple(reversed(operands))
 
 
 def _is_top_level(attributes: Json, flat: Json) -> bool:

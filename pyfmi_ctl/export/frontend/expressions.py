@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Protocol
@@ -14,7 +14,8 @@ import numpy as np
 from pyfmi_ctl.export.frontend import arrays
 from pyfmi_ctl.export.frontend.arrays import NotConstantError, Record, Value, each, elementwise, stack
 from pyfmi_ctl.export.frontend.dae import Check, Domain, Node
-from pyfmi_ctl.export.model import Assertion, Place
+from pyfmi_ctl.export.frontend.events import Events
+from pyfmi_ctl.export.model import Assertion, Level, Place
 from pyfmi_ctl.export.terms import ARITHMETIC, Expr, apply, fold, is_number
 
 # fmt: off
@@ -31,10 +32,13 @@ _QUOTIENTS = {"div": "trunc", "rem": "trunc", "mod": "floor"}
 class Environment(Protocol):
     """What an expression needs from the model around it."""
 
+    events: Events
+
     def look_up(self, node: Node) -> Value: ...
     def call(self, node: Node, arguments: list[Value], scope: Scope) -> list[Value]: ...
     def stream(self, node: Node, variables: Value, scope: Scope) -> Value: ...
-    def switch(self, operation: str, operands: tuple[Expr, ...], place: Place) -> Expr: ...
+    def homotopy(self, actual: Expr, simplified: Expr) -> Expr: ...
+    def derivative(self, expr: Expr, place: Place) -> Expr: ...
     def long_sum(self, terms: list[Expr], place: Place) -> Expr: ...
 
 
@@ -43,7 +47,7 @@ class Scope:
     """Where an expression stands.
 
     `guard` is the condition under which it counts, `events` is off inside noEvent() and functions, and
-    `assertions` collects those of the functions that it calls.
+    `assertions` collects those of the functions that it calls. In an algorithm, `assigned` has what variables hold.
     """
 
     environment: Environment
@@ -51,6 +55,7 @@ class Scope:
     events: bool = False
     split_sums: bool = False
     guard: Expr = True
+    assigned: Mapping[Any, Expr] = field(default_factory=dict)
     arguments: list[Value] = field(default_factory=list)
     definitions: dict[int, Value] = field(default_factory=dict)
     indices: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -78,7 +83,7 @@ class Scope:
         violated = evaluate(check.violated, scope)
         if violated is not False:
             message = arrays.text_parts(evaluate(check.message, scope.under(violated)))
-            self.require(Assertion(violated, message, check.span.place, check.warning))
+            self.require(Assertion(violated, message, check.span.place, Level(check.warning)))
 
     def total(self, terms: list[Expr], node: Node) -> Any:
         return self.environment.long_sum(terms, node.span.place) if self.split_sums else fold("add", terms, 0)
@@ -86,7 +91,9 @@ class Scope:
     def discontinuity(self, operation: str, node: Node, *values: Value) -> Value:
         if not self.events:
             return each(operation, *values)
-        return elementwise(lambda *operands: self.environment.switch(operation, operands, node.span.place), *values)
+        return elementwise(
+            lambda *operands: self.environment.events.switch(operation, operands, node.span.place), *values
+        )
 
 
 def evaluate(node: Node, scope: Scope) -> Value:
@@ -141,8 +148,18 @@ def _compute(node: Node, scope: Scope) -> Value:
             base, value, *given = _operands(node, scope)
             return _updated(base, _subscripts(node, given), value, node, scope)
         case "call" | "output":
-            call = node if node.kind == "call" else node.children[0]
-            return _remembered((call, "outputs"), call, scope, _call)[node.data[1]]
+            return outputs_of(node, scope)[node.data[1]]
+        case "variable" if scope.assigned:
+            return elementwise(lambda variable: scope.assigned.get(variable, variable), scope.environment.look_up(node))
+        case "der":
+            operand = evaluate(node.children[0], replace(scope, split_sums=False))
+            return elementwise(lambda expr: scope.environment.derivative(expr, node.span.place), operand)
+        case "tick":
+            start, interval = _operands(node, scope)
+            return scope.environment.events.sample(start, interval, node.span.place)
+        case "symmetric":
+            matrix = evaluate(node.children[0], scope)
+            return np.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
         case "in_stream" | "actual_stream":
             return scope.environment.stream(node, evaluate(node.children[0], scope), scope)
         case "string":
@@ -150,6 +167,33 @@ def _compute(node: Node, scope: Scope) -> Value:
         case "unsupported":
             raise node.span.place.unsupported(node.data)
     return scope.environment.look_up(node)
+
+
+def outputs_of(node: Node, scope: Scope) -> Value:
+    """All outputs of a call."""
+    if node.kind not in ("call", "output"):
+        raise node.span.place.error("only the call of a function can give several values.")
+    call = node if node.kind == "call" else node.children[0]
+    return _remembered((call, "outputs"), call, scope, _call)
+
+
+def written_variables(target: Node, scope: Scope) -> Value:
+    """The variables that the left side of an assignment belongs to, before any subscript."""
+    if target.kind == "array":
+        return stack([written_variables(child, scope) for child in target.children])
+    return written_variables(target.children[0], scope) if target.kind == "index" else evaluate(target, scope)
+
+
+def assigned(target: Node, value: Value, scope: Scope) -> list[tuple[Any, Expr]]:
+    """What an assignment in an algorithm makes of each variable."""
+    if target.kind == "array":
+        return [
+            pair for child, item in zip(target.children, value, strict=True) for pair in assigned(child, item, scope)
+        ]
+    if target.kind == "index":
+        base, *given = _operands(target, scope)
+        return assigned(target.children[0], _updated(base, _subscripts(target, given), value, target, scope), scope)
+    return list(zip(arrays.scalars(scope.environment.look_up(target)), arrays.scalars(value), strict=True))
 
 
 def _call(node: Node, scope: Scope) -> Value:
@@ -200,9 +244,9 @@ def _builtin(node: Node, scope: Scope) -> Value:
     name = node.data
     if name in ("no_event", "smooth"):
         return evaluate(node.children[-1], replace(scope, events=False))
-    if name == "homotopy":
-        return evaluate(node.children[0], scope)
     operands = _operands(node, scope)
+    if name == "homotopy":
+        return elementwise(scope.environment.homotopy, *operands)
     if name in _ROUNDINGS:
         return scope.discontinuity(_ROUNDINGS[name], node, *operands)
     if name in _QUOTIENTS:

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pyfmi_ctl.export.derivatives import derivative_of, time_derivative
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.compiler import Compilation
 from pyfmi_ctl.export.frontend.dae import Declaration, EquationSet, Node
 from pyfmi_ctl.export.frontend.differences import is_difference
+from pyfmi_ctl.export.frontend.discrete import Sides, equations_from
+from pyfmi_ctl.export.frontend.events import Events
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
 from pyfmi_ctl.export.frontend.functions import Functions
+from pyfmi_ctl.export.frontend.statements import Statements
 from pyfmi_ctl.export.frontend.streams import Streams
 from pyfmi_ctl.export.frontend.structural import structural_declarations
-from pyfmi_ctl.export.frontend.switches import add_switch
-from pyfmi_ctl.export.model import Equation, FlatModel, Phase, Place, Role, Scalar
+from pyfmi_ctl.export.frontend.tables import make_table
+from pyfmi_ctl.export.model import Equation, FlatModel, Place, Role, Scalar
 from pyfmi_ctl.export.terms import Expr, apply, fold, is_number, symbols_of
 
 _ROLES = {"parameter": Role.PARAMETER, "input": Role.INPUT, "state": Role.STATE, "algebraic": Role.ALGEBRAIC}
@@ -36,9 +41,10 @@ class Flattener:
         for declaration in dae.declarations:
             if declaration.labels["unit"] in ("K", "degC", "degF", "degRk"):
                 declaration.labels["relative"] = is_difference(declaration.name, compilation.root, compilation.library)
-        self._functions = Functions(dae.functions)
         self._structural = structural_declarations(dae, compilation.used)
         self._model = FlatModel(source.model.name, source.model.description, source.place, source.model.experiment)
+        self._functions = Functions(dae.functions, self._model.rates)
+        self.events = Events(self._model)
         self._scalars = [self._scalars_of(index, declaration) for index, declaration in enumerate(dae.declarations)]
         self._streams = Streams(self._model.variables, dae.connection_sets)
         self._values: dict[int, Value] = {}
@@ -47,6 +53,8 @@ class Flattener:
 
     def declare(self) -> FlatModel:
         for index, declaration in enumerate(self._dae.declarations):
+            if index in self._dae.tables:
+                continue
             if index in self._structural:
                 self._value(index)
             for attribute, node in declaration.attributes.items():
@@ -62,16 +70,36 @@ class Flattener:
         for check in self._dae.connection_checks:
             if evaluate(check.violated, Scope(self, [])) is True:
                 raise check.span.place.error(check.message.data)
-        for index in self._dae.discrete_definitions:
-            for scalar, value in self._pair(index, self._value(index)):
-                model.equations.append(Equation(apply("sub", scalar, value), scalar.place))
         running = Scope(self, model.assertions, events=True, split_sums=True)
+        initial = Scope(self, model.assertions, guard=model.initial)
+        scripts = [
+            (
+                transcript.whole.initial,
+                Statements(
+                    transcript, initial if transcript.whole.initial else replace(running, split_sums=False), self.events
+                ),
+            )
+            for transcript in self._dae.transcripts
+        ]
+        for _, script in scripts:
+            script.mark_discrete()
+        equalities: list[Sides] = [
+            (scalar, value, node.span.place)
+            for index, node in self._dae.discrete_definitions.items()
+            for scalar, value in self._pair(index, evaluate(node, replace(running, split_sums=False)))
+        ]
+        for is_initial, script in scripts:
+            sides = [(left, right, line.place) for left, right, line in script.run()]
+            if is_initial:
+                model.initial_equations += [Equation(apply("sub", left, right), place) for left, right, place in sides]
+            else:
+                equalities += sides
         model.equations += self._equations(self._dae.equations, running)
-        initial = Scope(self, model.assertions, guard=self._initial())
         model.initial_equations += self._equations(self._dae.initial_equations, initial)
         for check in self._dae.checks:
             (initial if check.initial else Scope(self, model.assertions)).check(check)
-        _demote_undifferentiated_states(model)
+        model.equations += equations_from(equalities, model)
+        _settle_states(model)
         return model
 
     def look_up(self, node: Node) -> Value:
@@ -79,7 +107,11 @@ class Flattener:
             case "time":
                 return self._model.time
             case "initial":
-                return self._initial()
+                return self._model.initial
+            case "terminal":
+                return self._model.terminal
+            case "pre":
+                return elementwise(self.events.pre, self._value(node.data))
             case "derivative":
                 return self._derivatives_of(node.data)
         return self._value(node.data)
@@ -95,8 +127,15 @@ class Flattener:
         is_less = partial(scope.discontinuity, "lt", node)
         return elementwise(lambda variable: self._streams.actual_stream(variable, is_less), variables)
 
-    def switch(self, operation: str, operands: tuple[Expr, ...], place: Place) -> Expr:
-        return add_switch(self._model, operation, operands, place)
+    def homotopy(self, actual: Expr, simplified: Expr) -> Any:
+        share = self._model.homotopy
+        blend = apply("add", apply("mul", share, actual), apply("mul", apply("sub", 1, share), simplified))
+        if all(symbol.role is Role.PARAMETER for symbol in symbols_of(actual)):
+            return actual
+        return apply("if", apply("lt", share, 1), apply("if", apply("lt", 0, share), blend, simplified), actual)
+
+    def derivative(self, expr: Expr, place: Place) -> Any:
+        return time_derivative(expr, self._model, place)
 
     def long_sum(self, terms: list[Expr], place: Place) -> Any:
         terms = [term for term in terms if term != 0]
@@ -113,11 +152,10 @@ class Flattener:
         self._model.equations.append(Equation(apply("sub", variable, total), place, generated=True))
         return variable
 
-    def _initial(self) -> Any:
-        return apply("eq", self._model.phase, Phase.INITIAL)
-
     def _scalars_of(self, index: int, declaration: Declaration) -> np.ndarray[Any, Any]:
         place = declaration.span.place
+        if index in self._dae.tables:
+            return np.empty(0, dtype=object)
         role = Role.CONSTANT if index in self._structural else _ROLES[declaration.role]
         if declaration.type == "String" and role is not Role.CONSTANT:
             raise place.unsupported("String variables other than parameters")
@@ -132,10 +170,8 @@ class Flattener:
             scalar.structural = role is Role.CONSTANT and declaration.role == "parameter"
             array[position] = scalar
         self._model.variables += array.flat
-        if role is Role.STATE:
-            for state in array.flat:
-                state.derivative = Scalar(f"der({state.name})", Role.DERIVATIVE, place, protected=state.protected)
-                self._model.variables.append(state.derivative)
+        for state in array.flat if role is Role.STATE else ():
+            derivative_of(state, self._model)
         return array
 
     def _pair(self, index: int, value: Value) -> list[tuple[Scalar, Any]]:
@@ -150,7 +186,7 @@ class Flattener:
 
     def _derivatives_of(self, index: int) -> Value:
         if index not in self._derivatives:
-            self._derivatives[index] = self._mapped(index, lambda state: state.derivative)
+            self._derivatives[index] = self._mapped(index, lambda state: 0 if state.discrete else state.derivative)
         return self._derivatives[index]
 
     def _mapped(self, index: int, function: Callable[[Scalar], Any]) -> Value:
@@ -158,18 +194,19 @@ class Flattener:
         return np.array([function(scalar) for scalar in array.flat], dtype=object).reshape(array.shape)[()]
 
     def _value(self, index: int) -> Value:
-        """What stands for a variable in expressions: itself, its constant value or its discrete definition."""
+        """What stands for a variable in expressions: itself or its constant value."""
         if index in self._values:
             return self._values[index]
         declaration = self._dae.declarations[index]
         if index in self._being_evaluated:
             raise declaration.span.place.unsupported(f"{declaration.name}, whose definition depends on itself")
         self._being_evaluated.add(index)
-        if index in self._structural:
+        if index in self._dae.tables:
+            scope = Scope(self, self._model.assertions)
+            arguments = {name: evaluate(node, scope) for name, node in self._dae.tables[index].items()}
+            value: Value = make_table(arguments, scope, declaration.span.place)
+        elif index in self._structural:
             value = self._constant(index, declaration)
-        elif index in self._dae.discrete_definitions:
-            # With the definition in its place, a discrete variable is never part of an algebraic loop.
-            value = evaluate(self._dae.discrete_definitions[index], Scope(self, self._model.assertions, events=True))
         else:
             value = self._scalars[index][()]
         self._values[index] = value
@@ -198,13 +235,23 @@ class Flattener:
         ]
 
 
-def _demote_undifferentiated_states(model: FlatModel) -> None:
+def _settle_states(model: FlatModel) -> None:
     """rumoca calls a whole array states if one element is, but a boundary cell, say, has no derivative."""
-    mentioned = {symbol for equation in model.equations for symbol in symbols_of(equation.residual)}
-    demoted = {state.derivative: state for state in model.with_role(Role.STATE) if state.derivative not in mentioned}
-    for equation in model.initial_equations if demoted else ():
-        for state in (demoted[symbol] for symbol in symbols_of(equation.residual) if symbol in demoted):
-            raise equation.place.error(f"{state.name} is no state, so it has no derivative to initialise.")
-    for state in demoted.values():
-        state.role, state.derivative = Role.ALGEBRAIC, None
-    model.variables = [variable for variable in model.variables if variable not in demoted]
+    running, initial = (
+        {s for e in group for s in symbols_of(e.residual)} for group in (model.equations, model.initial_equations)
+    )
+    elsewhere = [*(a.violated for a in model.assertions), *(value for value, _ in model.resets.values())]
+    initial.update(symbol for expr in elsewhere for symbol in symbols_of(expr))
+    unused = set()
+    for state in model.with_role(Role.STATE):
+        if (derivative := state.derivative) is None or derivative in running or derivative.derivative:
+            continue
+        if derivative in initial and not state.discrete:
+            # With the derivative in an equation of the run, index reduction finds out what it is.
+            copy = Scalar(derivative.name, Role.ALGEBRAIC, state.place, generated=True)
+            model.variables.append(copy)
+            model.equations.append(Equation(apply("sub", copy, derivative), state.place, generated=True))
+        else:
+            unused.add(derivative)
+            state.role, state.derivative = Role.ALGEBRAIC, None
+    model.variables = [variable for variable in model.variables if variable not in unused]

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pyfmi_ctl.export.frontend import tables
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.dae import Assignments, Check, Function, Node, Statement
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
-from pyfmi_ctl.export.model import Assertion
+from pyfmi_ctl.export.model import Assertion, Scalar
 from pyfmi_ctl.export.terms import Expr, Subroutine, Symbol, Term, apply, substitute, symbols_of
 
 _DEEPEST_CALL = 200
@@ -24,17 +25,33 @@ class _Template:
 
 
 class Functions:
-    def __init__(self, functions: list[Function]) -> None:
-        self._functions = functions
+    """`rates` collects the time derivatives that annotations promise, each after what it is the derivative of."""
+
+    def __init__(self, functions: list[Function], rates: list[tuple[Expr, Expr]]) -> None:
+        self._functions, self._rates = functions, rates
         self._templates: dict[Any, _Template | None] = {}
 
     def call(self, node: Node, arguments: list[Value], scope: Scope) -> list[Value]:
-        function = self._functions[node.data[0]]
+        outputs = values = self._call(node.data[0], node, arguments, scope)
+        chain = list(self._functions[node.data[0]].rates)
+        # As in the standard library's adaptors, which hand over a signal beside its derivatives.
+        while chain and all(isinstance(scalar, Scalar) for scalar in scalars(values[0])):
+            function = self._functions[index := chain.pop(0)]
+            padded = arguments + [0] * (len(function.real_parameters) - len(arguments))
+            values, before = self._call(index, node, padded, scope), values
+            self._rates += zip(scalars(before[0]), scalars(values[0]), strict=True)
+            chain = chain or list(function.rates)
+        return outputs
+
+    def _call(self, index: int, node: Node, arguments: list[Value], scope: Scope) -> list[Value]:
+        function = self._functions[index]
+        if function.external.startswith(tables.PREFIXES):
+            return [tables.table_function(function.external, arguments, scope, node.span.place)]
         if function.external:
             raise function.span.place.unsupported(f"external functions ({function.name})")
         # Known integers, Booleans and strings decide loops and branches, so each combination has its own template.
         passed: list[Expr] = []
-        signature: list[Any] = [node.data[0]]
+        signature: list[Any] = [index]
         for real, argument in zip(function.real_parameters, arguments, strict=True):
             signature.append(as_array(argument).shape)
             for scalar in scalars(argument):

@@ -11,10 +11,12 @@ from collections.abc import Iterable, Iterator
 
 from pyfmi_ctl.export.frontend.dae import Dae, Node
 from pyfmi_ctl.export.frontend.screening.library import Class
+from pyfmi_ctl.export.frontend.screening.transcripts import Line
 from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.tokens import closing_bracket, first_of, tokenize
 
 _SIZE_BUILTINS = {"zeros", "ones", "fill", "linspace", "identity"}
+_TABLE_NUMBERS = {"table", "startTime", "shiftTime"}
 _ROUNDINGS = {"integer", "floor", "ceil", "div"}
 _OPERATOR_WORDS = {"if", "then", "else", "elseif", "and", "or", "not", "in", "loop", "equation", "algorithm", "when"}
 
@@ -25,7 +27,7 @@ def structural_declarations(dae: Dae, used: Iterable[Class]) -> set[int]:
     added = _below(check.violated for check in dae.connection_checks)
     surviving = Counter(
         (span.place, token.text)
-        for span in {node.span for node in dae.nodes if node.kind == "variable" and node not in added}
+        for span in {node.span for node in dae.nodes if node.kind in ("variable", "pre") and node not in added}
         # A generated reference carries the span of a whole expression, which proves nothing about the names in it.
         if all(token.kind == "name" or token.text == "." for token in tokenize(span.text))
         for token in tokenize(span.text)
@@ -47,7 +49,8 @@ def structural_declarations(dae: Dae, used: Iterable[Class]) -> set[int]:
     rounded = _below(node for node in shaping if node.kind == "builtin" and node.data in _ROUNDINGS)
     ranged = _below(node for node in dae.nodes if node.kind == "range")
     pinned = {"Real": _variables(rounded | ranged), "other": _variables(shaping)}
-    pending: list[int] = []
+    choices = [node for table in dae.tables.values() for name, node in table.items() if name not in _TABLE_NUMBERS]
+    pending = [*_deciding_branches(dae), *_variables(_below(choices))]
     for index, declaration in enumerate(dae.declarations):
         real = declaration.type == "Real"
         if declaration.role == "input":  # FMI gives an input a number to start from, which no parameter can move
@@ -69,11 +72,30 @@ def structural_declarations(dae: Dae, used: Iterable[Class]) -> set[int]:
     structural: set[int] = set()
     while pending:
         index = pending.pop()
-        if index not in structural:
+        if index not in structural and index not in dae.tables:
             structural.add(index)
             attributes = dae.declarations[index].attributes
             pending += _variables(_below([attributes[key] for key in ("binding", "start") if key in attributes][:1]))
     return structural
+
+
+def _deciding_branches(dae: Dae) -> Iterator[int]:
+    """The parameters that choose among transcribed equations, which need not be as many in each branch."""
+    for transcript in (transcript for transcript in dae.transcripts if transcript.whole.kind == "equation"):
+        branches = set(_if_branches(transcript.whole))
+        for line, operands in transcript.operands:
+            nodes = _below(operands[line.depth :]) if line in branches else set()
+            read = [dae.declarations[index] for index in _variables(nodes)]
+            changing = any(node.kind in ("time", "pre", "derivative", "initial", "terminal", "tick") for node in nodes)
+            if not changing and all(d.role in ("parameter", "constant") and all(d.fixed or ()) for d in read):
+                yield from _variables(nodes)
+
+
+def _if_branches(line: Line) -> Iterator[Line]:
+    for inner in line.body if line.kind != "when" else ():
+        if line.kind == "if":
+            yield inner
+        yield from _if_branches(inner)
 
 
 def _last_name(path: str) -> str:
@@ -121,7 +143,7 @@ def _folding_positions(cls: Class) -> set[int]:
     positions = set(cls.found.tokens if outline.short else ())
     for element in outline.elements:
         positions.update(element.condition)
-    for statement in outline.statements("equation"):
+    for statement in [*outline.statements("equation"), *outline.statements("algorithm")]:
         positions.update(at for header, _ in statement.branches for at in header)
     for at in cls.found.tokens:
         if words[at] in _ROUNDINGS | {"fill"} and words[at + 1] == "(":

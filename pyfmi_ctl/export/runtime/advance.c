@@ -6,7 +6,7 @@ enum { INNER_CHECKS = 3, MOST_STEPS = 10000000, CHATTER_EVENTS = 200 };
 static const double CHATTER_SPAN = 1e-6;
 
 static bool needs_attention(Instance *m) {
-    return crossed_margin(m) >= 0 || violated_assertion(m) >= 0;
+    return crossed_margin(m) >= 0 || must_stop(m);
 }
 
 /* Go back to just past the first event or violated assertion in a step, if there is one. */
@@ -31,21 +31,22 @@ static bool stop_at_first_event(Instance *m, const Step *s) {
     return evaluate_within(s, after);
 }
 
-static bool handle_event(Instance *m) {
-    set_phase(m, PHASE_EVENT);
-    return accept_point(m);
+/* The sum of a master's steps may miss an instant that it is meant to reach by its rounding errors. */
+static double snapped(double end, double instant, double span) {
+    return fabs(instant - end) <= larger(1e-9 * span, 100 * time_resolution(end)) ? instant : end;
 }
 
-/* Starts and ends in PHASE_EVENT, so that the relations follow any new inputs. */
+/* Starts and ends in PHASE_EVENT, so that the relations follow any new inputs. It stops where the model ends the run. */
 static bool advance(Instance *m, double end) {
     const double span = end - m->values[SLOT_TIME];
     double burst_start = -INFINITY;
     int burst_events = 0;
     if (!accept_point(m)) return false;
-    /* The sum of a master's steps may fall a rounding error short of an instant that it is meant to reach. */
-    for (int steps = 0; m->values[SLOT_TIME] < end || next_instant(m) <= end + time_resolution(end); steps++) {
+    m->progress.provisional = false;
+    for (int steps = 0; m->values[SLOT_TIME] < end && !m->progress.terminated; steps++) {
         const double instant = next_instant(m);
-        const double limit = instant <= end + time_resolution(end) ? instant : end;
+        end = snapped(end, instant, span);
+        const double limit = instant < end ? instant : end;
         int crossed = -1;
         if (steps == MOST_STEPS)
             return fail(m, "The solver is at t = %.9g after %d steps of one communication step", m->values[SLOT_TIME], steps);
@@ -70,7 +71,8 @@ static bool advance(Instance *m, double end) {
                 return false;
             }
         }
-        if (!(crossed >= 0 || now == limit ? handle_event(m) : accept_point(m))) return false;
+        if (crossed >= 0 || now == limit) enter_event(m);
+        if (!(now < end ? accept_point(m) : accept_for_now(m))) return false;
     }
     return true;
 }

@@ -153,7 +153,7 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
 
 fmi2Status fmi2Terminate(fmi2Component c) {
     Instance *m = c;
-    if (!allowed(m, MODES_RUNNING, __func__)) return outcome(m, false);
+    if (!allowed(m, MODES_RUNNING, __func__) || !end_run(m)) return outcome(m, false);
     m->progress.mode = MODE_TERMINATED;
     return fmi2OK;
 }
@@ -179,10 +179,9 @@ static bool read_values(Instance *m, int type, const fmi2ValueReference numbers[
             continue;
         }
         const bool calculated = !(reference->access & (ACCESS_START | ACCESS_INPUT));
-        if (calculated && !as_they_stand && !evaluate(m, VALID_ALL)) {
-            if (m->progress.mode == MODE_STEPPING) blame_assertion(m, model.sensitivity);
-            return false;
-        }
+        const bool stepping = m->progress.mode == MODE_STEPPING;
+        if (stepping && model.memory_count > 0 && !accept_for_now(m)) return false;
+        if (calculated && !as_they_stand && !(stepping ? evaluate_or_blame(m) : evaluate(m, VALID_ALL))) return false;
         const double value = reference->sign * m->values[reference->slot];
         if (calculated && !as_they_stand && !isfinite(value)) return fail_not_finite(m, reference->slot);
         if (type == TYPE_REAL) ((fmi2Real *)out)[i] = value;
@@ -210,6 +209,7 @@ static bool write_values(Instance *m, int type, const fmi2ValueReference numbers
         if (isnan(value) || (isinf(value) && reference->access != ACCESS_START))
             return fail(m, "%s cannot be set to %g", reference->name, value);
         if (m->values[reference->slot] == value) continue;
+        take_event_back(m);
         m->values[reference->slot] = value;
         invalidate(m);
     }
@@ -252,7 +252,7 @@ fmi2Status fmi2SetString(fmi2Component c, const fmi2ValueReference numbers[], si
 static bool directional_derivative(Instance *m, const fmi2ValueReference unknowns[], size_t unknown_count,
                                    const fmi2ValueReference knowns[], size_t known_count, const fmi2Real seeds[],
                                    fmi2Real changes[]) {
-    const int access = ACCESS_INPUT | (m->values[SLOT_PHASE] == PHASE_INITIAL ? ACCESS_START : ACCESS_STATE);
+    const int access = ACCESS_INPUT | (m->progress.phase == PHASE_INITIAL ? ACCESS_START : ACCESS_STATE);
     for (size_t i = 0; i < known_count; i++) {
         const Reference *known = find_reference(m, knowns[i], TYPE_REAL);
         if (!known) return false;

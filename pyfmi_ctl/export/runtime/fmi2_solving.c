@@ -13,7 +13,7 @@ fmi2Status fmi2EnterEventMode(fmi2Component c) {
     Instance *m = c;
     if (!allowed(m, MODE_EVENT | MODE_CONTINUOUS, __func__)) return outcome(m, false);
     m->progress.mode = MODE_EVENT;
-    set_phase(m, PHASE_EVENT);
+    enter_event(m);
     return fmi2OK;
 }
 
@@ -22,12 +22,15 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     if (!allowed(m, MODE_EVENT, __func__) || !given(m, info, __func__) || !accept_point(m)) return outcome(m, false);
     const double instant = next_instant(m);
     *info = (fmi2EventInfo){.nextEventTimeDefined = isfinite(instant) != 0, .nextEventTime = isfinite(instant) ? instant : 0};
+    info->terminateSimulation = m->progress.terminated;
+    info->valuesOfContinuousStatesChanged = m->progress.states_were_reset;
+    m->progress.states_were_reset = false;
     return fmi2OK;
 }
 
 fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) {
     Instance *m = c;
-    if (!allowed(m, MODE_EVENT, __func__) || !evaluate(m, VALID_ALL)) return outcome(m, false);
+    if (!allowed(m, MODE_EVENT, __func__) || !accept_point(m)) return outcome(m, false);
     m->progress.mode = MODE_CONTINUOUS;
     set_phase(m, PHASE_HELD);
     return fmi2OK;
@@ -118,7 +121,7 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
         return outcome(m, fail(m, "The step should start at t = %.16g, but starts at %.16g", now, time));
     if (end > m->progress.stop_time + slack)
         return outcome(m, fail(m, "The step ends at t = %.16g, after the stop time %.16g", end, m->progress.stop_time));
-    return outcome(m, advance(m, end));
+    return !advance(m, end) ? outcome(m, false) : m->progress.terminated ? fmi2Discard : fmi2OK;
 }
 
 static fmi2Status not_provided(Instance *m, const char *function) {
@@ -150,7 +153,7 @@ fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Rea
 
 fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
     if (!c || !value || kind != fmi2Terminated) return fmi2Discard;
-    *value = fmi2False;
+    *value = ((Instance *)c)->progress.terminated;
     return fmi2OK;
 }
 

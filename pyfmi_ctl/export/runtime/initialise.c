@@ -2,6 +2,7 @@
 
 enum { RELAXATION_ROUNDS = 12, RELAXATION_STEPS = 25 };
 static const double RELAXATION_TOLERANCE = 1e-3;
+static const double LEAST_HOMOTOPY_STRIDE = 1e-6;
 
 /* Each solution starts from the start values, so it does not depend on what an importer has asked for before. */
 static bool take_start_values(Instance *m) {
@@ -29,13 +30,14 @@ static bool solve_after_relaxing(Instance *m) {
     if (!given) return false;
     memcpy(given, m->values, size);
     memcpy(relaxed, m->values, size);
-    relaxed[SLOT_PHASE] = PHASE_EVENT;
     m->progress.tolerance = RELAXATION_TOLERANCE;
     m->progress.step_size = 1e-6;
     for (int round = 0; round < RELAXATION_ROUNDS && !solved; round++) {
         memcpy(m->values, relaxed, size);
+        signal_phase(m, PHASE_TRIAL);
         invalidate(m);
         if (!relax(m)) break;
+        signal_phase(m, PHASE_INITIAL);
         memcpy(relaxed, m->values, size);
         memcpy(m->values, given, size);
         for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = relaxed[system->unknowns[k]];
@@ -47,9 +49,31 @@ static bool solve_after_relaxing(Instance *m) {
     return solved;
 }
 
+/* Follow the solution from the simplified model to the actual one, in shorter steps where it gets lost. */
+static bool solve_by_homotopy(Instance *m) {
+    const size_t size = (size_t)model.slot_count * sizeof(double);
+    double *reached = allocate(1, size), stride = 0.25;
+    m->values[SLOT_HOMOTOPY] = 0;
+    bool solved = reached && run_program(m, &model.initial);
+    while (solved && m->values[SLOT_HOMOTOPY] < 1) {
+        memcpy(reached, m->values, size);
+        m->values[SLOT_HOMOTOPY] = fmin(reached[SLOT_HOMOTOPY] + stride, 1);
+        if (run_program(m, &model.initial)) {
+            stride = fmin(1.5 * stride, 0.25);
+        } else {
+            memcpy(m->values, reached, size);
+            solved = (stride /= 4) > LEAST_HOMOTOPY_STRIDE;
+        }
+    }
+    m->values[SLOT_HOMOTOPY] = 1;
+    free(reached);
+    return solved;
+}
+
 static bool solve_initial(Instance *m) {
-    if (!take_start_values(m)) return false;
-    if (!run_program(m, &model.initial)) {
+    const bool followed = model.uses_homotopy && take_start_values(m) && solve_by_homotopy(m);
+    if (!followed && !take_start_values(m)) return false;
+    if (!followed && !run_program(m, &model.initial)) {
         char cause[MESSAGE_SIZE];
         if (blame_assertion(m, model.initial_sensitivity) || blame_program(m, &model.preparation, model.preparation.count))
             return false;
@@ -63,7 +87,7 @@ static bool solve_initial(Instance *m) {
 
 static bool finish_initialisation(Instance *m) {
     if (!accept_point(m) || !derivatives_are_finite(m)) return false;
+    remember(m);
     set_phase(m, PHASE_EVENT);
-    m->factored_sensitivity = NULL;
     return true;
 }

@@ -3,6 +3,9 @@
 /* How much of the values agrees with the present time, states and inputs. */
 typedef enum { VALID_NOTHING, VALID_DERIVATIVES, VALID_ALL, VALID_CHECKED } Validity;
 
+/* Between events, relations keep their held values. In a trial they do not, but no when-clause acts. */
+enum { PHASE_HELD, PHASE_TRIAL, PHASE_EVENT, PHASE_INITIAL };
+
 /* With the values, all that the future of an instance depends on. */
 typedef struct {
     double tolerance;
@@ -10,6 +13,10 @@ typedef struct {
     double stop_time;
     int32_t mode;
     int32_t validity;
+    int32_t phase;
+    int32_t provisional; /* whether before_event holds the values to go back to */
+    int32_t terminated;  /* by the model itself */
+    int32_t states_were_reset;
 } Progress;
 
 enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 11 };
@@ -17,7 +24,9 @@ enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 11 };
 typedef struct Instance {
     Progress progress;
     double *values;      /* the slots, and then for each assertion whether it has warned */
-    double *outcomes;    /* of margins, instants or violations */
+    double *before_event; /* the slots again, if the model has a memory */
+    double *outcomes;    /* of margins, instants, resets or violations */
+    double *relations;   /* of one loop */
     double *integration; /* INTEGRATOR_VECTORS times the states */
     double *seeds;       /* by slot; zero between calls */
     Matrix **matrices;   /* by system, each made when it is first needed */
@@ -27,7 +36,7 @@ typedef struct Instance {
 } Instance;
 
 static size_t stored_value_count(void) {
-    return (size_t)model.slot_count + (size_t)model.violations.total;
+    return (size_t)model.slot_count * (model.memory_count > 0 ? 2 : 1) + (size_t)model.violations.total;
 }
 
 static void invalidate(Instance *m) {
@@ -35,22 +44,33 @@ static void invalidate(Instance *m) {
     m->factored_sensitivity = NULL;
 }
 
+static void signal_phase(Instance *m, int phase) {
+    m->progress.phase = phase;
+    m->values[SLOT_LIVE] = phase != PHASE_HELD;
+    m->values[SLOT_FIRING] = phase == PHASE_EVENT;
+    m->values[SLOT_INITIAL] = phase == PHASE_INITIAL;
+}
+
 static void instance_reset(Instance *m) {
     m->progress = (Progress){.tolerance = model.tolerance, .stop_time = INFINITY};
     memset(m->values, 0, stored_value_count() * sizeof(double));
     memcpy(m->values, model.start_values, (size_t)model.slot_count * sizeof(double));
-    m->values[SLOT_PHASE] = PHASE_INITIAL;
+    m->values[SLOT_HOMOTOPY] = 1;
+    signal_phase(m, PHASE_INITIAL);
     invalidate(m);
 }
 
 static bool instance_create(Instance *m) {
-    const size_t outcomes = (size_t)model.margins.total + model.instants.total + model.violations.total;
+    const size_t outcomes = (size_t)model.margins.total + model.instants.total + model.violations.total +
+                            model.resets.total + model.most_relations;
     const size_t integration = INTEGRATOR_VECTORS * (size_t)model.state_count;
     m->values = allocate(stored_value_count() + outcomes + integration + model.slot_count, sizeof(double));
     m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
     if (!m->values || !m->matrices) return false;
     m->outcomes = m->values + stored_value_count();
+    m->before_event = m->values + model.slot_count + model.violations.total;
     m->integration = m->outcomes + outcomes;
+    m->relations = m->integration - model.most_relations;
     m->seeds = m->integration + integration;
     instance_reset(m);
     return true;

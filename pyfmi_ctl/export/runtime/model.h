@@ -14,11 +14,9 @@
 #define SEPARATE_UNITS
 #endif
 
-/* The states follow the phase, and their derivatives follow the states. */
-enum { SLOT_TIME, SLOT_PHASE, SLOT_STATES };
-
-/* Between events, relations keep their held values. */
-enum { PHASE_HELD, PHASE_EVENT, PHASE_INITIAL };
+/* The slots after the time tell the equations what the runtime is doing (see FlatModel in the exporter).
+ * Then come the states, and their derivatives. */
+enum { SLOT_TIME, SLOT_LIVE, SLOT_FIRING, SLOT_INITIAL, SLOT_TERMINAL, SLOT_HOMOTOPY, SLOT_STATES };
 
 #define KERNEL(name) SHARED void name(double *v, const int *a, int count, double *out)
 
@@ -61,6 +59,8 @@ typedef struct Loop {
     Batches residuals;
     const int *rows; /* the row of each residual */
     const struct Loop *fallback;
+    Batches relations; /* if any depends on the unknowns, the present values of all */
+    const int *held;   /* the slot that keeps each */
 } Loop;
 
 typedef struct {
@@ -73,8 +73,19 @@ typedef struct {
     const Stage *stages;
 } Program;
 
+/* A variable that pre() is taken of. */
 typedef struct {
-    int warning;
+    int slot;
+    int sign;
+    int pre;
+    int discrete;
+} Memory;
+
+enum { LEVEL_ERROR, LEVEL_WARNING, LEVEL_TERMINATE };
+
+typedef struct {
+    int level;
+    int in_when;
     const char *const *texts; /* one more than there are values */
     Batches values;
 } Assertion;
@@ -113,6 +124,13 @@ typedef struct {
     Batches instants;   /* times at which a relation changes */
     Batches violations; /* one for each assertion */
     const Assertion *assertions;
+    Batches resets; /* what reinit makes of the states in reset_slots */
+    const int *reset_slots;
+    int memory_count;
+    const Memory *memories;
+    int most_relations; /* in one loop */
+    int uses_homotopy;
+    int uses_terminal;
 
     int system_count;
     const System *integration;

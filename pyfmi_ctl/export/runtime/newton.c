@@ -152,7 +152,7 @@ static bool solve_loop(Instance *m, const Loop *loop) {
     /* A start value of 0 is often just where a slope vanishes or a function ends, so others nearby are tried too.
      * Within a step they might lead to another solution, and a shorter step cures all but a vanishing slope. */
     static const double nudges[] = {0, 0.01, 1, -0.3};
-    int attempts = loop->linear || m->values[SLOT_PHASE] == PHASE_HELD ? 1 : 4;
+    int attempts = loop->linear || m->progress.phase == PHASE_HELD ? 1 : 4;
     const int n = loop->system->size;
     const int *slots = loop->system->unknowns;
     Matrix *matrix = matrix_of(m, loop->system);

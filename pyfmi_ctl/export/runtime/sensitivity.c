@@ -1,7 +1,7 @@
 /* Exact directional derivatives, by the implicit function theorem on all of the model's equations. */
 
 static Matrix *factored_sensitivity(Instance *m) {
-    const System *system = m->values[SLOT_PHASE] == PHASE_INITIAL ? model.initial_sensitivity : model.sensitivity;
+    const System *system = m->progress.phase == PHASE_INITIAL ? model.initial_sensitivity : model.sensitivity;
     Matrix *matrix = matrix_of(m, system);
     if (!matrix || !evaluate(m, VALID_ALL)) return NULL;
     if (m->factored_sensitivity == system) return matrix;

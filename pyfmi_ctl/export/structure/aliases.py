@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from pyfmi_ctl.export.model import FlatModel, Role, Scalar
 from pyfmi_ctl.export.terms import Expr, Term, apply, substitute
 
+_STATE_RANKS = {"never": -3, "avoid": -1, "default": 0, "prefer": 1, "always": 2}
+_RESET_RANK = 3
+
 
 @dataclass
 class Hint:
@@ -17,6 +20,8 @@ class Hint:
     nominal: Expr | None = None
     lower: float = -math.inf
     upper: float = math.inf
+    fixed: bool = False
+    state_rank: int = 0  # above 0 if it should be a state, and below if it should not
 
 
 class Aliases:
@@ -24,12 +29,17 @@ class Aliases:
 
     def __init__(self, model: FlatModel) -> None:
         self._parent: dict[Scalar, tuple[Scalar, int]] = {}
-        model.equations = [equation for equation in model.equations if not self._merge(equation.residual)]
+        self.absorb(model)
+
+    def absorb(self, model: FlatModel) -> None:
+        model.equations = [e for e in model.equations if e.initially is not None or not self._merge(e.residual)]
         replacements = {alias: self.expression(alias) for alias in list(self._parent)}
         model.rewrite(lambda expr: substitute(expr, replacements))
         self.hints: dict[Scalar, Hint] = {v: Hint() for v in model.variables if v not in self._parent}
         for variable in sorted(model.variables, key=lambda v: (not v.fixed, v in self._parent)):
             self._add_hint(variable)
+        for state in model.resets:
+            self.hints[self.resolve(state)[0]].state_rank = _RESET_RANK
 
     def resolve(self, variable: Scalar) -> tuple[Scalar, int]:
         """The variable that is kept for this one, and the sign between them."""
@@ -53,7 +63,7 @@ class Aliases:
             ((root, sign * outer) for variable, outer in terms for root, sign in [self.resolve(variable)]),
             key=lambda entry: _precedence(entry[0]),
         )
-        # An equation between two states or inputs is a constraint, which the matching reports.
+        # An equation between two states or inputs is a constraint, for index reduction.
         if kept is dropped or dropped.role is not Role.ALGEBRAIC:
             return False
         self._parent[dropped] = kept, -kept_sign * dropped_sign
@@ -64,6 +74,9 @@ class Aliases:
         hint = self.hints[root]
         if hint.start is None and variable.start is not None:
             hint.start = apply("mul", sign, variable.start)
+        hint.fixed |= variable.fixed
+        rank = _STATE_RANKS[variable.state_select]
+        hint.state_rank = max(hint.state_rank, rank) if hint.state_rank and rank else hint.state_rank or rank
         if hint.nominal is None:
             hint.nominal = variable.nominal
         for bound, side in ((variable.min, -sign), (variable.max, sign)):

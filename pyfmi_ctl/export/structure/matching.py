@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from pyfmi_ctl.errors import ExportError, listing
-from pyfmi_ctl.export.model import FlatModel, Role, Scalar
+from pyfmi_ctl.export.model import FlatModel, Scalar
 from pyfmi_ctl.export.structure.shapes import Row
 
 Pair = tuple[Row, Scalar]
 
+_Key = TypeVar("_Key")
 _MOST_LINES = 8
 
 
@@ -23,23 +25,33 @@ def _graph(neighbours: Sequence[Sequence[int]], columns: int) -> csr_array:
     return csr_array((np.ones(len(indices)), indices, starts), shape=(len(neighbours), columns))
 
 
+def assignment(candidates: Mapping[_Key, Sequence[Scalar]]) -> dict[_Key, Scalar]:
+    """One of its candidates for as many keys as possible, with none given twice."""
+    variables = list(dict.fromkeys(variable for found in candidates.values() for variable in found))
+    column = {variable: index for index, variable in enumerate(variables)}
+    graph = _graph([[column[variable] for variable in found] for found in candidates.values()], len(variables))
+    matched = maximum_bipartite_matching(graph, perm_type="column").tolist()
+    return {key: variables[index] for key, index in zip(candidates, matched, strict=True) if index >= 0}
+
+
 class Matching:
     """A largest assignment of equations to unknowns. An equation cannot give an unknown that it only switches on."""
 
     def __init__(self, rows: Sequence[Row], unknowns: Sequence[Scalar]) -> None:
         self.rows = list(rows)
         self.unknowns = list(unknowns)
-        column = {unknown: index for index, unknown in enumerate(unknowns)}
+        free = set(unknowns) - {row.defines for row in rows}
         self._candidates = {
-            row: [row.arguments[i] for i in row.shape.differentiable if row.arguments[i] in column] for row in rows
+            row: [row.defines]
+            if row.defines
+            else [v for i in row.shape.differentiable if (v := row.arguments[i]) in free]
+            for row in rows
         }
         self._users: dict[Scalar, list[Row]] = {unknown: [] for unknown in unknowns}
         for row, candidates in self._candidates.items():
             for candidate in candidates:
                 self._users[candidate].append(row)
-        graph = _graph([[column[v] for v in self._candidates[row]] for row in rows], len(unknowns))
-        matched = maximum_bipartite_matching(graph, perm_type="column").tolist()
-        self.unknown_of = {row: unknowns[index] for row, index in zip(rows, matched, strict=True) if index >= 0}
+        self.unknown_of = assignment(self._candidates)
         self.row_of = {unknown: row for row, unknown in self.unknown_of.items()}
 
     @property
@@ -106,12 +118,6 @@ class Matching:
             )
             lines.append(f"Too many equations determine {listing(names, 12)}:" if names else "No unknown is left for:")
             lines += _quoted(f"{row.place}: {row.place.text}" for row in surplus)
-            states = {v.name: None for row in surplus for v in row.arguments if v.role is Role.STATE and v not in known}
-            if states and len(self.rows) == len(self.unknowns):
-                lines.append(
-                    f"These equations constrain the states {listing(list(states))}: the model has a higher index, "
-                    "and the exporter does not support index reduction."
-                )
         return ExportError("\n".join(lines))
 
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from pyfmi_ctl.export.model import Equation, FlatModel, Place, Role, Scalar
+from pyfmi_ctl.export.model import Equation, FlatModel, Place, Role, Scalar, assignment_of
 from pyfmi_ctl.export.structure.aliases import Aliases
+from pyfmi_ctl.export.structure.hybrid import add_relations, continuous_blocks
+from pyfmi_ctl.export.structure.index import reduce_index, to_first_order
+from pyfmi_ctl.export.structure.initialisation import Initialisation
 from pyfmi_ctl.export.structure.matching import Matching, Pair
 from pyfmi_ctl.export.structure.parameters import Parameters
 from pyfmi_ctl.export.structure.schedule import (
@@ -22,15 +25,13 @@ from pyfmi_ctl.export.structure.schedule import (
     schedule,
     system,
 )
-from pyfmi_ctl.export.structure.shapes import Row, Shapes
+from pyfmi_ctl.export.structure.shapes import Shapes
 from pyfmi_ctl.export.structure.tearing import Preferences, solve_block
-from pyfmi_ctl.export.terms import Expr, apply, is_number, symbols_of
-
-_UNKNOWN_ROLES = (Role.DERIVATIVE, Role.ALGEBRAIC)
+from pyfmi_ctl.export.terms import Expr, apply, is_number, substitute, symbols_of
 
 
 def _varies_in_run(variable: Scalar) -> bool:
-    return variable.role not in (Role.CONSTANT, Role.PARAMETER, Role.HELD)
+    return variable.role not in (Role.CONSTANT, Role.PARAMETER, Role.HELD, Role.PRE)
 
 
 def _varies_in_initialisation(variable: Scalar) -> bool:
@@ -47,13 +48,13 @@ class Plan:
     - `dynamics`: what the derivatives need, given time, states and inputs
     - `remainder`: the other variables
     - `latch`: the held values of the switches
+    - `resets`: what reinit makes of `reset_states`
     """
 
     def __init__(self, model: FlatModel) -> None:
         self.model = model
         self.shapes = Shapes()
         self.parameters = Parameters(model)
-        self.states = model.with_role(Role.STATE)
         for variable in model.with_role(Role.INPUT):
             # An input's binding is what it has until someone sets it.
             variable.start = variable.start if variable.binding is None else variable.binding
@@ -61,60 +62,71 @@ class Plan:
                 raise variable.place.error(
                     f"the input {variable.name} is bound to something that changes. Drop `input`."
                 )
+        _separate_initialisation(model)
         as_written = list(model.equations)
-        # A state with a fixed number for a start value is given, not solved, so that an importer can set it.
-        self.given_states = {state for state in self.states if state.fixed and is_number(state.start or 0)}
-        model.initial_equations += [
-            _assignment(variable, variable.start or 0)
-            for variable in model.with_role(Role.STATE, Role.ALGEBRAIC)
-            if variable.fixed and variable.continuous and variable not in self.given_states
-        ]
         self.aliases = Aliases(model)
+        higher_order = any(variable.derivative for variable in model.with_role(Role.DERIVATIVE))
+        matching = self._match()
+        reduced = not matching.complete and len(matching.rows) == len(matching.unknowns)
+        reduced = reduced and reduce_index(model, self.aliases.hints, self.parameters.default)
+        if not (matching.complete or reduced):
+            # The equations as written make the better message, where they show the fault too.
+            original = Matching(self.shapes.rows(as_written), _unknowns(model))
+            raise (matching if original.complete else original).fault(model, f"the model {model.name}")
+        if reduced or higher_order:
+            to_first_order(model)
+            self.aliases.absorb(model)
+            if not (matching := self._match()).complete:
+                raise matching.fault(model, f"the model {model.name}")
+        self.states = model.with_role(Role.STATE)
         self.hints = self.aliases.hints
 
-        rows = self.shapes.rows(model.equations)
-        unknowns = [variable for variable in model.with_role(*_UNKNOWN_ROLES) if variable in self.hints]
-        matching = Matching(rows, unknowns)
-        if not matching.complete:
-            # The equations as written make the better message, where they show the fault too.
-            original = Matching(self.shapes.rows(as_written), model.with_role(*_UNKNOWN_ROLES))
-            raise (matching if original.complete else original).fault(model, f"the model {model.name}")
-        blocks = [solve_block(pairs, self.hints, Preferences()) for pairs in matching.blocks()]
+        blocks = self._solved(matching, Preferences())
         needed = _needed_for_derivatives(blocks)
         self.dynamics = schedule([block for block in blocks if block in needed])
         self.remainder = schedule([block for block in blocks if block not in needed])
         self.integration = system(least_fill_order(_pairs(self.dynamics), True), _varies_in_run)
         self.sensitivity = system(_pairs(self.dynamics + self.remainder), _varies_in_run)
-        self._plan_initialisation(rows, unknowns)
+        self._plan_initialisation(
+            Initialisation(model, self.aliases, self.shapes, matching, self.parameters.solved, reduced)
+        )
 
         switches = model.switches
         self.latch = schedule(self._assignments((switch.held, switch.live) for switch in switches))
         self.margins = self._values((s.margin, s.place) for s in switches if s.margin is not None)
-        self.instants = self._values((s.instant, s.place) for s in switches if s.instant is not None)
+        self.instants = self._values(model.instants)
+        self._plan_resets()
         self._plan_assertions()
 
-    def _plan_initialisation(self, rows: list[Row], unknowns: list[Scalar]) -> None:
-        model, parameters = self.model, self.parameters
-        bound = [_assignment(p, p.binding) for p in parameters.solved if p.binding is not None]
-        rows = rows + self.shapes.rows(model.initial_equations + bound)
-        unknowns = unknowns + [state for state in self.states if state not in self.given_states] + parameters.solved
-        matching = Matching(rows, unknowns)
-        if matching.unmatched():
-            rows += self.shapes.rows(self._complete_with_start_values(matching))
-            unknowns = [unknown for unknown in unknowns if unknown not in self.given_states]
-            matching = Matching(rows, unknowns)
-        if not matching.complete:
-            raise matching.fault(model, f"the initialisation of {model.name}")
+    def uses(self, signal: Scalar) -> bool:
+        steps = [*self.dynamics, *self.remainder, *self.initial]
+        rows = [row for row, _ in _pairs(steps)] + [row for batch in self.violations for row in batch.rows]
+        return any(signal in row.arguments for row in rows)
 
+    def _match(self) -> Matching:
+        unknowns = [variable for variable in _unknowns(self.model) if variable in self.aliases.hints]
+        return Matching(self.shapes.rows(self.model.equations), unknowns)
+
+    def _solved(
+        self, matching: Matching, preferences: Preferences, varies: Callable[[Scalar], bool] | None = None
+    ) -> list[Block]:
+        blocks = [
+            solve_block(pairs, self.hints, preferences, varies) for pairs in continuous_blocks(matching, self.shapes)
+        ]
+        for loop in (block for block in blocks if isinstance(block, Loop)):
+            add_relations(loop, self.shapes)
+        return blocks
+
+    def _plan_initialisation(self, initialisation: Initialisation) -> None:
+        parameters, unknowns = self.parameters, initialisation.matching.unknowns
+        self.given_states = initialisation.given_states
         # The run's own order leads from the states to everything else, so it also turns their guesses into the rest.
         steps = self.dynamics + self.remainder
         loops = [step for step in steps if isinstance(step, Loop)]
         explicit = [step for step in steps if isinstance(step, Batch)] + [s for loop in loops for s in loop.inner]
         torn = {*self.states, *(p for p in parameters.solved if p.binding is None)}
         preferences = Preferences(torn.union(*(loop.torn for loop in loops)), dict(_pairs(explicit)))
-        self.initial = schedule(
-            [solve_block(pairs, self.hints, preferences, _varies_in_initialisation) for pairs in matching.blocks()]
-        )
+        self.initial = schedule(self._solved(initialisation.matching, preferences, _varies_in_initialisation))
 
         dependent = self._assignments((p, p.binding) for p in parameters.dependent if p.binding is not None)
         solved = set(parameters.solved)
@@ -128,22 +140,17 @@ class Plan:
         self.preparation = schedule(dependent + guesses)
         self.initial_sensitivity = system(dependent + _pairs(self.initial), _varies_in_initialisation)
 
-    def _complete_with_start_values(self, matching: Matching) -> list[Equation]:
-        """Where the initial equations leave freedom, states take their start values, as in other Modelica tools."""
-        equations = []
-        for unknown in matching.unmatched():
-            reached = {unknown: None} if unknown.role is Role.STATE else matching.undetermined([unknown])
-            states = [variable for variable in reached if variable.role is Role.STATE]
-            if not states:
-                continue
-            state = min(states, key=lambda variable: self.hints[variable].start is None)
-            matching.release(state, dict(reached))
-            start = self.hints[state].start or 0
-            if is_number(start):
-                self.given_states.add(state)
-            else:
-                equations.append(_assignment(state, start))
-        return equations
+    def _plan_resets(self) -> None:
+        values = {}
+        for variable, (value, place) in self.model.resets.items():
+            state, sign = self.aliases.resolve(variable)
+            if state.role is not Role.STATE or state in values:
+                why = "is set twice, under two names" if state in values else "is no state"
+                raise place.error(f"reinit cannot set {variable.name}, which {why}.")
+            values[state] = Equation(apply("mul", sign, value), place)
+        state_of = dict(zip(self.shapes.rows(list(values.values())), values, strict=True))
+        self.resets = batches(state_of)
+        self.reset_states = [state_of[row] for batch in self.resets for row in batch.rows]
 
     def _plan_assertions(self) -> None:
         assertions = self.model.assertions
@@ -156,15 +163,29 @@ class Plan:
 
     def _assignments(self, values: Iterable[tuple[Scalar, Expr]]) -> list[Pair]:
         listed = list(values)
-        rows = self.shapes.rows([replace(_assignment(target, value), generated=True) for target, value in listed])
+        rows = self.shapes.rows([replace(assignment_of(target, value), generated=True) for target, value in listed])
         return [(row, target) for row, (target, _) in zip(rows, listed, strict=True)]
 
     def _values(self, expressions: Iterable[tuple[Expr, Place]]) -> list[Batch]:
         return batches(self.shapes.rows([Equation(expr, place) for expr, place in expressions]))
 
 
-def _assignment(variable: Scalar, value: Expr) -> Equation:
-    return Equation(apply("sub", variable, value), variable.place)
+def _unknowns(model: FlatModel) -> list[Scalar]:
+    return [variable for variable in model.with_role(Role.DERIVATIVE, Role.ALGEBRAIC) if not variable.derivative]
+
+
+def _separate_initialisation(model: FlatModel) -> None:
+    """What holds only in initialisation, or only after it, must not tie variables together at the other time."""
+    running: dict[Scalar, Expr] = {model.initial: False, model.homotopy: 1}
+    starting: dict[Scalar, Expr] = {model.initial: True, model.firing: False, model.terminal: False}
+    signals = {*running, *starting}
+    model.equations = [
+        e
+        if signals.isdisjoint(symbols_of(e.residual))
+        else replace(e, residual=substitute(e.residual, running), initially=substitute(e.residual, starting))
+        for e in model.equations
+    ]
+    model.initial_equations = [e.changed(lambda expr: substitute(expr, starting)) for e in model.initial_equations]
 
 
 def _pairs(steps: Iterable[Step]) -> list[Pair]:

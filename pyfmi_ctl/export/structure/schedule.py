@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import casadi as ca
@@ -45,6 +45,8 @@ class Loop:
     inner: list[Step]
     residuals: list[Batch]
     fallback: Loop | None = None
+    relations: list[Batch] = field(default_factory=list)
+    held: list[Scalar] = field(default_factory=list)  # where each of `relations` is kept
 
 
 Step = Batch | Loop

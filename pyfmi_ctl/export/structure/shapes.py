@@ -32,7 +32,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "or": ca.logic_or,
     "if": ca.if_else,
     "trunc": lambda x: ca.if_else(x < 0, ca.ceil(x), ca.floor(x)),
-    "held": lambda phase, held, live: ca.if_else(phase, live, held),
+    "held": lambda is_live, held, live: ca.if_else(is_live, live, held),
 }
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
 
@@ -109,8 +109,19 @@ class Row:
 
     shape: Shape
     arguments: tuple[Scalar, ...]
-    place: Place
-    generated: bool = False
+    equation: Equation
+
+    @property
+    def place(self) -> Place:
+        return self.equation.place
+
+    @property
+    def generated(self) -> bool:
+        return self.equation.generated
+
+    @property
+    def defines(self) -> Scalar | None:
+        return self.equation.defines
 
     def solves(self, variable: Scalar) -> bool:
         """Whether the equation can be rearranged to give the variable."""
@@ -144,7 +155,7 @@ class Shapes:
             ]
             if key not in self._shapes:
                 self._shapes[key] = self._build(code, len(variables), key[1])
-            rows.append(Row(self._shapes[key], (*variables, *lifted), equation.place, equation.generated))
+            rows.append(Row(self._shapes[key], (*variables, *lifted), equation))
         return rows
 
     def _constant(self, value: float, place: Place) -> Scalar:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 
 from pyfmi_ctl.export.frontend.screening.library import Class, Library
 from pyfmi_ctl.export.frontend.screening.outline import Element, Statement
+from pyfmi_ctl.export.frontend.screening.references import listed_items
 from pyfmi_ctl.export.frontend.screening.rewrites import Edit, written
 from pyfmi_ctl.export.tokens import Token, closing_bracket, first_of
 
@@ -14,29 +15,41 @@ OUT_OF_RANGE = "an index in this connect is outside its array."
 
 
 @dataclass(frozen=True)
-class _Context:
-    """The loops around an equation, and the conditions around it, each with the value that it must have."""
+class Context:
+    """The loops around a statement, and the conditions around it, each with the value that it must have."""
 
     loops: tuple[list[Token], ...] = ()
     guards: tuple[tuple[list[Token], bool], ...] = ()
 
-    def assertion(self, beside: Token, condition: list[Token], rest: list[Token]) -> list[Token]:
-        """The assertion as it reads outside this context; `rest` runs from its comma to its semicolon."""
+    def branches(self, condition: list[Token]) -> tuple[Context, Context]:
+        """The contexts inside a branch of an if and after it. An else has no condition."""
+        if not condition:
+            return self, self
+        inside, after = (replace(self, guards=(*self.guards, (condition, taken))) for taken in (True, False))
+        return inside, after
+
+    def guarded(self, beside: Token, condition: list[Token]) -> list[Token]:
         condition = written(beside, "(", condition, ")")
         for guard, taken in reversed(self.guards):
             pieces = ("then", condition, "else true") if taken else ("then true else", condition)
             condition = written(beside, "(if", guard, *pieces, ")")
-        tokens = written(beside, "assert(", condition, rest)
+        return condition
+
+    def looped(self, beside: Token, tokens: list[Token]) -> list[Token]:
         for header in reversed(self.loops):
             tokens = written(beside, "for", header, "loop", tokens, "end for;")
         return tokens
 
+    def assertion(self, beside: Token, condition: list[Token], rest: list[Token]) -> list[Token]:
+        """The assertion as it reads outside this context; `rest` runs from its comma to its semicolon."""
+        return self.looped(beside, written(beside, "assert(", self.guarded(beside, condition), rest))
 
-def assertion_edits(cls: Class) -> Iterator[Edit]:
+
+def assertion_edits(cls: Class, transcribed: Container[tuple[Class, int]]) -> Iterator[Edit]:
     """rumoca drops an assert in an if-equation, so it moves behind the equation and takes the conditions along."""
     file = cls.file
     for statement, context, behind in _equations(cls):
-        if statement.keyword == "assert" and context.guards:
+        if statement.keyword == "assert" and context.guards and (cls, statement.tokens.start) not in transcribed:
             start = statement.tokens.start + 2
             start += 2 * (file.words[start : start + 2] == ["condition", "="])
             comma = first_of(file.words, start, {","})
@@ -57,15 +70,15 @@ def connection_checks(cls: Class, library: Library) -> Iterator[Edit]:
                 yield behind, context.assertion(beside, condition, written(beside, f', "{OUT_OF_RANGE}");'))
 
 
-def _equations(cls: Class) -> Iterator[tuple[Statement, _Context, range]]:
+def _equations(cls: Class) -> Iterator[tuple[Statement, Context, range]]:
     """Each plain equation with its context, and the place behind the outermost equation that holds it."""
     for section in cls.outline.sections:
         for outermost in section.statements if section.keyword == "equation" else ():
             behind = range(outermost.tokens.stop, outermost.tokens.stop)
-            yield from ((statement, context, behind) for statement, context in _inside(outermost, _Context(), cls))
+            yield from ((statement, context, behind) for statement, context in _inside(outermost, Context(), cls))
 
 
-def _inside(statement: Statement, context: _Context, cls: Class) -> Iterator[tuple[Statement, _Context]]:
+def _inside(statement: Statement, context: Context, cls: Class) -> Iterator[tuple[Statement, Context]]:
     if not statement.branches:
         yield statement, context
     for indices, body in statement.branches if statement.keyword in ("if", "for") else ():
@@ -73,8 +86,7 @@ def _inside(statement: Statement, context: _Context, cls: Class) -> Iterator[tup
         if statement.keyword == "for":
             inner = replace(context, loops=(*context.loops, header))
         else:
-            inner = replace(context, guards=(*context.guards, (header, True))) if header else context
-            context = replace(context, guards=(*context.guards, (header, False)))
+            inner, context = context.branches(header)
         for nested in body:
             yield from _inside(nested, inner, cls)
 
@@ -85,7 +97,7 @@ def _indices(start: int, cls: Class, library: Library) -> Iterator[tuple[list[To
     holder: Class | None = cls
     while holder and (declared := library.components(holder).get(words[at])) and not declared[0].condition:
         if words[at + 1] == "[":
-            subscripts = _items(cls.file.tokens[at + 1 : closing_bracket(words, at + 1) + 1])
+            subscripts = listed_items(cls.file.tokens[at + 1 : closing_bracket(words, at + 1) + 1])
             for index, size in zip(subscripts, _sizes(declared[0], words[start:at], holder, library), strict=False):
                 if size and not {":", "{", "end"} & {token.text for token in index}:
                     yield index, size
@@ -97,12 +109,8 @@ def _indices(start: int, cls: Class, library: Library) -> Iterator[tuple[list[To
 def _sizes(element: Element, path: list[str], holder: Class, library: Library) -> Iterator[str]:
     """A size is empty unless it is made of numbers and of its class's own components."""
     own = library.components(holder)
-    for size in _items(element.dimensions) if element.dimensions and "replaceable" not in element.prefixes else ():
+    for size in (
+        listed_items(element.dimensions) if element.dimensions and "replaceable" not in element.prefixes else ()
+    ):
         plain = all(token.text in own or token.kind == "number" or token.text in "+-*()" for token in size)
         yield " ".join("".join(path) * (token.kind == "name") + token.text for token in size) * plain
-
-
-def _items(bracketed: list[Token]) -> Iterator[list[Token]]:
-    words, at = [*(token.text for token in bracketed), ";"], 0
-    while words[at] in ("[", ","):
-        yield bracketed[at + 1 : (at := first_of(words, at + 1, {","}))]

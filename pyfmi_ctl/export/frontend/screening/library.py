@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -12,7 +14,14 @@ from pathlib import Path
 from pyfmi_ctl.export.frontend.screening.outline import Element, Outline
 from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.source import place_of_line
-from pyfmi_ctl.export.tokens import ModelicaClass, Token, classes_in, enclosing_package, tokenize
+from pyfmi_ctl.export.tokens import ModelicaClass, Token, classes_in, closing_bracket, enclosing_package, tokenize
+
+# A dot after these starts a name from the top level.
+_BEFORE_FULL_NAME = {
+    *("extends", "constrainedby", "parameter", "constant", "discrete", "input", "output", "flow", "stream", "final"),
+    *("replaceable", "redeclare", "inner", "outer", "protected", "public", "if", "then", "else", "elseif", "not"),
+    *("and", "or", "in", "equation", "algorithm", "loop"),
+}
 
 
 class File:
@@ -21,9 +30,10 @@ class File:
         self.tokens = tokenize(text)
         self.words = [token.text for token in self.tokens] + [";", ";"]
         self.classes = classes_in(text)
+        self._line_ends = [match.start() for match in re.finditer("\n", text)]
 
     def line(self, token: Token) -> int:
-        return self.text.count("\n", 0, token.offset) + 1
+        return bisect.bisect_left(self._line_ends, token.offset) + 1
 
     def place(self, token: Token) -> Place:
         return place_of_line(self.path, self.text, self.line(token))
@@ -43,8 +53,16 @@ class Class:
 
     @property
     def replaceable(self) -> bool:
+        return "replaceable" in self._prefixes
+
+    @property
+    def redeclares(self) -> bool:
+        return "redeclare" in self._prefixes
+
+    @property
+    def _prefixes(self) -> list[str]:
         start = self.found.tokens.start
-        return "replaceable" in self.file.words[max(start - 3, 0) : start]
+        return self.file.words[max(start - 3, 0) : start]
 
     @cached_property
     def inner(self) -> list[ModelicaClass]:
@@ -56,11 +74,14 @@ class Class:
         return Outline(self.found, self.file.tokens, self.file.words, starts)
 
     def names(self) -> Iterator[tuple[int, list[str]]]:
-        """Each dotted name in the class's own text, with the index of its first token."""
+        """Each dotted name in the class's own text outside annotations, with the index of its first token."""
         words, tokens = self.file.words, self.file.tokens
         skipped = {at for other in self.inner for at in other.tokens}
         for at in self.found.tokens[2:]:
+            if words[at] == "annotation" and at not in skipped:
+                skipped.update(range(at, closing_bracket(words, at + 1)))
             continues = words[at - 1] == "." and (tokens[at - 2].kind == "name" or words[at - 2] == "]")
+            continues = continues and words[at - 2] not in _BEFORE_FULL_NAME
             if tokens[at].kind == "name" and at not in skipped and not continues and words[at - 1] != "end":
                 steps = itertools.takewhile(lambda dot: words[dot] == ".", itertools.count(at + 1, 2))
                 yield at, [words[at], *(words[dot + 1] for dot in steps)]
@@ -159,11 +180,28 @@ class Library:
         return None
 
     def used_by(self, root: Class) -> list[Class]:
-        """The classes that a model names, directly or not."""
+        """The classes that a model names, directly or not, and those around them."""
         used = {root: None}
-        for cls in (queue := [root]):
-            for _, parts in cls.names():
-                more = [found for found in self.route(parts, cls) if found not in used]
-                used.update(dict.fromkeys(more))
-                queue += more
-        return queue
+        queue, mentioned = [root], set()
+        passed: dict[Class, None] = {}
+        while queue:
+            for cls in queue:
+                found = [outer] if (outer := self.enclosing(cls)) else []
+                for _, parts in cls.names():
+                    found += (route := self.route(parts, cls))
+                    mentioned.update(parts)
+                    if len(route) == len(parts) and route[-1].found.kind == "package":
+                        passed[route[-1]] = None
+                queue += [new for new in dict.fromkeys(found) if new not in used]
+                used.update(dict.fromkeys(found))
+            # A package that is passed on, as a medium is, has its members taken under another name.
+            members = (self.named(f"{package.name}.{name}") for package in passed for name in sorted(mentioned))
+            queue = [member for member in members if member and member not in used and self._is_inherited(member)]
+            used.update(dict.fromkeys(queue))
+        return list(used)
+
+    def _is_inherited(self, member: Class) -> bool:
+        package = self.enclosing(member)
+        assert package is not None
+        bases = filter(None, self.ancestry(package)[1:])
+        return member.replaceable or any(base.inner for base in bases)

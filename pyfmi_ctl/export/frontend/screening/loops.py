@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from pyfmi_ctl.export.frontend.screening.library import Class
+from pyfmi_ctl.export.frontend.screening.calls import as_assertion, is_call
+from pyfmi_ctl.export.frontend.screening.library import Class, Library
 from pyfmi_ctl.export.frontend.screening.outline import Statement
+from pyfmi_ctl.export.frontend.screening.references import referent
 from pyfmi_ctl.export.frontend.screening.rewrites import Edit, written
 from pyfmi_ctl.export.tokens import Token
 
@@ -13,24 +15,35 @@ from pyfmi_ctl.export.tokens import Token
 MOST_ITERATIONS = 100
 
 _RETURNED = "pyfmiCtlReturned"
+_ZEROS = {"Real": "0.0", "Integer": "0", "Boolean": "false"}
 _JUMPS = {"while", "break", "return"}
 
 
-def plain_loop_edits(function: Class) -> Iterator[Edit]:
+def plain_loop_edits(function: Class, library: Library) -> Iterator[Edit]:
     if not any(statement.keyword in _JUMPS for statement in function.outline.statements("algorithm")):
         return
     for section in function.outline.sections:
-        lowering = _Lowering(function)
+        lowering = _Lowering(function, library)
         body = lowering.block(section.statements, _RETURNED)
         declarations = "".join(f"Boolean {flag};" for flag in lowering.flags)
-        cleared = "".join(f"{flag} := false;" for flag in lowering.flags)
+        cleared = "".join(f"{flag} := false;" for flag in lowering.flags) + _first_values(function, library)
         tokens = written(function.file.tokens[section.at], f"protected {declarations} algorithm {cleared}", body)
         yield range(section.at, section.statements[-1].tokens.stop), tokens
 
 
+def _first_values(function: Class, library: Library) -> str:
+    """Behind the flags, rumoca no longer sees that every path assigns a variable."""
+    values = []
+    for name, (element, _) in library.components(function).items():
+        found = referent([Token("name", name, 0)], function, library)
+        if found and found.base in _ZEROS and not (element.value or element.dimensions or "input" in element.prefixes):
+            values.append(f"{name} := {_ZEROS[found.base]};")
+    return "".join(values)
+
+
 class _Lowering:
-    def __init__(self, function: Class) -> None:
-        self._file = function.file
+    def __init__(self, function: Class, library: Library) -> None:
+        self._function, self._library, self._file = function, library, function.file
         self.flags = [_RETURNED]
 
     def block(self, statements: list[Statement], leaving: str) -> list[Token]:
@@ -46,7 +59,9 @@ class _Lowering:
         first = self._file.tokens[statement.tokens.start]
         if statement.keyword in ("break", "return"):
             return written(first, f"{leaving if statement.keyword == 'break' else _RETURNED} := true;")
-        if not any(inner.keyword in _JUMPS for inner in statement.walk()):
+        if is_call(statement, self._function):
+            return as_assertion(statement, self._function, self._library)
+        if not any(inner.keyword in _JUMPS or is_call(inner, self._function) for inner in statement.walk()):
             return self._file.slice(statement.tokens)
         if statement.keyword == "if":
             tokens: list[Token] = []

@@ -15,6 +15,7 @@ _PREFIXES = {
     *("constant", "input", "output", "partial", "encapsulated", "expandable", "pure", "impure"),
 }
 _SECTIONS = {"public", "protected", "equation", "algorithm", "external"}
+_BEFORE_OPERAND = {"if", "then", "else", "elseif", "and", "or", "not"}
 _OPENERS = {"if": "then", "when": "then", "for": "loop", "while": "loop"}
 
 
@@ -158,9 +159,9 @@ class Outline:
             element.brackets = range(at, end)
             at = end
             if words[at] in ("=", ":="):
-                element.value = range(at + 1, at := self._expression_end(at + 1))
+                element.value = range(at + 1, at := self.expression_end(at + 1))
             if words[at] == "if":
-                element.condition = range(at + 1, at := self._expression_end(at + 1))
+                element.condition = range(at + 1, at := self.expression_end(at + 1))
             at = first_of(words, at, {",", "constrainedby"})
             if words[at] == "constrainedby":
                 element.constraints = self._modifiers(self._name(at + 1)[1])[0]
@@ -168,13 +169,13 @@ class Outline:
                 return
             at += 1
 
-    def _expression_end(self, start: int) -> int:
+    def expression_end(self, start: int) -> int:
         """An expression ends where a description or a condition follows an operand."""
         words, at = self._words, start
         while words[at] not in (",", ";", ")", "annotation", "constrainedby"):
             after_operand = at > start and (
                 words[at - 1] in (")", "]", "}")
-                or (self._tokens[at - 1].kind != "mark" and words[at - 1] not in ("if", "then", "else", "elseif"))
+                or (self._tokens[at - 1].kind != "mark" and words[at - 1] not in _BEFORE_OPERAND)
             )
             if after_operand and (words[at] == "if" or self._tokens[at].kind == "string"):
                 break
@@ -196,7 +197,7 @@ class Outline:
                 continue
             path, end = self._name(first)
             arguments, end = self._modifiers(end)
-            value = self._tokens[end + 1 : self._expression_end(end + 1)] if words[end] in ("=", ":=") else []
+            value = self._tokens[end + 1 : self.expression_end(end + 1)] if words[end] in ("=", ":=") else []
             prefixes = self._tokens[start:first]
             # Modelica gives `final` to the last name of a dotted modifier, and `each` to the first.
             modifier = Modifier(path[-1], [p for p in prefixes if p.text != "each"], arguments, value)

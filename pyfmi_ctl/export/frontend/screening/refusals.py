@@ -5,13 +5,15 @@ from __future__ import annotations
 from pyfmi_ctl.errors import listing, unknown_name
 from pyfmi_ctl.export.frontend.screening.library import Class, Library
 from pyfmi_ctl.export.frontend.screening.outline import Modifier, Statement
+from pyfmi_ctl.export.frontend.screening.records import inherited_values
 from pyfmi_ctl.export.terms import ARITHMETIC
 from pyfmi_ctl.export.tokens import CLASS_KINDS, closing_bracket, first_of
 
 _ATTRIBUTES = {"quantity", "unit", "displayUnit", "min", "max", "start", "fixed", "nominal", "stateSelect", "unbounded"}
 _BUILT_INS = {*ARITHMETIC, "integer", "mod", "rem", "sum", "product", "smooth", "fill", "size", "cross", "linspace"}
 _BUILT_INS -= {"add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "pow", "trunc"}
-_OPERATORS = {"delay", "spatialDistribution", "sample", "hold", "previous", "Clock", "terminate", "reinit"}
+_OPERATORS = {"delay", "spatialDistribution", "hold", "previous", "interval", "firstTick", "noClock"}
+_OPERATORS |= {"subSample", "superSample", "shiftSample", "backSample", "transition", "initialState"}
 
 
 def refuse_hazards(used: list[Class], library: Library) -> None:
@@ -55,40 +57,33 @@ def _check_modifiers(modifiers: list[Modifier], target: Class | None, cls: Class
 
 def _check_calls(cls: Class, library: Library) -> None:
     for at, parts in cls.names():
+        if parts == ["Clock"] and not library.look_up(parts, cls) and "Clock" not in library.components(cls):
+            raise cls.file.place(cls.file.tokens[at]).unsupported("clocks")
         if len(parts) > 1 or cls.file.words[at + 1] != "(" or cls.file.tokens[at - 1].text in ("function", "."):
             continue
         name = parts[0]
         if name in _BUILT_INS and (own := library.look_up(parts, cls)) and own.found.kind == "function":
-            if not any(ancestor and ancestor.outline.external for ancestor in library.ancestry(own)):
+            is_built_in = any(ancestor and ancestor.outline.external for ancestor in library.ancestry(own))
+            if not is_built_in and own.name != f"Modelica.Math.{name}":
                 raise cls.file.place(cls.file.tokens[at]).unsupported(
                     f"a function that hides the built-in {name}; rename it"
                 )
-        elif name in _OPERATORS and not library.look_up(parts, cls) and name not in library.components(cls):
-            raise cls.file.place(cls.file.tokens[at]).unsupported(f"{name}()")
+        elif (
+            name in {*_OPERATORS, "sample"} and not library.look_up(parts, cls) and name not in library.components(cls)
+        ):
+            words = cls.file.words
+            if name != "sample" or words[first_of(words, at + 2, {","})] != ",":
+                raise cls.file.place(cls.file.tokens[at]).unsupported("clocks" if name == "sample" else f"{name}()")
 
 
 def _check_records(cls: Class, library: Library) -> None:
-    """In a function and in a constructor, rumoca gives a record's fields the values that they were declared with."""
-
-    def inherits_values(record: Class | None) -> bool:
-        ancestors = library.ancestry(record) if record and record.found.kind == "record" else []
-        clauses = [element for a in ancestors if a for element in a.outline.elements if not element.name]
-        return any(modifier.value for clause in clauses for modifier in clause.modifiers)
-
+    """In a function, rumoca gives a record's fields the values that they were declared with."""
     for element in cls.outline.elements if cls.found.kind == "function" else ():
         modified = any(modifier.value and modifier.name.text not in _ATTRIBUTES for modifier in element.modifiers)
         local = element.name and "input" not in element.prefixes and not element.value
-        if local and (modified or inherits_values(library.look_up(element.type_name, cls))):
+        if local and (modified or inherited_values(library.look_up(element.type_name, cls), library)):
             raise cls.file.place(cls.file.tokens[element.at]).unsupported(
                 f"modifiers on the record {element.name} in a function; assign its fields in the algorithm"
-            )
-    declared = {element.brackets.start for element in cls.outline.elements}
-    for at, parts in cls.names():
-        bracket = at + 2 * len(parts) - 1
-        called = cls.file.words[bracket] == "(" and bracket not in declared
-        if called and inherits_values(library.look_up(parts, cls)):
-            raise cls.file.place(cls.file.tokens[at]).unsupported(
-                f"the constructor of {parts[-1]}, a record that modifies its base; declare a parameter of that type"
             )
 
 
@@ -114,10 +109,6 @@ def _check_equation(statement: Statement, cls: Class, library: Library) -> None:
         left, right = (_connector_members(side, cls, library) for side in sides)
         if left and right and left != right:
             raise place.error(f"the connectors do not match: only one has {listing(sorted(left ^ right))}.")
-    elif statement.keyword not in ("assert", "Connections"):
-        is_call = not statement.branches and words[first_of(words, start, {"="})] != "="
-        if is_call:
-            raise place.unsupported("a function call as an equation; have the function return a value, or use assert")
 
 
 def _connector_members(reference: list[str], cls: Class, library: Library) -> set[str]:

@@ -1,0 +1,89 @@
+"""Built-in operators that rumoca refuses or restricts, in forms that it passes on.
+
+Where no other expression means the same, the operand goes through as ``smooth(mark, operand)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pyfmi_ctl.export.frontend.screening.library import Class, Library
+from pyfmi_ctl.export.frontend.screening.references import listed_items, referent
+from pyfmi_ctl.export.frontend.screening.rewrites import written
+from pyfmi_ctl.export.tokens import Token, closing_bracket
+
+MARKS = {90001: "pre", 90002: "der", 90003: "sample", 90004: "symmetric"}
+
+_MARK_OF = {name: mark for mark, name in MARKS.items()}
+
+# What takes the place of an operator's name and opening bracket, and of its closing bracket.
+_FORMS = {
+    "symmetric": (f"smooth({_MARK_OF['symmetric']},", ")"),
+    "sample": (f"(0 < smooth({_MARK_OF['sample']}, max({{time,", "})))"),
+    "scalar": ("sum(", ")"),
+    "matrix": ("[", "]"),
+    "ndims": ("size(size(", "), 1)"),
+}
+_OPERATORS = {*_FORMS, "pre", "der", "change", "Integer", "String", "semiLinear"}
+# Where nothing flows, a mix of semiLinear terms has no solution of its own. This much exchange makes it their mean.
+_LEAST_FLOW = 1e-25
+
+
+def operator_replacements(cls: Class, library: Library, every_derivative: bool) -> Iterator[tuple[Token, list[Token]]]:
+    """Tokens of the class, each with those that are to stand for it wherever an edit has moved it."""
+    tokens, words = cls.file.tokens, cls.file.words
+    for at, parts in cls.names():
+        if words[at] == "discrete":  # the when-equation decides that, and rumoca does not get to see it
+            yield tokens[at], []
+        name = parts[0]
+        if len(parts) > 1 or words[at + 1] != "(" or name not in _OPERATORS:
+            continue
+        closing = closing_bracket(words, at + 1)
+        own = library.look_up(parts, cls)
+        if (own and not own.outline.external) or name in library.components(cls):
+            continue
+        if closing > at + 2 and (form := _form(name, tokens[at + 2 : closing], cls, library, every_derivative)):
+            yield tokens[at], []
+            yield tokens[at + 1], written(tokens[at], *form[0])
+            yield tokens[closing], written(tokens[closing], *form[1])
+
+
+_Pieces = tuple[str | list[Token], ...]
+
+
+def _form(
+    name: str, operand: list[Token], cls: Class, library: Library, every_derivative: bool
+) -> tuple[_Pieces, _Pieces] | None:
+    if name in _FORMS:
+        return (_FORMS[name][0],), (_FORMS[name][1],)
+    if name == "semiLinear":
+        slopes = listed_items(written(operand[0], "(", operand, ")"))[1:]
+        exchange = (f") + {_LEAST_FLOW} * ((", slopes[0], ") - (", slopes[1], ")))") if len(slopes) == 2 else None
+        return exchange and (("(semiLinear(",), exchange)
+    found = referent(operand, cls, library)
+    if name in ("Integer", "String"):
+        ordinal = (
+            _ordinal(operand, found.definition) if found and found.base == "enumeration" and found.definition else None
+        )
+        return ordinal and ((f"{name}(" * (name == "String"), *ordinal[0]), (*ordinal[1], ")" * (name == "String")))
+    if name == "der":
+        plain = found is not None and not {"parameter", "constant"} & found.element.prefixes
+        return None if plain and not every_derivative else ((f"smooth({_MARK_OF[name]},",), (")",))
+    if found and found.discrete_valued:
+        return None
+    if name == "change":
+        return ("(abs(",), (f"- smooth({_MARK_OF['pre']},", operand, ")) > 0)")
+    return (f"smooth({_MARK_OF[name]},",), (")",)
+
+
+def _ordinal(operand: list[Token], enumeration: Class) -> tuple[_Pieces, _Pieces] | None:
+    words = enumeration.file.words
+    opening = words.index("enumeration", enumeration.found.tokens.start) + 1
+    literals = listed_items(enumeration.file.tokens[opening : closing_bracket(words, opening) + 1])
+    if not all(literal and literal[0].kind == "name" for literal in literals):
+        return None
+    pieces: list[str | list[Token]] = []
+    for number, literal in enumerate(literals, 1):
+        pieces += ("elseif", operand) if number > 1 else ()
+        pieces.append(f"== {enumeration.name}.{literal[0].text} then {number}")
+    return ("(if",), (*pieces, "else 0)")

@@ -1,0 +1,40 @@
+/* Algebraic loops whose relations depend on their unknowns, as with friction or an ideal valve. */
+
+/* Changing all relations at once is quick, but can go round in circles, which changing only the first does not for a
+ * passive system (Murty, 1974). */
+enum { ROUNDS_CHANGING_ALL = 4, MOST_MIXED_ROUNDS = 100 };
+
+static bool update_relations(Instance *m, const Loop *loop, bool only_first) {
+    bool changed = false;
+    compute(&loop->relations, m->values, m->relations);
+    for (int i = 0; i < loop->relations.total && !(changed && only_first); i++) {
+        changed = changed || m->values[loop->held[i]] != m->relations[i];
+        m->values[loop->held[i]] = m->relations[i];
+    }
+    return changed;
+}
+
+/* Solve with the relations held, until the solution bears them out. */
+static bool search_relations(Instance *m, const Loop *loop) {
+    for (int round = 0; round < MOST_MIXED_ROUNDS; round++) {
+        if (!update_relations(m, loop, round > ROUNDS_CHANGING_ALL) && round > 0) return true;
+        m->values[SLOT_LIVE] = 0;
+        const bool solved = solve_loop(m, loop);
+        m->values[SLOT_LIVE] = 1;
+        if (!solved) return false;
+    }
+    fail(m, "No setting of the relations agrees with the solution that it gives");
+    append_call_in(m, &loop->relations, 0);
+    return false;
+}
+
+/* Newton's method can also follow the relations as it goes. That suits rough start values, whereas at an event the
+ * search stays closest to what held before. */
+static bool solve_any_loop(Instance *m, const Loop *loop) {
+    if (loop->relations.total == 0) return solve_loop(m, loop);
+    switch (m->progress.phase) {
+    case PHASE_EVENT: return search_relations(m, loop) || solve_loop(m, loop);
+    case PHASE_INITIAL: return solve_loop(m, loop) || search_relations(m, loop);
+    default: return solve_loop(m, loop);
+    }
+}

@@ -1,0 +1,202 @@
+"""Index reduction: Pantelides (1988) finds the equations to differentiate, and the dummy derivatives of Mattsson and
+Söderlind (1993) take the surplus states away. The states are chosen once, at the start values."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from pyfmi_ctl.errors import listing
+from pyfmi_ctl.export.derivatives import derivative_of, partial_derivative, smooth_symbols, time_derivative
+from pyfmi_ctl.export.model import Equation, FlatModel, Role, Scalar
+from pyfmi_ctl.export.structure.aliases import Hint
+from pyfmi_ctl.export.structure.matching import assignment
+from pyfmi_ctl.export.terms import Expr, apply, is_number, substitute, symbols_of
+
+# A column that elimination has shrunk to this share of its length depends on those that were chosen.
+_DEPENDENT = 1e-9
+_UNKNOWN = (Role.ALGEBRAIC, Role.STATE, Role.DERIVATIVE)
+
+
+def reduce_index(
+    model: FlatModel, hints: Mapping[Scalar, Hint], default: Callable[[Expr | None], float | None]
+) -> bool:
+    """False, with the model unchanged, if no differentiation can make it solvable."""
+    equations = [equation for equation in model.equations if not equation.defines]
+    if not _can_be_reduced(equations):
+        return False
+    written = set(model.variables)
+    differentiated = _pantelides(equations, model)
+    model.equations += differentiated
+    integral = {variable.derivative: variable for variable in model.variables if variable.derivative}
+
+    def value_of(variable: Scalar, generic: bool) -> float:
+        """The start value. Where there is none, or it is a special case, a value that is none."""
+        hint = hints.get(variable, Hint())
+        known = default(variable if variable.role is Role.PARAMETER else hint.start)
+        if known is not None and not (generic and variable.continuous):
+            return known
+        return abs(known or default(hint.nominal) or 1.0) * random.Random(variable.name).uniform(0.7, 1.0)
+
+    def wish(derivative: Scalar) -> tuple[int, bool, bool, bool]:
+        """How much its variable should stay a state."""
+        variable = integral[derivative]
+        hint = hints.get(variable, Hint())
+        unnatural = variable.role is Role.DERIVATIVE or variable.generated
+        return -2 if unnatural else hint.state_rank, hint.fixed, derivative in written, hint.start is not None
+
+    highest = set(differentiated) - set(differentiated.values())
+    level = [equation for equation in differentiated if equation in highest]
+    candidates = {
+        v for equation in level for v in smooth_symbols(equation.residual) if v in integral and not v.derivative
+    }
+    dummies: list[Scalar] = []
+    while level:
+        chosen = _choose_dummies(level, candidates, wish, value_of)
+        dummies += chosen
+        level = [differentiated[equation] for equation in level if differentiated[equation] in differentiated]
+        candidates = {integral[dummy] for dummy in chosen if integral[dummy] in integral}
+    for dummy in dummies:
+        variable = integral[dummy]
+        variable.derivative, dummy.role = None, Role.ALGEBRAIC
+        variable.role = Role.ALGEBRAIC if variable.role is Role.STATE else variable.role
+        dummy.generated |= dummy not in written
+    return True
+
+
+def to_first_order(model: FlatModel) -> None:
+    """A derivative that has one itself gets a state to stand for it, and every state a name for the FMU."""
+    for variable in [v for v in model.with_role(Role.DERIVATIVE) if v.derivative]:
+        state = Scalar(variable.name, Role.STATE, variable.place, generated=True, derivative=variable.derivative)
+        variable.derivative = None
+        model.variables.append(state)
+        model.equations.append(Equation(apply("sub", state, variable), variable.place))
+    taken = {variable.name for variable in model.variables}
+    names = (name for number in range(1, 2 * len(taken) + 1) if (name := f"state{number}") not in taken)
+    for state in model.with_role(Role.STATE):
+        if state.generated and state.derivative:
+            state.description, state.name = state.name, next(names)
+            state.derivative.name = f"der({state.name})"
+            state.generated = state.derivative.generated = False
+
+
+def _unknowns_in(equation: Equation) -> list[Scalar]:
+    return [v for v in smooth_symbols(equation.residual) if v.role in _UNKNOWN and v.continuous]
+
+
+def _can_be_reduced(equations: Sequence[Equation]) -> bool:
+    """Whether each equation can have a variable of its own, when a variable and its derivatives count as one."""
+
+    def highest(variable: Scalar) -> Scalar:
+        return highest(variable.derivative) if variable.derivative else variable
+
+    return len(assignment({e: list(dict.fromkeys(map(highest, _unknowns_in(e)))) for e in equations})) == len(equations)
+
+
+def _pantelides(equations: Sequence[Equation], model: FlatModel) -> dict[Equation, Equation]:
+    """Each new equation, with the one that it is the derivative of."""
+    unknowns = {equation: _unknowns_in(equation) for equation in equations}
+    matched = assignment({e: [v for v in found if not v.derivative] for e, found in unknowns.items()})
+    giver = {variable: equation for equation, variable in matched.items()}
+    differentiated: dict[Equation, Equation] = {}
+    for equation in (equation for equation in equations if equation not in matched):
+        while (reached := _augment(equation, unknowns, giver)) is not None:
+            higher = {}
+            for old in [equation, *(giver[variable] for variable in reached)]:
+                new = higher[old] = Equation(time_derivative(old.residual, model, old.place), old.place, old.generated)
+                differentiated[new], unknowns[new] = old, _unknowns_in(new)
+            giver |= {derivative_of(variable, model): higher[giver[variable]] for variable in reached}
+            equation = higher[equation]
+            if len(differentiated) > 10 * len(equations) or is_number(equation.residual):
+                raise equation.place.error("no derivative of this equation determines a variable.")
+    return differentiated
+
+
+def _augment(
+    start: Equation, unknowns: Mapping[Equation, list[Scalar]], giver: dict[Scalar, Equation]
+) -> list[Scalar] | None:
+    """Find the equation a highest derivative by shifting others. If there is none, give those that were tried."""
+    came_from: dict[Scalar, tuple[Equation, Scalar | None]] = {}
+    queue: list[tuple[Equation, Scalar | None]] = [(start, None)]
+    for entry in queue:
+        for variable in (v for v in unknowns[entry[0]] if not v.derivative and v not in came_from):
+            came_from[variable] = entry
+            if variable not in giver:
+                freed: Scalar | None = variable
+                while freed:
+                    giver[freed], freed = came_from[freed]
+                return None
+            queue.append((giver[variable], variable))
+    return list(came_from)
+
+
+def _choose_dummies(
+    equations: Sequence[Equation],
+    candidates: set[Scalar],
+    wish: Callable[[Scalar], tuple[int, ...]],
+    value_of: Callable[[Scalar, bool], float],
+) -> list[Scalar]:
+    """As many derivatives as there are equations, which those can be solved for."""
+    chosen: list[Scalar] = []
+    for group in _connected({e: [v for v in smooth_symbols(e.residual) if v in candidates] for e in equations}):
+        columns = list(dict.fromkeys(variable for found in group.values() for variable in found))
+        position = {variable: index for index, variable in enumerate(columns)}
+        slopes = {
+            (row, position[variable]): partial_derivative(equation.residual, variable)
+            for row, (equation, found) in enumerate(group.items())
+            for variable in found
+        }
+        # A slope that changes may reach zero in a run, so a constant one goes first.
+        changing = {column for (_, column), slope in slopes.items() if any(s.continuous for s in symbols_of(slope))}
+        order = [(*wish(variable), index in changing) for index, variable in enumerate(columns)]
+        for generic in (False, True):
+            matrix = np.zeros((len(group), len(columns)))
+            for at, slope in slopes.items():
+                value = substitute(slope, {symbol: value_of(symbol, generic) for symbol in symbols_of(slope)})
+                matrix[at] = value if math.isfinite(value) else generic
+            if len(picked := _independent_columns(matrix, order)) == len(group):
+                break
+        else:
+            names = listing([variable.name for variable in columns])
+            raise next(iter(group)).place.error(f"the constraints on {names} are not independent of each other.")
+        chosen += [columns[index] for index in picked]
+    return chosen
+
+
+def _connected(incidence: Mapping[Equation, list[Scalar]]) -> list[dict[Equation, list[Scalar]]]:
+    users = defaultdict(list)
+    for equation, variables in incidence.items():
+        for variable in variables:
+            users[variable].append(equation)
+    groups, seen = [], set()
+    for first in (equation for equation in incidence if equation not in seen):
+        seen.add(first)
+        for equation in (queue := [first]):
+            more = [other for variable in incidence[equation] for other in users.pop(variable, ()) if other not in seen]
+            queue += dict.fromkeys(more)
+            seen.update(more)
+        groups.append({equation: incidence[equation] for equation in queue})
+    return groups
+
+
+def _independent_columns(matrix: np.ndarray, order: Sequence[tuple[int, ...]]) -> list[int]:
+    """Gaussian elimination that takes the columns of lowest order first, and among equals the largest pivot."""
+    matrix = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True, initial=0), 1e-300)
+    # What has been added into each entry tells a small number from a rounding error, whatever the units.
+    sizes = np.abs(matrix)
+    picked: list[int] = []
+    for rank in sorted(set(order)):
+        columns = [index for index, other in enumerate(order) if other == rank]
+        while (pivots := np.abs(matrix[:, columns])).any():
+            row, at = np.unravel_index(pivots.argmax(), pivots.shape)
+            picked.append(columns[at])
+            rows = np.flatnonzero(matrix[:, columns[at]])
+            change = np.outer(matrix[rows, columns[at]] / matrix[row, columns[at]], matrix[row])
+            sizes[rows] += np.abs(change)
+            matrix[rows] -= change
+            matrix[rows] *= np.abs(matrix[rows]) > _DEPENDENT * sizes[rows]
+    return picked
