@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from pyfmi_ctl import analysis
     from pyfmi_ctl.analysis import OperatingPoint, linearize, steady_state
     from pyfmi_ctl.control.controller import Controller
+    from pyfmi_ctl.control.linear import LinearController
     from pyfmi_ctl.control.pid import PID
+    from pyfmi_ctl.controller_export import build_controller
     from pyfmi_ctl.fmu.plant import Plant
     from pyfmi_ctl.loading import build, load
     from pyfmi_ctl.master.simulation import simulate
@@ -26,7 +28,9 @@ else:
     _HOMES = {
         "analysis": ("OperatingPoint", "linearize", "steady_state"),
         "control.controller": ("Controller",),
+        "control.linear": ("LinearController",),
         "control.pid": ("PID",),
+        "controller_export": ("build_controller",),
         "fmu.plant": ("Plant",),
         "loading": ("build", "load"),
         "master.simulation": ("simulate",),
@@ -56,6 +60,7 @@ __all__ = [
     "Error",
     "ExportError",
     "Interrupted",
+    "LinearController",
     "ModelWarning",
     "Noise",
     "OperatingPoint",
@@ -73,6 +78,7 @@ __all__ = [
     "__version__",
     "analysis",
     "build",
+    "build_controller",
     "linearize",
     "load",
     "score",

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -27,6 +27,12 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="A parameter or start value; {1,2,3} for an array. Repeatable."),
 ]
+Libraries = Annotated[
+    list[Path] | None,
+    typer.Option("--library", "-L", metavar="LIBRARY", help="A Modelica library, or a folder of them. Repeatable."),
+]
+Compiler = Annotated[str, typer.Option(metavar="builtin|openmodelica", help="What exports the Modelica.")]
+TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="For OpenModelica. Default: 600.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -53,25 +59,60 @@ def list_() -> None:
 
 
 @app.command()
-def info(source: Source, model: Model = None, settings: Settings = None) -> None:
+def info(
+    source: Source,
+    model: Model = None,
+    settings: Settings = None,
+    libraries: Libraries = None,
+    compiler: Compiler = "builtin",
+    time_limit: TimeLimit = None,
+) -> None:
     """Show a plant's ports, parameters, units and capabilities."""
     from pyfmi_ctl.overview import plant_overview
 
-    print(plant_overview(fc.load(source, model, _parsed(settings))))
+    print(
+        plant_overview(
+            fc.load(
+                source, model, _parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
+            )
+        )
+    )
 
 
 @app.command()
 def build(
-    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file or a package folder.")],
+    source: Annotated[
+        str | None, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file or a package folder.")
+    ] = None,
     model: Model = None,
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", metavar="FILE.fmu", help="Default: in fmus/ for a library plant, else here."),
     ] = None,
     settings: Settings = None,
+    fmi: Annotated[str, typer.Option(metavar="2|3", help="The FMI version.")] = "2",
+    platforms: Annotated[
+        list[str] | None,
+        typer.Option("--platform", metavar="linux64|win64|darwin64|all", help="Default: this machine's. Repeatable."),
+    ] = None,
+    no_source: Annotated[bool, typer.Option("--no-source", help="Leave the Modelica source out of the FMU.")] = False,
+    every_plant: Annotated[bool, typer.Option("--all", help="Export every library plant, in place of SOURCE.")] = False,
+    libraries: Libraries = None,
+    compiler: Compiler = "builtin",
+    time_limit: TimeLimit = None,
 ) -> None:
-    """Export a Modelica model as an FMI 2.0 FMU."""
-    print(fc.build(source, model, _parsed(settings), output=output))
+    """Export a Modelica model as an FMU."""
+    from pyfmi_ctl.loading import build_library
+
+    options: dict[str, Any] = {"fmi": fmi, "platforms": platforms or (), "include_source": not no_source}
+    options |= {"libraries": libraries or (), "compiler": compiler, "time_limit": time_limit}
+    if source is not None and not every_plant:
+        print(fc.build(source, model, _parsed(settings), output=output, **options))
+    elif every_plant and not (source or model or settings):
+        for file in build_library(output, **options):
+            print(file, flush=True)
+    else:
+        raise fc.UsageError("Name a SOURCE to export, or give --all without SOURCE, --model and --set.")
 
 
 @app.command()
@@ -88,13 +129,18 @@ def simulate(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE.csv", help="Default: standard output.")
     ] = None,
+    libraries: Libraries = None,
+    compiler: Compiler = "builtin",
+    time_limit: TimeLimit = None,
 ) -> None:
     """Run a plant in open loop, and write a CSV."""
     from pyfmi_ctl.files import check_output
 
     if output is not None:
         check_output(output, [source, input_file])
-    plant = fc.load(source, model, _parsed(settings))
+    plant = fc.load(
+        source, model, _parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
+    )
     try:
         result = fc.simulate(
             plant, start=start, stop=stop, dt=dt, inputs=input_file, record=record or (), tolerance=tolerance

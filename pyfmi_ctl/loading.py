@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pyfmi_ctl.errors import UsageError
-from pyfmi_ctl.export import export_fmu, split_settings
+from pyfmi_ctl.export import export
+from pyfmi_ctl.export.options import checked_options
 from pyfmi_ctl.export.source import find_source, library_plants
 from pyfmi_ctl.files import replacing
 from pyfmi_ctl.fmu.archive import open_archive
@@ -18,29 +19,42 @@ from pyfmi_ctl.parameters import scalar_settings
 
 
 def load(
-    source: str | os.PathLike[str], model: str | None = None, parameters: Mapping[str, Any] | None = None
+    source: str | os.PathLike[str],
+    model: str | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    libraries: Sequence[str | os.PathLike[str]] = (),
+    compiler: str = "builtin",
+    time_limit: float | None = None,
 ) -> Plant:
     """Load a plant. Modelica is exported on first use, and cached by content.
 
     Parameters
     ----------
     source : str or path
-        A library plant's name, a ``.mo`` file, a package folder or an ``.fmu``.
+        A library plant's name, a ``.mo`` file, a package folder, the full name of a class in a library,
+        or an ``.fmu``.
     model : str, optional
         The model to take, where the source has several.
     parameters : mapping, optional
         Values of parameters, and start values of inputs and states. A structural parameter exports again.
+    libraries : sequence of paths, optional
+        Modelica libraries, or folders of them, to search before MODELICAPATH.
+    compiler : "builtin" or "openmodelica"
+    time_limit : float, optional
+        The seconds that OpenModelica may take; 600 by default.
     """
+    options = checked_options(compiler, time_limit)
     _check_model_name(model)
     settings = scalar_settings(parameters)
     if _is_fmu(source):
         if model is not None:
             raise UsageError(f"{source} is an FMU, which holds one model, so there is no model to choose.")
+        if libraries or compiler != "builtin":
+            raise UsageError(f"{source} is an FMU, which is compiled already and needs no libraries or compiler.")
         file = Path(source).expanduser()
     else:
-        found = find_source(source, model)
-        modifiers, settings = split_settings(found, settings)
-        file = export_fmu(found, modifiers)
+        file, settings = export(find_source(source, model, libraries), settings, options, as_defaults=False)
     return with_settings(Plant(open_archive(file)), settings)
 
 
@@ -50,16 +64,28 @@ def build(
     parameters: Mapping[str, Any] | None = None,
     *,
     output: str | os.PathLike[str] | None = None,
+    fmi: int = 2,
+    platforms: Sequence[str] = (),
+    include_source: bool = True,
+    libraries: Sequence[str | os.PathLike[str]] = (),
+    compiler: str = "builtin",
+    time_limit: float | None = None,
 ) -> Path:
-    """Export a Modelica model as an FMI 2.0 FMU, and return the file's path.
+    """Export a Modelica model as an FMU, and return the file's path.
 
     Parameters
     ----------
-    source, model, parameters
+    source, model, parameters, libraries, compiler, time_limit
         As for `load`. The values of `parameters` become the FMU's defaults.
     output : str or path, optional
         The ``.fmu`` file, or a folder for it. By default ``fmus`` for a library plant, else the current folder.
+    fmi : 2 or 3
+    platforms : sequence of str, optional
+        Any of ``linux64``, ``win64`` and ``darwin64``, or ``all``. By default this machine's. Others need ziglang.
+    include_source : bool
+        Whether the FMU carries the model's own Modelica files. It never carries those of a library.
     """
+    options = checked_options(compiler, time_limit, fmi, platforms, include_source)
     _check_model_name(model)
     if _is_fmu(source):
         raise UsageError(f"{source} is an FMU already. To build one, name a library plant, a .mo file or a package.")
@@ -67,13 +93,20 @@ def build(
     is_file = target is not None and target.suffix.lower() == ".fmu"
     if target is not None and not is_file and not target.is_dir() and (target.suffix or target.exists()):
         raise UsageError(f"The output must be a folder or end in .fmu, which {target} does not.")
-    found = find_source(source, model)
-    exported = export_fmu(found, *split_settings(found, scalar_settings(parameters)))
+    found = find_source(source, model, libraries)
+    exported, _ = export(found, scalar_settings(parameters), options, as_defaults=True)
     target = target or Path("fmus" if found.file in library_plants().values() else ".")
     target = target if is_file else target / exported.name
     with replacing(target) as scratch:
         shutil.copyfile(exported, scratch)
     return target
+
+
+def build_library(folder: str | os.PathLike[str] | None, **options: Any) -> Iterator[Path]:
+    """Export every library plant into a folder."""
+    if folder is not None and os.fspath(folder).lower().endswith(".fmu"):
+        raise UsageError(f"The output for all plants must be a folder, not {folder}.")
+    return (build(name, output=folder, **options) for name in library_plants())
 
 
 def _check_model_name(model: object) -> None:

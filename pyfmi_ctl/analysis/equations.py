@@ -59,7 +59,8 @@ class Equations:
         # An event brings the relations up to date, and checks the assertions.
         instance.call("fmi2EnterEventMode")
         instance.check("Setting inputs", instance.writer(list(inputs), (c_double * len(inputs))(*inputs.values()))())
-        _finish_event(instance)
+        if _finish_event(instance):
+            raise FmuError("An event at this point sets the states anew")
         self._sound = True
 
     def values(self, names: Sequence[str]) -> Array:
@@ -91,8 +92,11 @@ class Equations:
         return instance
 
 
-def _finish_event(instance: Instance) -> None:
-    info = fmi2EventInfo(newDiscreteStatesNeeded=1)
+def _finish_event(instance: Instance) -> bool:
+    """Whether it has changed the states."""
+    info, changed = fmi2EventInfo(newDiscreteStatesNeeded=1), False
     while info.newDiscreteStatesNeeded and not info.terminateSimulation:
         instance.call("fmi2NewDiscreteStates", byref(info))
+        changed |= bool(info.valuesOfContinuousStatesChanged)
     instance.call("fmi2EnterContinuousTimeMode")
+    return changed

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
+from pyfmi_ctl.control.laws import PidLaw
 from pyfmi_ctl.errors import AnalysisError, UsageError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
 from pyfmi_ctl.parameters import checked_range, finite_number
@@ -183,6 +184,10 @@ class PID(Controller):
 
     def input_limits(self) -> Mapping[str, tuple[float, float]]:
         return {self.manipulates[0]: self._limits}
+
+    def _exported_law(self) -> PidLaw:
+        settings = self._gain, self._integral_time, float(self._derivative_time), self._derivative_filter
+        return PidLaw(*settings, self._integral, *self._limits, self._signal, self._scaled)
 
     def _require_gain(self, setting: str) -> None:
         if math.isnan(self._gain):

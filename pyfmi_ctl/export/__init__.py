@@ -14,13 +14,27 @@ from typing import Any
 
 from pyfmi_ctl.cache import cached, digest
 from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.settings import Structural, checked_structural, modification, set_defaults, structural_parameters
 from pyfmi_ctl.export.source import Source
-from pyfmi_ctl.export.tokens import IDENTIFIER
 from pyfmi_ctl.progress import progress
 
 
-def split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+def export(
+    source: Source, settings: Mapping[str, Any], options: Options, as_defaults: bool
+) -> tuple[Path, dict[str, Any]]:
+    """The cached FMU, and the settings that it can take as it is. With `as_defaults`, all are built in."""
+    if options.compiler == "openmodelica":
+        from pyfmi_ctl.export import openmodelica
+
+        return openmodelica.export(source, settings, options, as_defaults)
+    modifiers, remaining = _split_settings(source, settings)
+    if as_defaults:
+        return _export_fmu(source, modifiers, remaining, options), {}
+    return _export_fmu(source, modifiers, {}, options), remaining
+
+
+def _split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """The Modelica modification for the structural settings, and the settings that an FMU can take as it is."""
     remaining = dict(settings)
     values: dict[str, Any] = {}
@@ -47,23 +61,19 @@ def split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[str, di
     return modifiers, remaining
 
 
-def export_fmu(source: Source, modifiers: str = "", defaults: Mapping[str, Any] | None = None) -> Path:
-    """The cached FMU of a model; it is exported if there is none yet."""
-    defaults = dict(defaults or {})
-    key = digest(_exporter_digest(), source.digest, modifiers, sorted(defaults.items()), os.environ.get("CC"))
-    name = re.findall(IDENTIFIER, source.model.name)[-1]
-    identifier = re.sub(r"^(?![A-Za-z])", "Model_", re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_"))[:100]
+def _export_fmu(source: Source, modifiers: str, defaults: Mapping[str, Any], options: Options) -> Path:
+    key = digest(_exporter_digest(), source.digest, modifiers, sorted(defaults.items()), options, os.environ.get("CC"))
 
-    def export(target: Path) -> None:
-        with progress(f"Exporting {name}"):
+    def write(target: Path) -> None:
+        with progress(f"Exporting {source.identifier}"):
             from pyfmi_ctl.export.frontend import read_model
             from pyfmi_ctl.export.package import write_fmu
 
             model = read_model(source, modifiers)
             set_defaults(model, defaults)
-            write_fmu(model, identifier, key, target)
+            write_fmu(model, source, options, key, target)
 
-    return cached("fmus", key, f"{identifier}.fmu", export)
+    return cached("fmus", key, f"{source.identifier}.fmu", write)
 
 
 def _structural_parameters(source: Source, modifiers: str) -> dict[str, Structural]:
@@ -84,6 +94,6 @@ def _exporter_digest() -> str:
     package = Path(__file__).parents[1]
     files = [
         *package.glob("*.py"),
-        *(file for file in (package / "export").rglob("*") if file.suffix in (".py", ".c", ".h")),
+        *(file for file in (package / "export").rglob("*") if file.suffix in (".py", ".c", ".h", ".html")),
     ]
     return digest(sys.platform, platform.machine(), [file.read_bytes() for file in sorted(files)])

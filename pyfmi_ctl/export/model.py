@@ -155,6 +155,7 @@ class FlatModel:
     description: str
     place: Place
     experiment: dict[str, float]
+    files: list[Path] = field(default_factory=list)  # those that it uses
     variables: list[Scalar] = field(default_factory=list)
     equations: list[Equation] = field(default_factory=list)
     initial_equations: list[Equation] = field(default_factory=list)

@@ -8,15 +8,16 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from pyfmi_ctl import bundled
 from pyfmi_ctl.errors import UsageError, listing, unknown_name
+from pyfmi_ctl.export.libraries import Libraries, PathLike
 from pyfmi_ctl.export.model import Place
-from pyfmi_ctl.export.tokens import ModelicaClass, classes_in, enclosing_package, tokenize
+from pyfmi_ctl.export.tokens import IDENTIFIER, ModelicaClass, classes_in, enclosing_package, tokenize
 
 _LIBRARY = bundled.MODELICA / "ProcessPlants"
 _PLANT_PACKAGES = ("Evaporators", "Examples")
@@ -24,11 +25,31 @@ _PLANT_PACKAGES = ("Evaporators", "Examples")
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A model, and the text of every file that it may use."""
+    """A model, and the text of every file that it may use.
+
+    `roots` are the top-level files and package folders, the model's first. Those in `own` are no libraries.
+    """
 
     model: ModelicaClass
     file: Path
     texts: dict[Path, str]
+    roots: list[Path]
+    own: list[Path]
+
+    @property
+    def identifier(self) -> str:
+        """A name for files and for C."""
+        name = re.findall(IDENTIFIER, self.model.name)[-1]
+        return re.sub(r"^(?![A-Za-z])", "Model_", re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_"))[:100]
+
+    def own_files(self, used: Iterable[Path]) -> dict[str, str]:
+        """The text of those of the files that belong to no library, by a relative name."""
+        return {
+            f"modelica/{path.relative_to(root.parent).as_posix()}": self.texts[path]
+            for path in used
+            for root in self.own
+            if path.is_relative_to(root)
+        }
 
     @property
     def place(self) -> Place:
@@ -37,7 +58,11 @@ class Source:
     @cached_property
     def digest(self) -> str:
         """A hash of the content. It is the same wherever the files lie."""
-        content = [self.model.name, *sorted(f"{path.name}\0{text}" for path, text in self.texts.items())]
+        content = [
+            self.model.name,
+            *sorted(self.own_files(self.texts)),
+            *sorted(f"{path.name}\0{text}" for path, text in self.texts.items()),
+        ]
         return hashlib.sha256("\0".join(content).encode(errors="replace")).hexdigest()
 
     def place_at(self, file: Path, offset: int) -> Place:
@@ -58,8 +83,10 @@ def library_plants() -> dict[str, Path]:
     }
 
 
-def find_source(source: str | os.PathLike[str], model: str | None = None) -> Source:
-    """Read a library plant, a .mo file or a package folder, and choose the model in it."""
+def find_source(source: PathLike, model: str | None = None, libraries: Sequence[PathLike] = ()) -> Source:
+    """Read a library plant, a .mo file, a package folder or a library's class, and choose the model in it."""
+    if in_library := _class_in_library(source, libraries):
+        source, model = in_library, model or str(source)
     path = _locate(source)
     if path.name == "package.mo":
         path = path.parent
@@ -73,10 +100,38 @@ def find_source(source: str | os.PathLike[str], model: str | None = None) -> Sou
     texts = chosen if root == path else _read_all(_package_files(root)) | chosen
     classes = [(file, found) for file, text in chosen.items() for found in classes_in(text)]
     file, found = _choose(classes, model, path, chosen)
-    if root != _LIBRARY:
-        defined = {found.name.split(".")[0] for _, found in classes}
-        texts = _with_dependencies(texts, defined, root.parent)
-    return Source(found, file, texts)
+    if root == _LIBRARY:
+        return Source(found, file, texts, [root], [root])
+    offered = Libraries(libraries, root.parent)
+    texts, roots = _with_dependencies(texts, {found.name.split(".")[0] for _, found in classes}, offered)
+    # A neighbour that has a version is a library too.
+    own = [root, *(other for other in roots if other in offered.neighbours and not _has_version(other, texts))]
+    return Source(found, file, texts, [root, *roots], own)
+
+
+def _has_version(root: Path, texts: dict[Path, str]) -> bool:
+    text = texts.get(root / "package.mo") or texts.get(root, "")
+    return bool(re.search(r'(?<![(\s])\s*\bversion\s*=\s*"|annotation\s*\(\s*version\s*=', text))
+
+
+def _class_in_library(name: PathLike, libraries: Sequence[PathLike]) -> Path | None:
+    """The file or the folder that holds a class such as Modelica.Blocks.Examples.Filter."""
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch(r"\w+(\.\w+)+", name)
+        or os.path.exists(name)
+        or name.endswith(".mo")
+    ):
+        return None
+    first, *parts = name.split(".")
+    if first not in (offered := Libraries(libraries)).versions:
+        return None
+    path = offered.choose(first)
+    for part in parts:
+        if not (inner := next((entry for entry in (path / part, path / f"{part}.mo") if entry.exists()), None)):
+            break
+        path = inner
+    return path
 
 
 def _locate(source: str | os.PathLike[str]) -> Path:
@@ -131,27 +186,23 @@ def _syntax_error(texts: dict[Path, str]) -> Exception | None:
     return syntax_error(texts)
 
 
-def _with_dependencies(texts: dict[Path, str], defined: set[str], folder: Path) -> dict[Path, str]:
-    """Add the top-level files and packages that the text names: neighbours, our library, then MODELICAPATH."""
-    available: dict[str, Path] = {}
-    search_path = [Path(entry) for entry in os.environ.get("MODELICAPATH", "").split(os.pathsep) if entry]
-    for directory in (folder, bundled.MODELICA, *search_path):
-        # In reverse, so that the newest of "Library 1.0" and "Library 2.0" comes first.
-        for entry in sorted(directory.glob("*"), reverse=True):
-            if (entry.suffix == ".mo" and entry.name != "package.mo") or os.path.isfile(entry / "package.mo"):
-                available.setdefault(entry.name.removesuffix(".mo").split(" ")[0], entry)
-    texts, unread = dict(texts), list(texts.values())
+def _with_dependencies(
+    texts: dict[Path, str], defined: set[str], offered: Libraries
+) -> tuple[dict[Path, str], list[Path]]:
+    """Add the top-level files and packages that the text names, and list them."""
+    texts, unread, roots = dict(texts), list(texts.values()), []
     while unread:
         text = unread.pop()
-        for name in sorted(available.keys() - defined):
+        for name in sorted(offered.versions.keys() - defined):
             if name in text and _refers_to_class(text, name):
                 defined.add(name)
-                entry = available[name]
+                entry = offered.choose(name, texts.values())
                 more = _read_all(_package_files(entry) if entry.is_dir() else [entry])
                 if entry.is_dir() or any(found.name == name for found in classes_in(more[entry])):
                     texts |= more
                     unread += more.values()
-    return texts
+                    roots.append(entry)
+    return texts, roots
 
 
 def _refers_to_class(text: str, name: str) -> bool:

@@ -21,7 +21,7 @@ RUNTIME = Path(__file__).parent / "runtime"
 
 _FMI_HEADERS = Path(fmpy.__file__).parent / "c-code"
 # Without contraction into fused multiply-adds, results do not depend on the processor.
-_FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off", *["-fPIC"] * (os.name != "nt")]
+_FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
 _NO_COMPILER = """\
 No C compiler was found, and exporting a Modelica model needs one. Any of these gives you one:
     pip install ziglang              (every system)
@@ -41,26 +41,35 @@ def find_compiler() -> list[str]:
     for name in ("cc", "gcc", "clang"):
         if program := shutil.which(name):
             return [os.path.abspath(program)]
-    if importlib.util.find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc"]
+    if zig := zig_compiler():
+        return zig
     raise ExportError(_NO_COMPILER)
 
 
-def compile_library(compiler: Sequence[str], sources: Sequence[Path], library: Path) -> None:
+def zig_compiler() -> list[str]:
+    """The command of the ziglang package; empty if that is not installed."""
+    return [sys.executable, "-m", "ziglang", "cc"] if importlib.util.find_spec("ziglang") else []
+
+
+def compile_library(compiler: Sequence[str], sources: Sequence[Path], library: Path, fmi: int) -> None:
     """Compile a model's C files side by side, and link them with the runtime, which is compiled only once."""
+    flags = [*_FLAGS, f"-DFMI_VERSION={fmi}", *["-fPIC"] * (library.suffix != ".dll")]
+    # zig would add debugging information, with the paths of this machine in it.
+    is_zig = "ziglang" in compiler
+    flags += ["-g0"] * is_zig
 
     def compile_one(source: Path, target: Path) -> Path:
         # model.c holds only tables, with nothing to optimise.
         level = "-O1" if source.name == "model.c" else "-O2"
-        _run([*compiler, *_FLAGS, level, f"-I{RUNTIME}", f"-I{_FMI_HEADERS}", "-c", str(source), "-o", str(target)])
+        _run([*compiler, *flags, level, f"-I{RUNTIME}", f"-I{_FMI_HEADERS}", "-c", str(source), "-o", str(target)])
         return target
 
-    key = digest(compiler, _FLAGS, fmpy.platform_tuple, [file.read_bytes() for file in sorted(RUNTIME.glob("*.[ch]"))])
+    key = digest(compiler, flags, fmpy.platform_tuple, [file.read_bytes() for file in sorted(RUNTIME.glob("*.[ch]"))])
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         jobs = [pool.submit(cached, "runtime", key, "runtime.o", lambda path: compile_one(RUNTIME / "runtime.c", path))]
-        jobs += [pool.submit(compile_one, source, source.with_suffix(".o")) for source in sources]
+        jobs += [pool.submit(compile_one, source, library.with_name(f"{source.stem}.o")) for source in sources]
         objects = [str(job.result()) for job in jobs]
-    _run([*compiler, "-shared", *objects, "-o", str(library), "-lm"])
+    _run([*compiler, "-shared", *["-s"] * is_zig, *objects, "-o", str(library), "-lm"])
 
 
 def _run(command: list[str]) -> None:

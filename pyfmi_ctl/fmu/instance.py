@@ -140,6 +140,16 @@ class Instance:
         self.call("fmi2EnterInitializationMode")
         self.call("fmi2ExitInitializationMode")
 
+    def ended_at(self, status: int) -> float | None:
+        """After a step that did not succeed: the time, if the model itself has ended the run."""
+        ended, time = c_int(), c_double()
+        if status == fmi2.fmi2Discard:
+            self.prepared("fmi2GetBooleanStatus", fmi2.fmi2Terminated, byref(ended))()
+        if not ended.value:
+            return None
+        self.call("fmi2GetRealStatus", fmi2.fmi2LastSuccessfulTime, byref(time))
+        return time.value
+
     def references(self, names: Sequence[str]) -> Any:
         entries = self.plant._archive.entries
         return (c_uint * len(names))(*(entries[name].valueReference for name in names))

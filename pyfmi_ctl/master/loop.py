@@ -27,6 +27,13 @@ class ControllerFault(Exception):
     """The controller raised the exception that is this one's cause."""
 
 
+class ModelEnded(Exception):
+    """The model has ended the run, as terminate() does."""
+
+    def __init__(self, time: float) -> None:
+        self.time = time
+
+
 class Rows:
     """One row in which the FMU and the controller exchange values, and a copy of it for every step so far.
 
@@ -79,6 +86,12 @@ class Loop:
         self._now, self._step = c_double(), c_double()
         self._do_step = instance.prepared("fmi2DoStep", self._now, self._step, 1)
 
+    def record_end(self) -> None:
+        """A last row with the outputs as they are. No input may be set any more."""
+        self._instance.check("Getting outputs", self._get())
+        self._rows.stored.extend(self._rows.current)
+        self._rows.count += 1
+
     def _hold(self, t: float, y: Sequence[float]) -> Any:
         """The law of no controller: the inputs stay as they are."""
         return self._held
@@ -128,7 +141,11 @@ class Loop:
                 record(row)
                 now.value = t
                 if (status := advance()) > WARNING:
-                    raise self._instance.failure("fmi2DoStep", status)
+                    end = self._instance.ended_at(status)
+                    if end is None:
+                        raise self._instance.failure("fmi2DoStep", status)
+                    self._rows.count += times.index(t) + 1
+                    raise ModelEnded(end)
         finally:
             self.time = t
         self._held = u

@@ -14,7 +14,7 @@ from pyfmi_ctl.errors import Error, Interrupted, ModelWarning, SimulationError, 
 from pyfmi_ctl.fmu.instance import FmuError, Instance
 from pyfmi_ctl.fmu.plant import Plant, require_plant, with_settings
 from pyfmi_ctl.master.grid import Grid
-from pyfmi_ctl.master.loop import ControllerFault, Loop, Rows, ValueFault, checked_inputs
+from pyfmi_ctl.master.loop import ControllerFault, Loop, ModelEnded, Rows, ValueFault, checked_inputs
 from pyfmi_ctl.master.ports import Ports, limits_of, record_variables
 from pyfmi_ctl.master.scenario import InputError, Scenario
 from pyfmi_ctl.parameters import finite_number, names_in
@@ -108,6 +108,7 @@ class _Run:
         self._controller, self._grid, self._scenario, self._record = controller, grid, scenario, record
         self._plant = with_settings(plant, scenario.constants, check_limits=False)
         self._loop: Loop | None = None
+        self._end: float | None = None  # if the model has ended the run
         self._limits: dict[str, tuple[float, float]] = {}
         self._lay_out()
 
@@ -154,10 +155,15 @@ class _Run:
         with Instance(self._plant) as instance, progress(f"Running {self._plant.name}", grid.rows) as report:
             instance.initialise(grid.start, grid.stop, tolerance)
             self._loop = loop = Loop(instance, self._rows, len(self._ports.measures))
-            for times, step in grid.chunks():
-                controller = self._controller if step is not None or grid.even else None
-                loop.run(times.tolist(), self._scenario.rows(times, grid.start), controller, step)
-                report(len(self._rows))
+            try:
+                for times, step in grid.chunks():
+                    controller = self._controller if step is not None or grid.even else None
+                    loop.run(times.tolist(), self._scenario.rows(times, grid.start), controller, step)
+                    report(len(self._rows))
+            except ModelEnded as ended:
+                if ended.time > loop.time:
+                    loop.record_end()
+                    self._end = ended.time
             instance.call("fmi2Terminate")
             instance.pass_on_warnings()
 
@@ -174,6 +180,8 @@ class _Run:
     def result(self) -> Result:
         plant, count = self._plant, len(self._rows)
         time = self._grid.times(0, count)
+        if self._end is not None:
+            time[-1] = self._end
         values = self._rows.columns()
         columns = [(variable, values[variable.name]) for variable in self._shown]
         columns += [

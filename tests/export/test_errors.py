@@ -41,18 +41,18 @@ STATE = ["Real x(start=1, fixed=true);", "equation", "der(x) = -x;"]
 @pytest.mark.parametrize(
     ("lines", "line", "construct"),
     [
-        (["discrete Real n;", *STATE, "when x < 0.5 then n = 1; end when;"], 6, "when"),
-        (["Integer n;", *STATE, "when x < 0.5 then n = pre(n) + 1; end when;"], 6, "when"),
-        ([*STATE, "when x < 0.5 then reinit(x, 1); end when;"], 5, "reinit"),
-        ([*STATE, 'when x < 0.5 then terminate("done"); end when;'], 5, "terminate"),
-        (["Boolean tick;", *STATE, "tick = sample(0, 1);"], 6, "sample"),
         (["Real y;", *STATE, "y = delay(x, 1);"], 6, "delay"),
-        (["Real y;", *STATE, "y = der(x*x);"], 6, r"der\(\) of an expression"),
+        (["Real y;", *STATE, "when Clock(0.1) then y = 1; end when;"], 6, "clocks"),
+        (["Real y;", *STATE, "y = sample(x);"], 6, "clocks"),
+        (["Real y;", *STATE, "y = hold(x);"], 6, "hold"),
+        (["String s;", *STATE, 'when x < 0.5 then s = "a"; end when;'], 2, "String variables"),
         (["function f input Real u; output Real y;", 'external "C"; end f;', "Real y = f(time);"], 2, "external"),
     ],
 )
 def test_unsupported_constructs_are_named(modelica, lines, line, construct):
-    with pytest.raises(fc.ExportError, match=rf"^\S*M\.mo:{line}: the exporter does not support .*{construct}"):
+    with pytest.raises(
+        fc.ExportError, match=rf"^\S*M\.mo:{line}: the exporter does not support .*{construct}.*--compiler openmodelica"
+    ):
         modelica("\n".join(["model M", *lines, "end M;"]))
 
 
@@ -81,12 +81,6 @@ def test_a_singular_model(modelica):
     assert "structurally singular" in message
     assert "Too few equations determine lost" in message
     assert lines == [3, 5, 6]
-
-
-def test_a_higher_index(modelica):
-    message, lines = fault(modelica, "Real a, b, q;", "equation", "der(a) = 1 - q;", "der(b) = q;", "a = b;")
-    assert "constrain the states a, b: the model has a higher index" in message
-    assert 6 in lines
 
 
 def test_too_many_initial_equations(modelica):

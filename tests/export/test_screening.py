@@ -100,7 +100,6 @@ MEDIA = "package Medium constant Real c = 1; model Props Real z = c; end Props; 
             "connect(pull.pin, other);",
             "only one has w",
         ),
-        ('function check input Real x; algorithm assert(x < 1, "no"); end check; equation', "check(time);", "call"),
         ("function sqrt input Real x; output Real y; algorithm y := x; end sqrt;", "Real y = sqrt(time);", "hides"),
         (
             "model Holder replaceable model T = Leaf; T t; end Holder;",
@@ -130,10 +129,58 @@ MEDIA = "package Medium constant Real c = 1; model Props Real z = c; end Props; 
             "connect(bus.pin[3], p[3].pin);",
             "outside its array",
         ),
-        ("input Real u;", "Real y = der(u);", r"der\(\) of an expression or an input"),
+        ("input Real u;", "Real y = der(u);", "the derivative of the input u"),
     ],
 )
 def test_refusals_give_the_line(modelica, before, line, cause):
     number = PARTS.count("\n") + 2
     with pytest.raises(fc.ExportError, match=rf"M\.mo:{number}: .*{cause}"):
         modelica(f"{PARTS}{before}\n{line}\nend M;", "M")
+
+
+def scaling(factor, name="f"):
+    return f"function {name} input Real x; output Real y; algorithm y := {factor}*x; end {name};"
+
+
+PACKAGES = "".join(f"package Q{k} {scaling(k)} model S Real y = f(time); end S; end Q{k};" for k in (2, 3))
+FLUIDS = "partial package Base replaceable partial function f input Real x; output Real y; end f; end Base;" + "".join(
+    f"package F{k} extends Base; redeclare function extends f algorithm y := {k}*x; end f; end F{k};" for k in (2, 3)
+)
+
+
+def two_models(body, shared=""):
+    parts = "".join(f"model M{k} {body(k)} end M{k};" for k in (2, 3))
+    return f"package P {PACKAGES} {shared} {parts} model M M2 a; M3 b; output Real y[2] = {{a.y, b.y}}; end M; end P;"
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        lambda k: f"{scaling(k)} Real y = f(time);",
+        lambda k: f"replaceable {scaling(k)} Real y = f(time);",
+        lambda k: f"function f = Q{k}.f; Real y = f(time);",
+        lambda k: f"package Medium = Q{k}; Real y = Medium.f(time);",
+        lambda k: f"extends Q{k}.S;",
+        lambda k: f"Pipe pipe(redeclare package Medium = F{k}); Real y = pipe.y;",
+    ],
+)
+def test_calls_that_are_written_alike_keep_their_own_functions(modelica, body):
+    shared = f"{FLUIDS} model Pipe replaceable package Medium = Base; Real y = Medium.f(time); end Pipe;"
+    result = fc.simulate(modelica(two_models(body, shared), "M"), dt=1)
+    assert (result["y[1]"][-1], result["y[2]"][-1]) == (2, 3)
+
+
+def test_a_default_medium_beside_another_is_refused(modelica):
+    shared = (
+        f"{FLUIDS} model Pipe replaceable package Medium = F2 constrainedby Base; Real y = Medium.f(time); end Pipe;"
+    )
+    text = two_models(lambda k: f"Pipe pipe{'(redeclare package Medium = F3)' * (k == 3)}; Real y = pipe.y;", shared)
+    with pytest.raises(fc.ExportError, match="give it a partial default"):
+        modelica(text, "M")
+
+
+def test_the_constructor_of_a_record_that_modifies_its_base(modelica):
+    plant = modelica("""model M record Fluid Real rho = 1, cp = 1, nu = 1; end Fluid;
+      record Water extends Fluid(rho=995, cp=4.2e3); end Water;
+      parameter Fluid a = Water(), b = Water(cp=7); output Real y[4] = {a.rho, a.cp, b.cp, b.nu}; end M;""")
+    assert list(fc.simulate(plant).to_pandas().iloc[0]) == [995, 4200, 7, 1]

@@ -25,6 +25,11 @@ class Port:
         return self.start is not None and self.variability != "constant"
 
 
+def type_of(variable: Scalar) -> str:
+    """An enumeration whose literals are not known is an Integer."""
+    return "Integer" if variable.type == "Enumeration" and not variable.literals else variable.type
+
+
 def start_value(plan: Plan, variable: Scalar) -> Any:
     """What a variable holds when the FMU is instantiated."""
     if variable.role in (Role.CONSTANT, Role.PARAMETER) and variable.binding is not None:

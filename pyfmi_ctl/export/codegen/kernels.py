@@ -66,4 +66,5 @@ def kernel_source(name: str, kernel: Kernel) -> str:
         lines.append(f"const double w{outputs[0]} = {value};")
     advance = f"a += {shape.arity + 1}" + ("" if kernel.kind == "solve" else f", out += {len(values)}")
     body = "".join(f"        {line}\n" for line in lines)
-    return f"KERNEL({name}) {{\n    for (; count > 0; count--, {advance}) {{\n{body}    }}\n}}\n"
+    unused = "v, (void)out" if kernel.kind == "solve" else "v"
+    return f"KERNEL({name}) {{\n    (void){unused};\n    for (; count > 0; count--, {advance}) {{\n{body}    }}\n}}\n"

@@ -479,6 +479,11 @@ def _unmasked(node: Node) -> Node:
     """The operator that screening/operators.py has passed through under a mark."""
     if node.kind == "operator" and node.children[-1].kind == "sample":
         return Node("tick", None, node.children[-1].children, node.span)
+    inner, depth = node, 0
+    while inner.kind == "builtin" and inner.data == "no_event":
+        inner, depth = inner.children[0], depth + 1
+    if depth == 3 and inner.kind in ("variable", "index", "array"):
+        return _pre_of(inner)
     if node.kind != "builtin" or node.data != "smooth" or node.children[0].data not in MARKS:
         return node
     name, operand = MARKS[node.children[0].data], node.children[1]

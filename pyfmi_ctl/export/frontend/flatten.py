@@ -43,6 +43,7 @@ class Flattener:
                 declaration.labels["relative"] = is_difference(declaration.name, compilation.root, compilation.library)
         self._structural = structural_declarations(dae, compilation.used)
         self._model = FlatModel(source.model.name, source.model.description, source.place, source.model.experiment)
+        self._model.files = list(dict.fromkeys(cls.file.path for cls in compilation.used))
         self._functions = Functions(dae.functions, self._model.rates)
         self.events = Events(self._model)
         self._scalars = [self._scalars_of(index, declaration) for index, declaration in enumerate(dae.declarations)]

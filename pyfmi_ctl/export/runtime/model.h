@@ -90,7 +90,7 @@ typedef struct {
     Batches values;
 } Assertion;
 
-enum { TYPE_REAL, TYPE_INTEGER, TYPE_BOOLEAN, TYPE_STRING };
+enum { TYPE_REAL, TYPE_INTEGER, TYPE_BOOLEAN, TYPE_STRING, TYPE_ENUMERATION };
 enum { ACCESS_START = 1, ACCESS_INPUT = 2, ACCESS_STATE = 4 };
 
 typedef struct {

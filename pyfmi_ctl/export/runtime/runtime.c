@@ -22,6 +22,12 @@
 #include "initialise.c"
 #include "advance.c"
 #include "sensitivity.c"
+#include "component.c"
+#include "access.c"
+#include "exchange.c"
+#include "saving.c"
+#if FMI_VERSION == 2
 #include "fmi2.c"
-#include "fmi2_state.c"
-#include "fmi2_solving.c"
+#else
+#include "fmi3.c"
+#endif

@@ -21,6 +21,10 @@ class Context:
     loops: tuple[list[Token], ...] = ()
     guards: tuple[tuple[list[Token], bool], ...] = ()
 
+    @property
+    def iterators(self) -> list[list[Token]]:
+        return [item for header in self.loops for item in listed_items(written(header[0], "(", header, ")"))]
+
     def branches(self, condition: list[Token]) -> tuple[Context, Context]:
         """The contexts inside a branch of an if and after it. An else has no condition."""
         if not condition:
@@ -36,7 +40,8 @@ class Context:
         return condition
 
     def looped(self, beside: Token, tokens: list[Token]) -> list[Token]:
-        for header in reversed(self.loops):
+        # rumoca lets a range depend on an outer loop's index, but not on one beside it.
+        for header in reversed(self.iterators):
             tokens = written(beside, "for", header, "loop", tokens, "end for;")
         return tokens
 

@@ -1,6 +1,7 @@
 """Built-in operators that rumoca refuses or restricts, in forms that it passes on.
 
-Where no other expression means the same, the operand goes through as ``smooth(mark, operand)``.
+Where no other expression means the same, the operand goes through as ``smooth(mark, operand)``. That takes
+only a Real, so pre() of a discrete input goes as noEvent() three times over.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ _FORMS = {
     "matrix": ("[", "]"),
     "ndims": ("size(size(", "), 1)"),
 }
-_OPERATORS = {*_FORMS, "pre", "der", "change", "Integer", "String", "semiLinear"}
+_OPERATORS = {*_FORMS, "pre", "der", "edge", "change", "Integer", "String", "semiLinear"}
 # Where nothing flows, a mix of semiLinear terms has no solution of its own. This much exchange makes it their mean.
 _LEAST_FLOW = 1e-25
 
@@ -69,7 +70,10 @@ def _form(
     if name == "der":
         plain = found is not None and not {"parameter", "constant"} & found.element.prefixes
         return None if plain and not every_derivative else ((f"smooth({_MARK_OF[name]},",), (")",))
-    if found and found.discrete_valued:
+    if found and found.discrete_valued and found.is_input:
+        comparison = {"pre": (), "edge": (operand, "and not"), "change": (operand, "<>")}[name]
+        return ("(", *comparison, "noEvent(" * 3), (")" * 4,)
+    if (found and found.discrete_valued) or name == "edge":
         return None
     if name == "change":
         return ("(abs(",), (f"- smooth({_MARK_OF['pre']},", operand, ")) > 0)")

@@ -21,6 +21,7 @@ class Referent:
     definition: Class | None
     in_connector: bool
     conditional: bool
+    is_input: bool
 
     @property
     def discrete_valued(self) -> bool:
@@ -39,7 +40,9 @@ def referent(tokens: list[Token], scope: Class, library: Library) -> Referent | 
         conditional |= bool(element.condition)
         at = closing_bracket(words, at + 1) + 1 if words[at + 1] == "[" else at + 1
         if at == len(tokens):
-            return Referent(element, cls, *_predefined(element, cls, library), in_connector, conditional)
+            shorts = [a.outline.elements[0] for a in (library.ancestry(cls) if cls else ()) if a and a.outline.short]
+            is_input = any("input" in declaration.prefixes for declaration in (element, *shorts))
+            return Referent(element, cls, *_predefined(element, cls, library), in_connector, conditional, is_input)
         if words[at : at + 1] != ["."]:
             break
         at += 1

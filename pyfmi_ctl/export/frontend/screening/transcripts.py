@@ -119,7 +119,7 @@ class _Scribe:
 
     def _line(self, kind: str, beside: Token, context: Context, operands: list[list[Token]]) -> Line:
         lines = self._transcripts.lines
-        indices = [[item[0]] for header in context.loops for item in _in_brackets(header)]
+        indices = [iterator[:1] for iterator in context.iterators]
         lines.append(Line(kind, self._file.place(beside), len(lines), len(indices)))
         sizes = [written(beside, "+ size({", operand, "}, 1)") for operand in indices + operands]
         carrier = context.guarded(beside, written(beside, "time > time", *sizes))
@@ -192,10 +192,6 @@ def _cuts(statement: Statement, leaves: list[Statement]) -> Iterator[range]:
         yield statement.tokens
     else:
         yield from (cut for _, body in statement.branches for inner in body for cut in _cuts(inner, leaves))
-
-
-def _in_brackets(tokens: list[Token]) -> list[list[Token]]:
-    return listed_items(written(tokens[0], "(", tokens, ")"))
 
 
 def _named(bracketed: list[Token], names: tuple[str, ...]) -> dict[str, list[Token]]:

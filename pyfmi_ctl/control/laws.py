@@ -1,0 +1,35 @@
+"""What a started controller hands over to be exported."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.analysis.equations import Array
+    from pyfmi_ctl.signals import Signal
+
+
+class PidLaw(NamedTuple):
+    gain: float
+    integral_time: float
+    derivative_time: float
+    derivative_filter: float
+    bias: float
+    lower: float
+    upper: float
+    setpoint: Signal
+    relative: bool
+
+
+class LinearLaw(NamedTuple):
+    """The sampled system of `LinearController`. A set point of None is the first measurement."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    w: Array
+    bias: Array
+    lower: Array
+    upper: Array
+    setpoints: tuple[Signal | None, ...]

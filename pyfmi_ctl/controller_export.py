@@ -1,0 +1,68 @@
+"""From a controller to an FMU."""
+
+from __future__ import annotations
+
+import copy
+import os
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.control.modelica import block_source, identifier
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.fmu.plant import Plant, require_plant
+from pyfmi_ctl.loading import build
+from pyfmi_ctl.master.ports import Ports
+from pyfmi_ctl.master.simulation import simulate
+from pyfmi_ctl.parameters import finite_number
+
+
+def build_controller(
+    controller: Controller,
+    plant: Plant,
+    dt: float,
+    *,
+    name: str = "Controller",
+    output: str | os.PathLike[str] | None = None,
+    fmi: int = 2,
+    platforms: Sequence[str] = (),
+    include_source: bool = True,
+) -> Path:
+    """Export a `PID` or a `LinearController` as an FMU that needs no Python, and return the file's path.
+
+    Its inputs are the measurements, and ``<measurement>_setpoint`` for each set point, which starts at the set point's
+    value at time 0. Its outputs are the manipulated inputs. Settings, limits and sample time are parameters.
+
+    Parameters
+    ----------
+    controller : PID or LinearController
+    plant : Plant
+        Gives the units, the bias and the limits, and what a controller tunes itself on.
+    dt : float
+        The sample time in seconds.
+    name : str
+        Of the FMU.
+    output, fmi, platforms, include_source
+        As for `build`.
+    """
+    require_plant(plant)
+    dt = finite_number("dt", dt, positive=True)
+    if not isinstance(name, str) or identifier(name) != name:
+        raise UsageError(f"name must be letters, digits and underscores, and no Modelica keyword, but is {name!r}.")
+    owner = next((cls for cls in type(controller).__mro__ if "_exported_law" in vars(cls)), None)
+    if owner is None or type(controller).step is not vars(owner)["step"]:
+        raise UsageError(
+            f"Only a PID or a LinearController can be exported, and not the Python code of {type(controller).__name__}."
+        )
+    started = copy.copy(controller)
+    started.start(plant, dt)
+    ports = Ports.of(started)
+    measured, manipulated = [plant.variables[n] for n in ports.measures], [plant.inputs[n] for n in ports.manipulates]
+    first = simulate(plant, start=0, stop=0, record=ports.measures)
+    starts = [float(first[variable.name][0]) for variable in measured]
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, f"{name}.mo")
+        law = vars(owner)["_exported_law"](started)
+        file.write_text(block_source(name, law, measured, manipulated, starts, dt), encoding="utf-8")
+        return build(file, output=output, fmi=fmi, platforms=platforms, include_source=include_source)

@@ -1,0 +1,59 @@
+"""The shared libraries of an FMU, for this machine or for others."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+
+import fmpy
+
+from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.options import Options
+from pyfmi_ctl.export.toolchain import compile_library, find_compiler, zig_compiler
+
+# For each platform its file extension, and for each of its FMI 3 names the target of zig.
+# An old glibc and macOS let the binaries run on old systems too.
+_PLATFORMS = {
+    "linux64": (".so", {"x86_64-linux": "x86_64-linux-gnu.2.17"}),
+    "win64": (".dll", {"x86_64-windows": "x86_64-windows-gnu"}),
+    "darwin64": (".dylib", {"x86_64-darwin": "x86_64-macos.10.13", "aarch64-darwin": "aarch64-macos.11.0"}),
+}
+_PAGE_BITS = 14
+
+
+def binaries(sources: Sequence[Path], identifier: str, options: Options) -> dict[str, bytes]:
+    """The files by their names in the archive. The folder of the sources takes the scratch files."""
+
+    def built(compiler: Sequence[str], name: str, extension: str) -> bytes:
+        library = sources[0].parent / name / (identifier + extension)
+        library.parent.mkdir()
+        compile_library(compiler, sources, library, options.fmi)
+        return library.read_bytes()
+
+    zig = zig_compiler()
+    is_own = all(fmpy.platform_tuple in _PLATFORMS[platform][1] for platform in options.platforms)
+    if not options.platforms or (is_own and not zig):
+        folder, extension = fmpy.platform if options.fmi == 2 else fmpy.platform_tuple, fmpy.sharedLibraryExtension
+        return {f"binaries/{folder}/{identifier}{extension}": built(find_compiler(), folder, extension)}
+    if not zig:
+        raise ExportError("Binaries for other platforms need the extra ziglang. Get it with: pip install ziglang")
+    files: dict[str, bytes] = {}
+    for platform in options.platforms:
+        extension, targets = _PLATFORMS[platform]
+        found = {name: built([*zig, "-target", target], name, extension) for name, target in targets.items()}
+        if options.fmi == 2:  # which has one folder for both kinds of Mac
+            found = {platform: _universal(list(found.values())) if len(found) > 1 else found.popitem()[1]}
+        files |= {f"binaries/{name}/{identifier}{extension}": content for name, content in found.items()}
+    return files
+
+
+def _universal(libraries: Sequence[bytes]) -> bytes:
+    """Mach-O files as one: a table of their processors and places, and then each at the start of a page."""
+    page = 1 << _PAGE_BITS
+    table, body = struct.pack(">II", 0xCAFEBABE, len(libraries)), b""
+    for library in libraries:
+        body += bytes(-len(body) % page)
+        table += struct.pack(">5I", *struct.unpack_from("<II", library, 4), page + len(body), len(library), _PAGE_BITS)
+        body += library
+    return table.ljust(page, b"\0") + body

@@ -1,0 +1,104 @@
+"""One OpenModelica build in a child process, since the time limit of OMPython does not cover a compile that hangs."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.options import Options
+from pyfmi_ctl.export.source import Source
+
+_ENTRY = re.compile(
+    r"^\d+: \[\w+:(\w+):\d+\] \[(.*?):(?:true|false):(\d+):\d+:\d+:\d+\] (.*?)(?=^\d+: \[|\Z)", re.M | re.S
+)
+_MARK = "PYFMI_CTL_BUILD"
+_LOG_LINES = 20
+
+
+def build_fmu(source: Source, modifiers: str, omc: Path, target: Path, options: Options) -> None:
+    # The makefiles of OpenModelica fail on long paths and on spaces, which the cache may have.
+    with tempfile.TemporaryDirectory(prefix="fmu", ignore_cleanup_errors=True) as scratch:
+        folder = Path(scratch)
+        files = [root / "package.mo" if root.is_dir() else root for root in reversed(source.roots)]
+        model = source.model.name
+        if modifiers:
+            model = f"{source.identifier}_"
+            files.append(folder / f"{model}.mo")
+            files[-1].write_text(_wrapper(model, source, modifiers), encoding="utf-8")
+        job = {
+            "home": str(omc.parents[1]),
+            "folder": folder.as_posix(),
+            "files": [file.as_posix() for file in files],
+            "model": model,
+            "identifier": source.identifier,
+        }
+        output = _supervise(job, folder, source, options.time_limit)
+        built, outcome = folder / target.name, folder / "outcome.txt"
+        complaint = outcome.read_text(encoding="utf-8") if outcome.exists() else output or "Its process died."
+        if complaint or not built.is_file():
+            raise ExportError(explain(complaint or "It wrote no FMU.", source) + _log_tail(folder))
+        shutil.copyfile(built, target)
+    with zipfile.ZipFile(target, "a", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in source.own_files(source.texts).items() if options.include_source else ():
+            archive.writestr(f"documentation/{name}", text)
+
+
+def _wrapper(name: str, source: Source, modifiers: str) -> str:
+    keys = {"startTime": "StartTime", "stopTime": "StopTime", "tolerance": "Tolerance", "stepSize": "Interval"}
+    experiment = ", ".join(f"{keys[key]}={value!r}" for key, value in source.model.experiment.items())
+    return f"model {name} extends {source.model.name}({modifiers}); annotation(experiment({experiment})); end {name};"
+
+
+def _supervise(job: object, folder: Path, source: Source, limit: float) -> str:
+    """Run the child, leave none of its descendants behind, and give the end of what it printed."""
+    command = [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
+    environment = os.environ | dict.fromkeys((_MARK, "TMPDIR", "TEMP", "TMP"), str(folder))
+    with (folder / "child.txt").open("w+", encoding="utf-8", errors="replace") as output:
+        try:
+            subprocess.run(
+                command, input=json.dumps(job).encode(), stdout=output, stderr=output, env=environment, timeout=limit
+            )
+        except subprocess.TimeoutExpired:
+            raise ExportError(
+                f"OpenModelica has not exported {source.model.name} within {limit:g} s. "
+                "Allow more with --time-limit, or time_limit= in Python."
+            ) from None
+        finally:
+            _kill_marked(str(folder))
+        output.seek(0)
+        return "".join(output.readlines()[-3:]).strip()
+
+
+def _kill_marked(mark: str) -> None:
+    """A descendant whose parent has gone is known only by its environment."""
+    marked = [p for p in psutil.process_iter(["environ"]) if (p.info["environ"] or {}).get(_MARK) == mark]
+    for process in marked:
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs(marked, timeout=1)
+
+
+def explain(complaint: str, source: Source) -> str:
+    """The errors in a message of OMPython, each with its file and line."""
+    errors = [
+        f"{f'{file}:{line}' if file else source.place}: {text.strip()}"
+        for level, file, line, text in _ENTRY.findall(complaint)
+        if level == "error"
+    ]
+    return "\n".join(errors) or f"{source.place}: OpenModelica could not export {source.model.name}. {complaint}"
+
+
+def _log_tail(folder: Path) -> str:
+    lines = [line for log in folder.glob("*_FMU.log") for line in log.read_text(errors="replace").splitlines()]
+    return "\nThe end of its build log:\n" + "\n".join(lines[-_LOG_LINES:]) if lines else ""

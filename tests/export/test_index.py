@@ -1,0 +1,115 @@
+"""Higher-index models against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.special import ellipj
+
+import pyfmi_ctl as fc
+from pyfmi_ctl.export.terms import ARITHMETIC
+
+CAPACITIES = """model M
+  connector Port Real T; flow Real Q; end Port;
+  model Capacity parameter Real C; Port port; Real T(start=300) = port.T; equation C*der(T) = port.Q; end Capacity;
+  model Cooler Port port; input Real T; equation port.Q = 10*(port.T - T); end Cooler;
+  input Real outside(start=280); Cooler cooler(T=outside);
+  Capacity a(C=20, T(fixed=true)), b(C=30, {}); output Real T = a.T, Q = b.port.Q;
+equation
+  connect(a.port, b.port); connect(a.port, cooler.port);
+end M;"""
+
+
+@pytest.mark.parametrize("second", ["T(start=0)", "T(fixed=true)", "T(stateSelect=StateSelect.always)"])
+def test_two_capacities_at_one_temperature(modelica, second):
+    plant = modelica(CAPACITIES.format(second))
+    assert list(plant.states) == ["b.T" if "always" in second else "a.T"] or "fixed" in second
+    result = fc.simulate(plant, stop=10, dt=1, tolerance=1e-10)
+    assert result["T"] == approx(280 + 20 * np.exp(-result.time / 5))
+    assert result["Q"] == approx(-120 * np.exp(-result.time / 5))
+    assert fc.linearize(plant).poles() == approx([-0.2])
+
+
+def test_start_values_that_contradict_each_other(modelica):
+    with pytest.raises(fc.SimulationError, match=r"contradicts the others by -?10"):
+        fc.simulate(modelica(CAPACITIES.format("T(start=310, fixed=true)")))
+
+
+def test_inertias_coupled_by_a_gear(modelica):
+    plant = modelica("""model M
+      connector Flange Real phi; flow Real tau; end Flange;
+      model Inertia parameter Real J; Flange a, b; Real w = der(a.phi); equation a.phi = b.phi;
+        J*der(w) = a.tau + b.tau; end Inertia;
+      model Gear parameter Real ratio = 3; Flange a, b; equation a.phi = ratio*b.phi; 0 = ratio*a.tau + b.tau; end Gear;
+      model Drive Flange f; equation f.tau = -6; end Drive;
+      Drive drive; Inertia motor(J=1), load(J=18); Gear gear; output Real phi = load.a.phi;
+    equation
+      connect(drive.f, motor.a); connect(motor.b, gear.a); connect(gear.b, load.a);
+    end M;""")
+    assert len(plant.states) == 2
+    assert fc.simulate(plant, stop=3, dt=3)["phi"][-1] == approx(3)
+
+
+def test_a_pendulum_in_cartesian_coordinates(modelica):
+    plant = modelica("""model M
+      output Real x(start=0.6, fixed=true), y(start=-0.8); Real vx(start=0, fixed=true), vy, F;
+    equation
+      der(x) = vx; der(y) = vy; der(vx) = -F*x; der(vy) = -F*y - 1; x^2 + y^2 = 1;
+    end M;""")
+    assert list(plant.states) == ["x", "vx"]
+    result = fc.simulate(plant, stop=20, dt=0.5, tolerance=1e-10)
+    k = math.sin(math.asin(0.6) / 2)
+    _, cn, dn, _ = ellipj(result.time, k**2)
+    assert result["x"] == approx(np.sin(2 * np.arcsin(k * cn / dn)), abs=1e-7)
+    assert np.hypot(result["x"], result["y"]) == approx(1, abs=1e-12)
+
+
+def test_a_prescribed_motion_leaves_no_state(modelica):
+    plant = modelica("""model M function path input Real t; output Real x; algorithm x := sin(t)*t; end path;
+      Real x = path(time), v = der(x); output Real force = 2*der(v); end M;""")
+    result = fc.simulate(plant, stop=3, dt=1)
+    assert not plant.states
+    assert result["force"] == approx(2 * (2 * np.cos(result.time) - result.time * np.sin(result.time)))
+
+
+def test_the_derivative_of_every_function(modelica):
+    unary = ["sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "abs"]
+    forms = {f"{name}(x)": ARITHMETIC[name] for name in unary} | {
+        "atan2(x, 1 - x^2)": lambda x: math.atan2(x, 1 - x**2),
+        "x^x/(1 + x)": lambda x: x**x / (1 + x),
+        "-min(x, x^2) + 3*max(x, x^3)": lambda x: -min(x, x**2) + 3 * max(x, x**3),
+        "if x > 0.1 then x^2 else x": lambda x: x**2,
+    }
+    listed = ", ".join(forms)
+    plant = modelica(
+        f"model M Real x = 0.3 + time, y[{len(forms)}] = {{{listed}}}; output Real slope[{len(forms)}] = der(y); end M;"
+    )
+    expected = [(function(0.3 + 1e-6) - function(0.3 - 1e-6)) / 2e-6 for function in forms.values()]
+    assert list(fc.simulate(plant, stop=0).to_pandas().iloc[0]) == approx(expected, rel=1e-8)
+
+
+def test_a_steady_state_asked_of_a_variable_that_is_no_state(modelica):
+    plant = modelica("""model M Real U(start=1); output Real T(start=1);
+      initial equation der(T) = 0; equation U = T^3 + T; der(U) = 4 - T; end M;""")
+    assert fc.simulate(plant)["T"] == approx(4)
+
+
+def test_a_second_derivative(modelica):
+    plant = modelica("model M output Real x(start=1, fixed=true); equation der(der(x)) = -x; end M;")
+    assert fc.simulate(plant, stop=2, tolerance=1e-10)["x"][-1] == approx(math.cos(2))
+
+
+def test_an_input_that_comes_with_its_derivative(modelica):
+    plant = modelica("""model M
+      function value input Real u[2], dummy; output Real y; algorithm y := u[1];
+        annotation (derivative(noDerivative=u) = rate, InlineAfterIndexReduction=true); end value;
+      function rate input Real u[2], dummy, slope; output Real y; algorithm y := u[2]; end rate;
+      input Real T(start=300), rise(start=2); Real wall = value({T, rise}, time); output Real Q = 5*der(wall);
+    end M;""")
+    assert fc.simulate(plant)["Q"][-1] == 10
+
+
+def test_a_constraint_on_an_input_is_refused(modelica):
+    with pytest.raises(fc.ExportError, match=r"M\.mo:2: this needs the derivative of the input u"):
+        modelica("model M input Real u; Real x, q; equation der(x) = q;\n x = 2*u; end M;")
