@@ -9,8 +9,9 @@ from scipy.linalg import expm
 
 import pyfmi_ctl as fc
 
-AWKWARD = ["x", "X", "_1", "int", "double", "model_", "Time", "der_x", "state1", "eventIndicator1", "'a b'", "'1'",
-           "'*/'", "'%s'", "'a.b'", "'<&>'", "'x[1]'", "'pre'", "e1", "NAN", "w0", "kernel0", "'when'", "'\"'"]  # fmt: skip
+AWKWARD = ["x", "X", "_1", "int", "double", "model_", "Time", "der_x", "state1", "eventIndicator1", "'a b'",
+           "'*/'", "'%s'", "'a.b'", "'<&>'", "'x[1]'", "'pre'", "e1", "NAN", "w0", "kernel0", "'when'",
+           "'1'", "'\"'"]  # fmt: skip
 SIZE, PERIOD, STOP = 3, 0.3, 1.0
 
 

@@ -184,3 +184,28 @@ def test_the_constructor_of_a_record_that_modifies_its_base(modelica):
       record Water extends Fluid(rho=995, cp=4.2e3); end Water;
       parameter Fluid a = Water(), b = Water(cp=7); output Real y[4] = {a.rho, a.cp, b.cp, b.nu}; end M;""")
     assert list(fc.simulate(plant).to_pandas().iloc[0]) == [995, 4200, 7, 1]
+
+
+@pytest.mark.parametrize(
+    "condition", ["mode == Mode.b", "system.follows == Mode.b", "system.on", "n == 2", "system.r > 1"]
+)
+@pytest.mark.parametrize(
+    "use",
+    [
+        "initial equation if {0} then x = 1; end if; equation der(x) = 0;",
+        "equation if {0} then x = 1; end if; if not ({0}) then x = 0; end if;",
+        "Real z[n] = ones(n); equation x = sum(z) - 1;",
+    ],
+)
+def test_an_outer_component_decides_by_the_values_of_the_inner(modelica, condition, use):
+    text = f"""package P type Mode = enumeration(a, b);
+      model System parameter Mode mode = Mode.a, follows = mode; parameter Boolean on = false; parameter Integer n = 1;
+        parameter Real r = 0; end System;
+      model Part outer System system; parameter Mode mode = system.mode; parameter Integer n = system.n;
+        Real x(start=5); {use.format(condition)} end Part;
+      model M parameter Integer two = 2; Part part; inner System system(mode=Mode.b, on=true, n=two, r=2);
+        output Real y = part.x; end M;
+    end P;"""
+    assert fc.simulate(modelica(text, "M"), stop=0)["y"][0] == 1
+    if "n" in condition.split():
+        assert fc.simulate(modelica(text, "M", two=3), stop=0)["y"][0] != 1

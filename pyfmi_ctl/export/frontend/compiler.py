@@ -77,7 +77,8 @@ class Compilation:
         self._namesakes = Namesakes(self.used, self.library)
         self.files: dict[str, Screened] = {}
 
-    def dae(self) -> Dae:
+    def dae(self, edits: Sequence[tuple[File, Edit]] = ()) -> Dae:
+        self._detours.edits += edits
         refuse_hazards(self.used, self.library)
         while True:
             try:

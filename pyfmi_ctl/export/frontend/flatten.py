@@ -12,7 +12,7 @@ import numpy as np
 from pyfmi_ctl.export.derivatives import derivative_of, time_derivative
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.compiler import Compilation
-from pyfmi_ctl.export.frontend.dae import Declaration, EquationSet, Node
+from pyfmi_ctl.export.frontend.dae import Dae, Declaration, EquationSet, Node
 from pyfmi_ctl.export.frontend.differences import is_difference
 from pyfmi_ctl.export.frontend.discrete import Sides, equations_from
 from pyfmi_ctl.export.frontend.events import Events
@@ -35,8 +35,8 @@ _SUM_WIDTH = 4
 class Flattener:
     """`declare` gives the variables with their attributes, and `flatten` adds the equations."""
 
-    def __init__(self, compilation: Compilation) -> None:
-        self._dae = dae = compilation.dae()
+    def __init__(self, compilation: Compilation, dae: Dae) -> None:
+        self._dae = dae
         source = compilation.source
         for declaration in dae.declarations:
             if declaration.labels["unit"] in ("K", "degC", "degF", "degRk"):

@@ -46,7 +46,8 @@ def report_of(statement: Statement, cls: Class, library: Library) -> tuple[list[
 def call_edits(function: Class, library: Library) -> Iterator[Edit]:
     """A function without an output gets one, and a call becomes an assertion that evaluates it and always holds."""
     sections = function.outline.sections
-    if sections and not any("output" in element.prefixes for element, _ in library.components(function).values()):
+    has_output = any("output" in element.prefixes for element, _ in library.components(function).values())
+    if sections and not has_output and None not in library.ancestry(function):
         at = sections[0].at
         yield range(at, at), written(function.file.tokens[at], f"public output Boolean {_OUTPUT} = true;")
     for statement in function.outline.statements("algorithm"):

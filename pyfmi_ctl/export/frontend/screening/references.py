@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pyfmi_ctl.export.frontend.screening.library import Class, Library
 from pyfmi_ctl.export.frontend.screening.outline import Element
-from pyfmi_ctl.export.tokens import Token, closing_bracket, first_of
+from pyfmi_ctl.export.tokens import Token, closing_bracket, first_of, tokenize
 
 _PREDEFINED = ("Real", "Integer", "Boolean", "String", "enumeration")
 
@@ -47,6 +47,18 @@ def referent(tokens: list[Token], scope: Class, library: Library) -> Referent | 
             break
         at += 1
     return None
+
+
+def declarations_along(name: str, root: Class, library: Library) -> list[tuple[Element, Class]]:
+    """The element for each part of a flattened name, with the class that declares it; none if one is not found."""
+    cls: Class | None = root
+    path = []
+    for part in (token.text for token in tokenize(name) if token.kind == "name"):
+        if cls is None or part not in (components := library.components(cls)):
+            return []
+        path.append(components[part])
+        cls = library.look_up(path[-1][0].type_name, path[-1][1])
+    return path
 
 
 def _predefined(element: Element, cls: Class | None, library: Library) -> tuple[str, Class | None]:
