@@ -178,6 +178,16 @@ def test_ideal_valves_find_their_state(modelica):
     assert result["q[2]"] == approx(np.maximum(-np.sin(result.time), 0) / 4, abs=1e-9)
 
 
+def test_two_shut_valves_in_a_row_leave_the_pressure_between_them_open(modelica):
+    plant = modelica("""model M
+      Real s[2], drop[2], q; output Real filled(start=0, fixed=true);
+    equation
+      for i in 1:2 loop q = if s[i] < 0 then 0 else s[i]; drop[i] = if s[i] < 0 then s[i] else 0; end for;
+      sin(time) = sum(drop) + q; der(filled) = q;
+    end M;""")
+    assert last(plant, stop=4 * math.pi, dt=1, tolerance=1e-9)["filled"] == approx(4)
+
+
 def test_a_model_ends_the_run(modelica, source_file, tmp_path):
     text = """model M output Real x(start=1, fixed=true); equation der(x) = -1;
       when x < 0.25 then terminate("nearly empty"); end when; end M;"""

@@ -23,11 +23,14 @@ static void move_unknowns(const Step *s, double from, double to) {
 static bool factor_step(Step *s, bool at_origin) {
     const double weight = 1 / (GAMMA * (s->end - s->start));
     if (matrix_factor(s->matrix, s->instance->values, weight) == LU_DONE) return true;
-    if (!at_origin) return false;
-    move_unknowns(s, 0, OFF_ZERO);
-    differentiate_step(s);
-    move_unknowns(s, OFF_ZERO, 0);
-    return matrix_factor(s->matrix, s->instance->values, weight) == LU_DONE;
+    if (at_origin) {
+        move_unknowns(s, 0, OFF_ZERO);
+        differentiate_step(s);
+        move_unknowns(s, OFF_ZERO, 0);
+    }
+    const LuStatus status = matrix_factor(s->matrix, s->instance->values, weight);
+    if (status != LU_SINGULAR || model.most_relations == 0) return status == LU_DONE;
+    return matrix_factor_nearby(s->matrix, s->instance->values) == LU_DONE;
 }
 
 /* A huge slope that holds only at the step's origin, as that of sqrt(x) near 0, freezes a state and hides the error.

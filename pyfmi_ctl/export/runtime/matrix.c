@@ -159,6 +159,18 @@ static LuStatus matrix_factor(Matrix *m, const double *values, double derivative
     return lu_factor(&m->pivoted, a, false, &m->failed_column);
 }
 
+/* After a matrix has proved singular. Two brakes that both hold leave open which one carries the torque; with a
+ * slightly changed diagonal, a solution is found where the equations agree with each other. */
+static LuStatus matrix_factor_nearby(Matrix *m, const double *values) {
+    Sparse *a = &m->square;
+    for (int k = 0; k < a->size; k++) {
+        for (int p = a->starts[k]; p < a->starts[k + 1]; p++) {
+            if (a->rows[p] == k) a->values[p] += 1e-7 / magnitude(values, m->system->unknowns[k]);
+        }
+    }
+    return lu_factor(&m->pivoted, a, false, &m->failed_column);
+}
+
 /* right is by row and solution by column; they are different arrays. */
 static void matrix_solve(const Matrix *m, const double *right, double *solution) {
     for (int i = 0; i < m->square.size; i++) solution[m->factors->step_of_row[i]] = right[i] * m->row_scales[i];

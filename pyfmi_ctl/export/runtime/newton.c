@@ -16,6 +16,7 @@ typedef struct {
     int size;         /* of the torn unknowns */
     double *residual; /* by row */
     double *step, *correction, *origin; /* by column */
+    bool switches; /* whether the loop has relations that depend on its unknowns */
     bool singular;
 } Newton;
 
@@ -113,10 +114,11 @@ static bool newton_iterate(Newton *s) {
     for (int iteration = 0; iteration < NEWTON_ITERATIONS; iteration++) {
         if (!s->loop->linear && newton_is_exact(s)) return true;
         matrix_differentiate(s->matrix, s->instance->values);
-        const LuStatus status = matrix_factor(s->matrix, s->instance->values, 1);
-        if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
+        LuStatus status = matrix_factor(s->matrix, s->instance->values, 1);
         s->singular = status == LU_SINGULAR;
-        if (s->singular) return newton_fail(s, "are singular");
+        if (s->singular && s->switches) status = matrix_factor_nearby(s->matrix, s->instance->values);
+        if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
+        if (status == LU_SINGULAR) return newton_fail(s, "are singular");
         matrix_solve(s->matrix, s->residual, s->step);
         newton_mark_origin(s);
         if (newton_norm(s, s->step, NEWTON_LEAST_SHARE) < NEWTON_TOLERANCE) return newton_finish(s, s->step);
@@ -162,7 +164,8 @@ static bool solve_loop(Instance *m, const Loop *loop) {
     for (int k = 0; k < n; k++) guess[k] = m->values[slots[k]];
     for (int attempt = 0; attempt < attempts; attempt++) {
         for (const Loop *way = loop; way; way = way->fallback) {
-            Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, false};
+            Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n,
+                        loop->relations.total > 0, false};
             for (int i = 0; i < s.size; i++) {
                 const int slot = torn_slot(&s, i);
                 const double nudge = nudges[attempt] * model.nominals[slot] * (1 + (i % 7) / 10.0);
