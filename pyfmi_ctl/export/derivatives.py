@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from pyfmi_ctl.export.model import FlatModel, Place, Role, Scalar
+from pyfmi_ctl.export.model import Equation, FlatModel, Place, Role, Scalar
 from pyfmi_ctl.export.terms import (
     Expr,
     Subroutine,
@@ -52,6 +52,14 @@ def derivative_of(variable: Scalar, model: FlatModel) -> Scalar:
         variable.role = Role.STATE if variable.role is Role.ALGEBRAIC else variable.role
         model.variables.append(variable.derivative)
     return variable.derivative
+
+
+def ask_for_derivative(variable: Scalar, model: FlatModel) -> None:
+    """With the derivative in an equation of the run, index reduction finds it, and may make the variable a state."""
+    derivative = derivative_of(variable, model)
+    copy = Scalar(derivative.name, Role.ALGEBRAIC, variable.place, generated=True)
+    model.variables.append(copy)
+    model.equations.append(Equation(apply("sub", copy, derivative), variable.place, generated=True))
 
 
 def partial_derivative(expr: Expr, variable: Symbol) -> Any:

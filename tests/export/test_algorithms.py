@@ -36,6 +36,10 @@ def at_two(plant):
          math.exp(-2)),
         ("Real x, y; equation x = 3*time; algorithm x := y^3 + y - 4;", 2),
         ("Real y; initial algorithm y := 1; for i in 1:3 loop y := 2*y; end for; equation der(y) = 1;", 10),
+        ("Integer k; Real y, x[3] = {1, 1.5, 3}; algorithm k := 1; while k < 3 and x[k] < time loop k := k + 1;"
+         "end while; y := k;", 3),
+        ("parameter Integer n = 3; Real y, x[n]; algorithm x := {i*time for i in 1:n}; x[2:end] := {1, 2};"
+         "y := sum(x[1:n]); for i in 1:n loop if i > 1 then y := y + x[i - 1]; end if; end for;", 8),
         ("parameter Real p(fixed=false); Real y = p; initial algorithm p := 2; p := p^3;", 8),
         ("Real y; Integer n; algorithm when sample(0.5, 1) then n := n + 1; y := y + n; y := 2*y; end when;"
          "when time > 1.75 then y := y + 100; end when;", 108),

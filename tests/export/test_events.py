@@ -146,6 +146,20 @@ def test_edges_of_a_boolean_input(modelica):
         ("Real y = if b then 1 else 0; Boolean b = time > 0.2 and time < 0.3 or pre(b);", 1),
         ("type E = enumeration(a, b, c); E e = if time > 0.5 then E.c else E.a; Real y = Integer(e);", 3),
         ("Real y(start=0, fixed=true); equation der(y) = noEvent(if time < 2 then 1 else 0);", 1),
+        ("Real y(start=0, fixed=true), u = min(time, 0.3); equation der(y) = if u < 0.3 then 1 else 0;", 0.3),
+        ("Real y, u = max(0.3 - time, 0); equation when u <= 0 then y = time; end when;", 0.3),
+        ("Real y, u = min(10*time, 3); equation when floor(u) > 2.5 then y = time; end when;", 0.3),
+        ("Real y; equation when sin(25*time) > 0.5 then y = pre(y) + 1; end when;", 4),
+        ("parameter Integer n = 3; Real x[n], y = sum(x); equation when sample(0.4, 0.4) then x[1] = time;"
+         "x[2:n] = pre(x[1:n - 1]); end when;", 1.2),
+        ("Real y, x[2] = {time, 2*time}; equation when {x[i] > 0.5 for i in 1:2} then"
+         " y = pre(y) + sum(x[i] for i in 1:2); end when;", 2.25),
+        ("type S = enumeration(a, b, c); S s; Real y = Integer(s);"
+         "equation when sample(0.4, 0.4) then s = S(Integer(pre(s)) + 1); end when;", 3),
+        ("Real V(start=1, fixed=true), y; equation V = 2*y; der(V) = 1; when time > 0.5 then reinit(y, 0); end when;",
+         0.25),
+        ("Real U, y(start=3, fixed=true, stateSelect=StateSelect.always), c(start=4, fixed=true);"
+         "equation U = c*y; der(U) = 4; when time > 0.5 then c = 8; end when;", 3.75),
     ],
 )  # fmt: skip
 def test_semantics(modelica, text, expected):
@@ -220,6 +234,7 @@ def test_failures_at_events(modelica, text, cause):
         ("Real y; equation when time > 1 then y = y + 1; end when;", r"y would have to be known.*Use pre\(\)"),
         ("Real y; equation when time > y then y = time + 1; end when;", r"Use pre\(\)"),
         ("Real y; equation when time > 1 then y = 1; end when; when time > 2 then y = 2; end when;", "given both"),
+        ("Real y; equation when noEvent(time > 1) then y = 1; end when;", "must cause events"),
         ("Integer n; Real y = n;", "no equation gives n"),
         ("Real y = time; equation when time > 1 then reinit(y, 0); end when;", "y, which is no state"),
         ("input Real u; equation when time > 1 then u = 1; end when;", "u is an input"),

@@ -78,6 +78,13 @@ def _scalar_operation(operation: str, items: tuple[Value, ...]) -> Value:
         return apply(operation, (items[0] > items[1]) - (items[0] < items[1]), 0)
     if operation == "if" and is_number(items[0]):
         return items[1] if items[0] else items[2]
+    if operation == "if":  # a Text can only be shown, and a message may give both
+        then, otherwise = map(text_parts, items[1:])
+        return Text(
+            then
+            if then == otherwise or len(then) + len(otherwise) > 8
+            else (*then[:-1], f"{then[-1]} or {otherwise[0]}", *otherwise[1:])
+        )
     raise NotConstantError("strings that change during a run")
 
 

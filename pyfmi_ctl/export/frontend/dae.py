@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.frontend.screening import Screened
 from pyfmi_ctl.export.frontend.screening.assertions import OUT_OF_RANGE
 from pyfmi_ctl.export.frontend.screening.operators import MARKS
-from pyfmi_ctl.export.frontend.screening.transcripts import TAG, Line
+from pyfmi_ctl.export.frontend.screening.transcripts import FIRST_TAG, Line
 from pyfmi_ctl.export.model import Place
 
 SCHEMA_VERSION = 43
@@ -127,7 +127,7 @@ class Transcript:
     """One instance of a transcript: the operands of its lines, once for each value of the loop indices."""
 
     whole: Line
-    operands: list[tuple[Line, tuple[Node, ...]]]
+    operands: list[tuple[Line, tuple[Node, ...], Domain | None]]
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,15 @@ class Dae:
                 raise self._first_span(storage[section]).place.unsupported(construct)
         self.declarations = [self._declaration(entry, flat) for entry in storage["variables"]]
         self.functions = [self._function(entry) for entry in storage["functions"]]
-        self.equations = [self._equations(entry) for entry in storage["continuous_equation_operations"]]
+        self._transcripts: dict[tuple[Line, str], Transcript] = {}
+        self.tables: dict[int, dict[str, Node]] = {}
+        self.equations = [
+            replace(
+                found, residuals=tuple(r for r in found.residuals if not self._take_carrier(r, found.domain, lines))
+            )
+            for found in map(self._equations, storage["continuous_equation_operations"])
+        ]
+        self.transcripts = list(self._transcripts.values())
         self.initial_equations = [self._equations(entry) for entry in storage["initialization_equation_operations"]]
         self.initial_equations += map(self._initial_value, storage["initial_parameter_values"])
         for entry in storage["discrete_real_equations"]:
@@ -195,20 +203,7 @@ class Dae:
         self.discrete_definitions = dict(self._discrete_definitions())
         initial_spans = [self._span(entry) for entry in flat["initial_assert_equations"] + flat["initial_algorithms"]]
         checks = [self._check(entry, initial_spans) for entry in storage["event_actions"]]
-        self.checks: list[Check] = []
-        self.transcripts: list[Transcript] = []
-        self.tables: dict[int, dict[str, Node]] = {}
-        for check in (check for check in checks if check.message.data != OUT_OF_RANGE):
-            if not str(check.message.data).startswith(TAG):
-                self.checks.append(check)
-            elif (line := lines[int(check.message.data.removeprefix(TAG))]).kind in ("equation", "algorithm"):
-                self.transcripts.append(Transcript(line, []))
-            elif (operands := _carried(check.violated)) is None:
-                continue
-            elif line.kind == "table":
-                self.tables[operands[0].data] = dict(zip(line.names, operands[1:], strict=True))
-            else:
-                self.transcripts[-1].operands.append((line, operands))
+        self.checks = [check for check in checks if check.message.data != OUT_OF_RANGE]
         self.connection_checks = [check for check in checks if check.message.data == OUT_OF_RANGE]
         self.records: list[str] = list(flat["record_instances"])
         self.connection_sets = [
@@ -216,6 +211,25 @@ class Dae:
             for entry in flat["equations"]
             if "FlowSum" in entry["origin"] and (text := entry["origin"]["FlowSum"]["description"])
         ]
+
+    def _take_carrier(self, residual: Node, domain: Domain | None, lines: Sequence[Line]) -> bool:
+        """Whether an equation only carries the operands of a transcript's line. If so, they are filed."""
+        marked = next((node for node in (residual, *residual.children) if node.data == "smooth"), None)
+        tag = marked.children[0].data if marked and marked.kind == "builtin" else None
+        if not (marked and isinstance(tag, int) and tag >= FIRST_TAG):
+            return False
+        line, carried = lines[tag - FIRST_TAG], _carried(marked.children[1].children[0])
+        if carried is None:
+            return True
+        instance, *operands = carried
+        if line.kind == "table":
+            self.tables[operands[0].data] = dict(zip(line.names, operands[1:], strict=True))
+            return True
+        assert instance.kind == "literal"
+        whole = next(other for other in lines[tag - FIRST_TAG :: -1] if other.kind in ("equation", "algorithm"))
+        transcript = self._transcripts.setdefault((whole, instance.data), Transcript(whole, []))
+        transcript.operands.append((line, tuple(operands), domain))
+        return True
 
     def _span(self, holder: Json) -> Span:
         span = holder.get("provenance", holder)["span"]
@@ -503,12 +517,12 @@ def _pre_of(reference: Node) -> Node:
 
 
 def _carried(node: Node) -> tuple[Node, ...] | None:
-    """The operands in ``time > time + size({a}, 1) + ...``; None where rumoca has ruled the branch out."""
-    if node.data != "greater":
-        inner = (*node.children[1::2], node.children[-1]) if node.kind == "conditional" else node.children
-        return next((found for found in map(_carried, inner) if found is not None), None)
+    """The operands in ``time + size({a}, 1) + ...``; None where rumoca has ruled the branch out."""
+    if node.kind in ("conditional", "literal"):
+        values = (*node.children[1::2], *node.children[-1:])
+        return next((found for found in map(_carried, values) if found is not None), None)
     operands: list[Node] = []
-    link = node.children[1]
+    link = node
     while link.kind != "time":
         link, size = link.children
         operands.append(size.children[0].children[0])

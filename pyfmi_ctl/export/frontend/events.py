@@ -47,9 +47,7 @@ class Events:
         else:
             size = apply("add", apply("abs", operands[0]), apply("abs", operands[-1]))
             hysteresis = apply("add", apply("mul", _RELATIVE_HYSTERESIS, size), _ABSOLUTE_HYSTERESIS)
-            model.switches.append(
-                Switch(held, live, place, apply("add", _distance(operation, operands, held), hysteresis))
-            )
+            model.switches.append(Switch(held, live, place, _margin(operation, operands, held, hysteresis)))
         return Term("held", (model.live, held, live))
 
     def fires(self, conditions: Sequence[Expr], place: Place) -> Any:
@@ -57,6 +55,8 @@ class Events:
         model = self._model
         edges, initially = [], False
         for condition in conditions:
+            if _is_continuous(substitute(condition, {model.firing: False})):
+                raise place.error("a condition of when must cause events, as none in noEvent() or a function does.")
             initially |= not is_number(condition) and substitute(condition, {model.initial: True}) is True
             value = self._generated("a condition of when", Role.ALGEBRAIC, place, "Boolean")
             model.equations.append(Equation(apply("sub", value, condition), place, True, value))
@@ -106,12 +106,18 @@ def _is_continuous(expr: Expr) -> bool:
     return any(variable.continuous for variable in symbols_of(expr, opaque="held"))
 
 
-def _distance(operation: str, operands: tuple[Expr, ...], held: Scalar) -> Any:
-    """How far the operands are from where `held` stops being right."""
+def _margin(operation: str, operands: tuple[Expr, ...], held: Scalar, hysteresis: Expr) -> Any:
+    """How far the operands are from where `held` stops being right.
+
+    Only an end that still belongs to the held value gets hysteresis. At the other, a saturated signal comes to rest.
+    """
     if len(operands) == 2:
         gap = apply("sub", operands[1], operands[0])
-        return apply("if", held, gap, apply("neg", gap))
-    below = {"floor": 0, "ceil": 1, "trunc": apply("le", held, 0)}[operation]
-    above = {"floor": 1, "ceil": 0, "trunc": apply("le", 0, held)}[operation]
+        if operation == "lt":
+            return apply("if", held, gap, apply("sub", hysteresis, gap))
+        return apply("if", held, apply("add", gap, hysteresis), apply("neg", gap))
+    open_below = {"floor": False, "ceil": True, "trunc": apply("le", held, 0)}[operation]
+    open_above = {"floor": True, "ceil": False, "trunc": apply("le", 0, held)}[operation]
+    below, above = (apply("if", is_open, 1, hysteresis) for is_open in (open_below, open_above))
     excess = apply("sub", operands[0], held)
     return apply("min", apply("add", excess, below), apply("sub", above, excess))

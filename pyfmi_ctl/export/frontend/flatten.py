@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pyfmi_ctl.export.derivatives import derivative_of, time_derivative
+from pyfmi_ctl.export.derivatives import ask_for_derivative, derivative_of, time_derivative
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.compiler import Compilation
 from pyfmi_ctl.export.frontend.dae import Dae, Declaration, EquationSet, Node
@@ -248,10 +248,7 @@ def _settle_states(model: FlatModel) -> None:
         if (derivative := state.derivative) is None or derivative in running or derivative.derivative:
             continue
         if derivative in initial and not state.discrete:
-            # With the derivative in an equation of the run, index reduction finds out what it is.
-            copy = Scalar(derivative.name, Role.ALGEBRAIC, state.place, generated=True)
-            model.variables.append(copy)
-            model.equations.append(Equation(apply("sub", copy, derivative), state.place, generated=True))
+            ask_for_derivative(state, model)
         else:
             unused.add(derivative)
             state.role, state.derivative = Role.ALGEBRAIC, None

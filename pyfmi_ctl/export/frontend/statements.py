@@ -32,57 +32,54 @@ class Statements:
     def __init__(self, transcript: Transcript, scope: Scope, events: Events) -> None:
         self._whole, self._scope, self._events = transcript.whole, scope, events
         self._is_algorithm = self._whole.kind == "algorithm"
-        self._operands: dict[tuple[Line, _Indices], Sequence[Node]] = {}
+        self._operands: dict[tuple[Line, _Indices], tuple[Sequence[Node], dict[Any, int]]] = {}
         self._iterations: dict[tuple[Line, _Indices], list[_Indices]] = defaultdict(list)
-        self._transcript = transcript
         # What has been assigned so far, in an algorithm or in a when-equation.
         self._store: dict[Any, Expr] = {}
         self._origins: dict[Scalar, Line] = {}
         self._equalities: list[Equality] = []
         self._in_when = False
-        for line, operands in transcript.operands:
-            indices = tuple(evaluate(node, scope) for node in operands[: line.depth])
-            if not all(map(is_number, indices)) or (line, indices) in self._operands:
-                raise line.place.unsupported("a loop over variables or repeated values here")
-            self._operands[line, indices] = operands[line.depth :]
-            for known in range(len(indices)):
-                self._iterations[line, indices[:known]].append(indices)
+        for line, operands, domain in transcript.operands:
+            for inner in scope.iterations(domain):
+                indices = tuple(evaluate(node, inner) for node in operands[: line.depth])
+                if not all(map(is_number, indices)) or (line, indices) in self._operands:
+                    raise line.place.unsupported("a loop over variables or repeated values here")
+                self._operands[line, indices] = operands[line.depth :], inner.indices
+                for known in range(len(indices)):
+                    self._iterations[line, indices[:known]].append(indices)
 
     def mark_discrete(self) -> None:
         """What a when-clause assigns changes only at events. Relations need to know that before they are read."""
         in_when = set(_lines_in_when(self._whole, False))
-        for (line, _), operands in self._operands.items():
-            for node in operands[: sum(line.targets)] if line in in_when else ():
-                for variable in self._targets(node):
-                    variable.discrete = True
+        for line, indices in (key for key in self._operands if key[0] in in_when):
+            for variable in self._targets(line, indices):
+                variable.discrete = True
 
     def run(self) -> list[Equality]:
-        for (line, _), operands in self._operands.items() if self._is_algorithm else ():
-            for variable in (v for node in operands[: sum(line.targets)] for v in self._targets(node)):
+        for line, indices in self._operands if self._is_algorithm else ():
+            for variable in self._targets(line, indices):
                 self._origins.setdefault(variable, line)
                 self._store[variable] = self._before(variable)
         self._block(self._whole.body, (), self._scope)
         return self._equalities + [(v, self._store[v], line) for v, line in self._origins.items() if v in self._store]
 
-    def _targets(self, node: Node) -> list[Scalar]:
+    def _targets(self, line: Line, indices: _Indices) -> list[Scalar]:
         """An algorithm that assigns an element defines the whole array."""
-        found = scalars(written_variables(node, self._scope) if self._is_algorithm else evaluate(node, self._scope))
+        nodes, scope = self._nodes(line, indices, self._scope)
+        read = written_variables if self._is_algorithm else evaluate
+        found = [v for node in nodes[: sum(line.targets)] for v in scalars(read(node, replace(scope, assigned={})))]
         for variable in found:
             if not isinstance(variable, Scalar):
-                raise node.span.place.error("the left side here must be a variable.")
+                raise line.place.error("the left side here must be a variable.")
             solved = self._whole.initial and variable.role is Role.PARAMETER and not variable.fixed
             if variable.role not in (Role.ALGEBRAIC, Role.STATE) and not solved:
-                raise node.span.place.error(f"{variable.name} is an input or has a value, so it cannot be assigned.")
+                raise line.place.error(f"{variable.name} is an input or has a value, so it cannot be assigned.")
         return found
 
     def _before(self, variable: Scalar) -> Any:
         if not self._whole.initial and not variable.continuous:
             return self._events.pre(variable)
         return variable.default_start if variable.start is None else variable.start
-
-    def _fresh(self, scope: Scope) -> Scope:
-        """A scope that reads what has been assigned up to now."""
-        return replace(scope, assigned=self._store, invariant={}, varying={}) if self._is_algorithm else scope
 
     def _block(self, lines: Sequence[Line], indices: _Indices, scope: Scope) -> None:
         for line in lines:
@@ -102,19 +99,26 @@ class Statements:
             case "return":
                 raise line.place.error("return can stand only in a function.")
             case "=":
-                self._assign(line, self._nodes(line, indices), self._fresh(scope))
+                self._assign(line, *self._nodes(line, indices, scope))
             case _:
-                self._act(line, self._nodes(line, indices), self._fresh(scope))
+                self._act(line, *self._nodes(line, indices, scope))
 
-    def _nodes(self, line: Line, indices: _Indices) -> Sequence[Node]:
+    def _nodes(self, line: Line, indices: _Indices, scope: Scope) -> tuple[Sequence[Node], Scope]:
+        """A line's operands, and a scope for them. In an algorithm, it reads what has been assigned up to now."""
         if (line, indices) not in self._operands:
             raise line.place.unsupported("this statement under a condition that is decided only in part at export")
-        return self._operands[line, indices]
+        nodes, bound = self._operands[line, indices]
+        store = self._store if self._is_algorithm else {}
+        return nodes, replace(scope, indices=bound, assigned=store, invariant={}, varying={})
+
+    def _condition(self, branch: Line, indices: _Indices, scope: Scope) -> Value:
+        nodes, scope = self._nodes(branch, indices, scope)
+        return evaluate(nodes[0], scope)
 
     def _branches(self, line: Line, indices: _Indices, scope: Scope) -> list[_Branch]:
         branches: list[_Branch] = []
         for branch in line.body:
-            condition = evaluate(self._nodes(branch, indices)[0], self._fresh(scope))
+            condition = self._condition(branch, indices, scope)
             branches.append((condition, partial(self._block, branch.body, indices)))
             if is_number(condition) and condition:
                 break
@@ -150,27 +154,32 @@ class Statements:
             for inner in self._iterations[branch, indices]:
                 self._block(branch.body, inner, scope)
         else:
-            scope = replace(scope, events=False)
-            for count in range(MOST_ITERATIONS + 1):
-                condition = evaluate(self._nodes(branch, indices)[0], self._fresh(scope))
-                going_on = apply("and", apply("not", self._store[_LEFT_LOOP]), condition)
-                if going_on is False:
-                    break
-                if count == MOST_ITERATIONS:
-                    scope.require(Assertion(going_on, (f"The loop has not ended in {count} rounds",), line.place))
-                else:
-                    self._choose([(going_on, partial(self._block, branch.body, indices))], scope, line)
+            self._while(branch, indices, 0, replace(scope, events=False))
         self._store[_LEFT_LOOP] = False
+
+    def _while(self, branch: Line, indices: _Indices, count: int, scope: Scope) -> None:
+        """Each round stands inside the one before, where a counter is still a known number."""
+
+        def go_round(inner: Scope) -> None:
+            if count == MOST_ITERATIONS:
+                inner.require(Assertion(True, (f"The loop has not ended in {count} rounds",), branch.place))
+            else:
+                self._block(branch.body, indices, inner)
+                self._while(branch, indices, count + 1, inner)
+
+        if (staying := apply("not", self._store[_LEFT_LOOP])) is not False:
+            condition = self._condition(branch, indices, scope.under(staying))
+            self._choose([(apply("and", staying, condition), go_round)], scope, branch)
 
     def _when(self, line: Line, indices: _Indices, scope: Scope) -> None:
         if self._in_when or self._whole.initial or scope.guard is not True:
             raise line.place.error("a when-clause cannot stand in another, in an initial section or in a changing if.")
         branches: list[_Branch] = []
         for branch in line.body:
-            conditions = scalars(evaluate(self._nodes(branch, indices)[0], self._fresh(scope)))
+            conditions = scalars(self._condition(branch, indices, scope))
             branches.append((self._events.fires(conditions, branch.place), partial(self._block, branch.body, indices)))
         self._in_when = True
-        self._choose(branches, replace(scope, events=False, invariant={}, varying={}), line)
+        self._choose(branches, replace(scope, events=False), line)
         self._in_when = False
 
     def _assign(self, line: Line, nodes: Sequence[Node], scope: Scope) -> None:
@@ -211,7 +220,7 @@ class Statements:
         elif line.kind == "reinit":
             if not self._in_when:
                 raise line.place.error("reinit can stand only in a when-clause.")
-            states = evaluate(nodes[0], replace(scope, assigned={}, invariant={}))
+            states = evaluate(nodes[0], replace(scope, assigned={}, invariant={}, varying={}))
             elementwise(partial(self._events.reinit, scope.guard, line.place), states, evaluate(nodes[1], scope))
         else:
             violated = True if line.kind == "terminate" else apply("not", evaluate(nodes[0], quiet))

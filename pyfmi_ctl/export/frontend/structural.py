@@ -83,7 +83,7 @@ def _deciding_branches(dae: Dae) -> Iterator[int]:
     """The parameters that choose among transcribed equations, which need not be as many in each branch."""
     for transcript in (transcript for transcript in dae.transcripts if transcript.whole.kind == "equation"):
         branches = set(_if_branches(transcript.whole))
-        for line, operands in transcript.operands:
+        for line, operands, _ in transcript.operands:
             nodes = _below(operands[line.depth :]) if line in branches else set()
             read = [dae.declarations[index] for index in _variables(nodes)]
             changing = any(node.kind in ("time", "pre", "derivative", "initial", "terminal", "tick") for node in nodes)

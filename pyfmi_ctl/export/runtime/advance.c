@@ -1,7 +1,8 @@
 /* A co-simulation step: integration from event to event. */
 
-/* A relation that changes and changes back within a step shows only at points inside it. */
-enum { INNER_CHECKS = 3, MOST_STEPS = 10000000, CHATTER_EVENTS = 200 };
+/* A relation that changes and changes back within a step shows only at points inside it. Without states, nothing
+ * shortens the step, so there are more. */
+enum { INNER_CHECKS = 3, INNER_CHECKS_WITHOUT_STATES = 31, MOST_STEPS = 10000000, CHATTER_EVENTS = 200 };
 /* That many events within this share of a communication step would never end. */
 static const double CHATTER_SPAN = 1e-6;
 
@@ -13,9 +14,10 @@ static bool needs_attention(Instance *m) {
 static bool stop_at_first_event(Instance *m, const Step *s) {
     double before = s->start, after = s->end;
     bool found = needs_attention(m);
-    if (!found && (model.margins.total == 0 || model.state_count == 0)) return true;
-    for (int i = 1; i <= INNER_CHECKS; i++) {
-        const double time = s->start + (s->end - s->start) * i / (INNER_CHECKS + 1);
+    if (!found && model.margins.total == 0) return true;
+    const int checks = model.state_count > 0 ? INNER_CHECKS : INNER_CHECKS_WITHOUT_STATES;
+    for (int i = 1; i <= checks; i++) {
+        const double time = s->start + (s->end - s->start) * i / (checks + 1);
         if (evaluate_within(s, time) && needs_attention(m)) {
             after = time;
             found = true;

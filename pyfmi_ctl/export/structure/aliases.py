@@ -23,6 +23,10 @@ class Hint:
     fixed: bool = False
     state_rank: int = 0  # above 0 if it should be a state, and below if it should not
 
+    @property
+    def must_be_state(self) -> bool:
+        return self.state_rank >= _STATE_RANKS["always"]
+
 
 class Aliases:
     """Takes the alias equations out of a model, and remembers which variable stands for which."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from pyfmi_ctl.export.derivatives import ask_for_derivative
 from pyfmi_ctl.export.model import Equation, FlatModel, Place, Role, Scalar, assignment_of
 from pyfmi_ctl.export.structure.aliases import Aliases
 from pyfmi_ctl.export.structure.hybrid import add_relations, continuous_blocks
@@ -65,6 +66,10 @@ class Plan:
         _separate_initialisation(model)
         as_written = list(model.equations)
         self.aliases = Aliases(model)
+        if demanded := [v for v, hint in self.aliases.hints.items() if hint.must_be_state and v.role is Role.ALGEBRAIC]:
+            for variable in (variable for variable in demanded if variable.continuous):
+                ask_for_derivative(variable, model)
+            self.aliases.absorb(model)
         higher_order = any(variable.derivative for variable in model.with_role(Role.DERIVATIVE))
         matching = self._match()
         reduced = not matching.complete and len(matching.rows) == len(matching.unknowns)

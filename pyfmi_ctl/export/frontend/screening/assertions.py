@@ -32,10 +32,10 @@ class Context:
         inside, after = (replace(self, guards=(*self.guards, (condition, taken))) for taken in (True, False))
         return inside, after
 
-    def guarded(self, beside: Token, condition: list[Token]) -> list[Token]:
+    def guarded(self, beside: Token, condition: list[Token], otherwise: str = "true") -> list[Token]:
         condition = written(beside, "(", condition, ")")
         for guard, taken in reversed(self.guards):
-            pieces = ("then", condition, "else true") if taken else ("then true else", condition)
+            pieces = ("then", condition, f"else {otherwise}") if taken else (f"then {otherwise} else", condition)
             condition = written(beside, "(if", guard, *pieces, ")")
         return condition
 

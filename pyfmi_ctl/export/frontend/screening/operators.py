@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pyfmi_ctl.export.frontend.screening.library import Class, Library
 from pyfmi_ctl.export.frontend.screening.references import listed_items, referent
 from pyfmi_ctl.export.frontend.screening.rewrites import written
+from pyfmi_ctl.export.frontend.screening.selection import is_fixed
 from pyfmi_ctl.export.tokens import Token, closing_bracket
 
 MARKS = {90001: "pre", 90002: "der", 90003: "sample", 90004: "symmetric"}
@@ -37,6 +38,7 @@ def operator_replacements(cls: Class, library: Library, every_derivative: bool) 
         if words[at] == "discrete":  # the when-equation decides that, and rumoca does not get to see it
             yield tokens[at], []
         name = parts[0]
+        yield from _conversion(at, parts, cls, library)
         if len(parts) > 1 or words[at + 1] != "(" or name not in _OPERATORS:
             continue
         closing = closing_bracket(words, at + 1)
@@ -61,7 +63,8 @@ def _form(
         slopes = listed_items(written(operand[0], "(", operand, ")"))[1:]
         exchange = (f") + {_LEAST_FLOW} * ((", slopes[0], ") - (", slopes[1], ")))") if len(slopes) == 2 else None
         return exchange and (("(semiLinear(",), exchange)
-    found = referent(operand, cls, library)
+    is_pre = name == "Integer" and [token.text for token in operand[:2]] == ["pre", "("]
+    found = referent(operand[2:-1] if is_pre else operand, cls, library)
     if name in ("Integer", "String"):
         ordinal = (
             _ordinal(operand, found.definition) if found and found.base == "enumeration" and found.definition else None
@@ -80,14 +83,30 @@ def _form(
     return (f"smooth({_MARK_OF[name]},",), (")",)
 
 
-def _ordinal(operand: list[Token], enumeration: Class) -> tuple[_Pieces, _Pieces] | None:
+def _literals(enumeration: Class) -> list[str]:
+    """Their full names; none if the enumeration is left open."""
     words = enumeration.file.words
     opening = words.index("enumeration", enumeration.found.tokens.start) + 1
-    literals = listed_items(enumeration.file.tokens[opening : closing_bracket(words, opening) + 1])
-    if not all(literal and literal[0].kind == "name" for literal in literals):
-        return None
+    items = listed_items(enumeration.file.tokens[opening : closing_bracket(words, opening) + 1])
+    return [f"{enumeration.name}.{item[0].text}" for item in items if item and item[0].kind == "name"]
+
+
+def _ordinal(operand: list[Token], enumeration: Class) -> tuple[_Pieces, _Pieces] | None:
     pieces: list[str | list[Token]] = []
-    for number, literal in enumerate(literals, 1):
+    for number, literal in enumerate(_literals(enumeration), 1):
         pieces += ("elseif", operand) if number > 1 else ()
-        pieces.append(f"== {enumeration.name}.{literal[0].text} then {number}")
-    return ("(if",), (*pieces, "else 0)")
+        pieces.append(f"== {literal} then {number}")
+    return (("(if",), (*pieces, "else 0)")) if pieces else None
+
+
+def _conversion(at: int, parts: list[str], cls: Class, library: Library) -> Iterator[tuple[Token, list[Token]]]:
+    """Mode(k), which rumoca takes only of a constant, as the k-th of the literals."""
+    tokens, words, opening = cls.file.tokens, cls.file.words, at + 2 * len(parts) - 1
+    if words[opening] != "(" or any(element.brackets.start == opening for element in cls.outline.elements):
+        return
+    named, closing = library.look_up(parts, cls), closing_bracket(words, opening)
+    is_enumeration = named and named.outline.short and named.outline.elements[0].type_name == ["enumeration"]
+    if named and is_enumeration and not is_fixed(tokens[opening + 1 : closing], cls, library):
+        yield from ((token, []) for token in tokens[at:opening])
+        yield tokens[opening], written(tokens[at], f"({{{', '.join(_literals(named))}}})[")
+        yield tokens[closing], written(tokens[closing], "]")

@@ -1,6 +1,6 @@
 """Algorithms, when-equations and discrete equations, of which rumoca lowers only a part.
 
-They are taken out of the source. Each of their expressions goes back in as an operand of an assertion, so rumoca
+They are taken out of the source. Each of their expressions goes back in as an operand in a marked equation, so rumoca
 still resolves its names, once for each instance and loop index. `frontend/statements.py` then runs the statements.
 """
 
@@ -19,7 +19,8 @@ from pyfmi_ctl.export.frontend.screening.selection import Selection, is_fixed, s
 from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.tokens import Token
 
-TAG = "pyfmi-ctl transcript "
+# An equation ``0 = smooth(FIRST_TAG + n, ...)`` carries the operands of line n.
+FIRST_TAG = 1_000_000
 
 _TABLES = ("ExternalCombiTable1D", "ExternalCombiTimeTable")
 _TABLE_ARGUMENTS = ("tableName", "table", "columns", "smoothness", "extrapolation", "startTime", "shiftTime")
@@ -28,7 +29,7 @@ _ARGUMENTS = {"assert": ("condition", "message", "level"), "reinit": ("x", "expr
 
 @dataclass(eq=False)
 class Line:
-    """A statement, or a branch of one. Its operands arrive under `tag`, after the values of the loop indices.
+    """A statement, or a branch of one. Its operands arrive after the instance's name and `depth` loop indices.
 
     `kind` is a keyword, ``=``, ``call``, ``warning``, or for a whole transcript ``equation`` or ``algorithm``.
     `targets` counts the operands that make up each element of the left side.
@@ -37,7 +38,6 @@ class Line:
 
     kind: str
     place: Place
-    tag: int = -1
     depth: int = 0
     body: list[Line] = field(default_factory=list)
     targets: tuple[int, ...] = ()
@@ -120,12 +120,12 @@ class _Scribe:
     def _line(self, kind: str, beside: Token, context: Context, operands: list[list[Token]]) -> Line:
         lines = self._transcripts.lines
         indices = [iterator[:1] for iterator in context.iterators]
-        lines.append(Line(kind, self._file.place(beside), len(lines), len(indices)))
-        sizes = [written(beside, "+ size({", operand, "}, 1)") for operand in indices + operands]
-        carrier = context.guarded(beside, written(beside, "time > time", *sizes))
-        self._carriers += context.looped(
-            beside, written(beside, "assert(noEvent(", carrier, f'), "{TAG}{len(lines) - 1}");')
-        )
+        lines.append(Line(kind, self._file.place(beside), len(indices)))
+        instance = written(beside, "getInstanceName()")
+        sizes = [written(beside, "+ size({", operand, "}, 1)") for operand in [instance, *indices, *operands]]
+        carrier = context.guarded(beside, written(beside, "time", *sizes), "0.0")
+        equation = written(beside, f"0 = smooth({FIRST_TAG + len(lines) - 1}, noEvent(", carrier, "));")
+        self._carriers += context.looped(beside, equation)
         return lines[-1]
 
     def _lines(self, statements: list[Statement], context: Context) -> list[Line]:
