@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, TypeAlias
 
 
@@ -22,6 +22,12 @@ class Subroutine:
 
     arguments: tuple[Symbol, ...]
     body: Expr
+
+    @cached_property
+    def size(self) -> int:
+        """The operations in it, with every call written out."""
+        operations = (item.operation for item in postorder(self.body) if isinstance(item, Term))
+        return sum(operation.size if isinstance(operation, Subroutine) else 1 for operation in operations)
 
 
 @dataclass(eq=False, slots=True)

@@ -107,3 +107,13 @@ def test_a_preferred_variable_gives_its_start_value(modelica):
     plant = modelica("""model M Real U; output Real out(start=300, stateSelect=StateSelect.prefer);
       equation U = 5*out; der(U) = 10; end M;""")
     assert at_two(plant) == approx(304)
+
+
+def test_a_function_that_is_too_large_to_write_out_is_refused(modelica):
+    levels = "".join(
+        f"function f{k} input Real x; output Real y; algorithm y := x;"
+        f"for i in 1:50 loop y := {inner}(y); end for; end f{k};"
+        for k, inner in enumerate(["sin", "f0", "f1", "f2"])
+    )
+    with pytest.raises(fc.ExportError, match=r"f3, whose loops and calls come to more than .*--compiler openmodelica"):
+        modelica(f"model M {levels} output Real y = f3(time); end M;")

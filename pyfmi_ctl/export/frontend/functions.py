@@ -13,6 +13,8 @@ from pyfmi_ctl.export.model import Assertion, Scalar
 from pyfmi_ctl.export.terms import Expr, Subroutine, Symbol, Term, apply, substitute, symbols_of
 
 _DEEPEST_CALL = 200
+# Beyond this, an export would take hours.
+_MOST_OPERATIONS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,11 @@ def _trace(function: Function, arguments: list[Value], caller: Scope) -> _Templa
     if None in function.outputs:
         raise function.span.place.error(f"the function {function.name} leaves an output without a value.")
     outputs = [elementwise(_as_operation, scope.definitions[n]) for n in function.outputs if n is not None]
+    calls = (scalar.operation for output in outputs for scalar in scalars(output) if isinstance(scalar, Term))
+    if any(isinstance(call, Subroutine) and call.size > _MOST_OPERATIONS for call in calls):
+        raise function.span.place.unsupported(
+            f"{function.name}, whose loops and calls come to more than {_MOST_OPERATIONS:,} operations when written out"
+        )
     assertions = [replace(assertion, violated=_as_operation(assertion.violated)) for assertion in scope.assertions]
     return _Template(symbols, outputs, assertions)
 

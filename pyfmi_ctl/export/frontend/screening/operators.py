@@ -35,7 +35,7 @@ def operator_replacements(cls: Class, library: Library, every_derivative: bool) 
     """Tokens of the class, each with those that are to stand for it wherever an edit has moved it."""
     tokens, words = cls.file.tokens, cls.file.words
     for at, parts in cls.names():
-        if words[at] == "discrete":  # the when-equation decides that, and rumoca does not get to see it
+        if words[at] in ("discrete", "impure"):  # both need a when-clause, which rumoca does not get to see
             yield tokens[at], []
         name = parts[0]
         yield from _conversion(at, parts, cls, library)
