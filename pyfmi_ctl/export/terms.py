@@ -6,7 +6,7 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, TypeAlias
 
 
@@ -72,7 +72,7 @@ def apply(operation: str | Subroutine, *operands: Any) -> Any:
     constants = sum(map(is_number, operands))
     if constants == len(operands):
         if isinstance(operation, Subroutine):
-            return substitute(operation.body, dict(zip(operation.arguments, operands, strict=True)))
+            return _value_of(operation, *operands)
         try:
             return ARITHMETIC[operation](*operands)
         except (ArithmeticError, ValueError):
@@ -82,6 +82,12 @@ def apply(operation: str | Subroutine, *operands: Any) -> Any:
         if simpler is not None:
             return simpler
     return Term(operation, operands)
+
+
+@lru_cache(maxsize=100_000, typed=True)
+def _value_of(function: Subroutine, *arguments: Number) -> Any:
+    """Each output of a function repeats the calls that they share."""
+    return substitute(function.body, dict(zip(function.arguments, arguments, strict=True)))
 
 
 def _without_neutral_operand(operation: str, left: Expr, right: Expr) -> Expr | None:

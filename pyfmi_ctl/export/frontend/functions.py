@@ -103,12 +103,13 @@ def _trace(function: Function, arguments: list[Value], caller: Scope) -> _Templa
     if None in function.outputs:
         raise function.span.place.error(f"the function {function.name} leaves an output without a value.")
     outputs = [elementwise(_as_operation, scope.definitions[n]) for n in function.outputs if n is not None]
-    calls = (scalar.operation for output in outputs for scalar in scalars(output) if isinstance(scalar, Term))
-    if any(isinstance(call, Subroutine) and call.size > _MOST_OPERATIONS for call in calls):
+    assertions = [replace(assertion, violated=_as_operation(assertion.violated)) for assertion in scope.assertions]
+    results = [*(scalar for output in outputs for scalar in scalars(output)), *(a.violated for a in assertions)]
+    calls = (result.operation for result in results if isinstance(result, Term))
+    if sum(call.size for call in calls if isinstance(call, Subroutine)) > _MOST_OPERATIONS:
         raise function.span.place.unsupported(
             f"{function.name}, whose loops and calls come to more than {_MOST_OPERATIONS:,} operations when written out"
         )
-    assertions = [replace(assertion, violated=_as_operation(assertion.violated)) for assertion in scope.assertions]
     return _Template(symbols, outputs, assertions)
 
 
