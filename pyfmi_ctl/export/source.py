@@ -110,6 +110,7 @@ def find_source(source: PathLike, model: str | None = None, libraries: Sequence[
 
 
 def _has_version(root: Path, texts: dict[Path, str]) -> bool:
+    """Its own, and not one in brackets after the name of a library that it uses."""
     text = texts.get(root / "package.mo") or texts.get(root, "")
     return bool(re.search(r'(?<![(\s])\s*\bversion\s*=\s*"|annotation\s*\(\s*version\s*=', text))
 

@@ -5,16 +5,29 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.frontend.marks import carried, unmasked
+from pyfmi_ctl.export.frontend.nodes import (
+    Assignments,
+    Check,
+    Declaration,
+    Domain,
+    EquationSet,
+    Function,
+    Loop,
+    Node,
+    SourceFile,
+    Span,
+    Statement,
+    Transcript,
+)
 from pyfmi_ctl.export.frontend.screening import Screened
 from pyfmi_ctl.export.frontend.screening.assertions import OUT_OF_RANGE
-from pyfmi_ctl.export.frontend.screening.operators import MARKS
 from pyfmi_ctl.export.frontend.screening.transcripts import FIRST_TAG, Line
-from pyfmi_ctl.export.model import Place
 
 SCHEMA_VERSION = 43
 
@@ -34,130 +47,6 @@ _UNSUPPORTED_SECTIONS = {
     "previous_values": "previous()",
     "model_event_transactions": "this when-statement",
 }
-
-
-class SourceFile:
-    """One file of the model. rumoca counts positions in bytes."""
-
-    def __init__(self, screened: Screened) -> None:
-        self.text = screened.text
-        self._screened = screened
-        self._data = self.text.encode()
-        self._places: dict[int, Place] = {}
-
-    def place(self, start: int) -> Place:
-        if start not in self._places:
-            self._places[start] = self._screened.place(self._data.count(b"\n", 0, start) + 1)
-        return self._places[start]
-
-    def offset(self, position: int) -> int:
-        return position if len(self._data) == len(self.text) else len(self._data[:position].decode(errors="ignore"))
-
-
-class Span(NamedTuple):
-    file: SourceFile
-    start: int
-    end: int
-
-    @property
-    def place(self) -> Place:
-        return self.file.place(self.start)
-
-    @property
-    def text(self) -> str:
-        return self.file.text[self.file.offset(self.start) : self.file.offset(self.end)]
-
-
-@dataclass(eq=False, slots=True)
-class Node:
-    """An expression that may be an array. It `varies` if it depends on a loop index or a function's variables."""
-
-    kind: str
-    data: Any
-    children: tuple[Node, ...]
-    span: Span
-    varies: bool = field(init=False)
-
-    def __post_init__(self) -> None:
-        self.varies = self.kind in ("index_of_loop", "definition") or any(child.varies for child in self.children)
-
-
-@dataclass(frozen=True)
-class Domain:
-    """The index values of nested for-loops."""
-
-    key: int
-    ranges: tuple[range, ...]
-
-
-@dataclass
-class Declaration:
-    """A variable that may be an array. `attributes` holds binding, start, min, max and nominal, where given."""
-
-    name: str
-    role: str
-    type: str
-    dimensions: tuple[int, ...]
-    span: Span
-    attributes: dict[str, Node]
-    fixed: list[bool] | None
-    evaluated: bool  # rumoca has used its value, so it is structural
-    labels: dict[str, Any]  # fields of model.Scalar
-
-
-@dataclass(frozen=True)
-class EquationSet:
-    """Residuals, each repeated over a domain if there is one."""
-
-    residuals: tuple[Node, ...]
-    domain: Domain | None
-
-
-@dataclass(frozen=True)
-class Check:
-    violated: Node
-    message: Node
-    span: Span
-    warning: bool
-    initial: bool = False
-
-
-@dataclass(frozen=True)
-class Transcript:
-    """One instance of a transcript: the operands of its lines, once for each value of the loop indices."""
-
-    whole: Line
-    operands: list[tuple[Line, tuple[Node, ...], Domain | None]]
-
-
-@dataclass(frozen=True)
-class Assignments:
-    """Definitions that are made at once. Each assignment in a function makes a definition with a new number."""
-
-    values: tuple[tuple[int, Node], ...]
-
-
-@dataclass(frozen=True)
-class Loop:
-    """`carried` holds, for each variable, its definitions (before, at the top, at the bottom, after)."""
-
-    domain: Domain
-    carried: tuple[tuple[int | None, int, int, int], ...]
-    body: tuple[Statement, ...]
-
-
-Statement = Assignments | Loop | Check
-
-
-@dataclass(frozen=True)
-class Function:
-    name: str
-    real_parameters: tuple[bool, ...]
-    body: tuple[Statement, ...]
-    outputs: tuple[int | None, ...]
-    external: str  # the name in C, if there is one
-    rates: tuple[int, ...]  # the functions that its annotations give as its first, second, ... derivative
-    span: Span
 
 
 class Dae:
@@ -218,10 +107,10 @@ class Dae:
         tag = marked.children[0].data if marked and marked.kind == "builtin" else None
         if not (marked and isinstance(tag, int) and tag >= FIRST_TAG):
             return False
-        line, carried = lines[tag - FIRST_TAG], _carried(marked.children[1].children[0])
-        if carried is None:
+        line, found = lines[tag - FIRST_TAG], carried(marked.children[1].children[0])
+        if found is None:
             return True
-        instance, *operands = carried
+        instance, *operands = found
         if line.kind == "table":
             self.tables[operands[0].data] = dict(zip(line.names, operands[1:], strict=True))
             return True
@@ -250,7 +139,7 @@ class Dae:
             span = self._span(provenance)
             listed = list(itertools.islice(operands, body["operand_count"])) if "operand_count" in body else []
             kind, data, children = self._node(kind, body, listed, subscripts, span)
-            self.nodes.append(_unmasked(Node(kind, data, tuple(self.nodes[child] for child in children), span)))
+            self.nodes.append(unmasked(Node(kind, data, tuple(self.nodes[child] for child in children), span)))
             if "runtime_quotient_owner" in record and "model" in body["kind"]:
                 self.nodes += [self.nodes[-1]] * _HIDDEN_QUOTIENT_NODES
 
@@ -487,59 +376,3 @@ def _is_stand_in(value: Node, entry: Json) -> bool:
     if value.kind == "pre":
         return entry["provenance"]["origin"] != "source" and not re.search(r"\bpre\s*\(", value.span.text)
     return bool(value.data == "no_event" and value.children[0].data == "no_event")
-
-
-def _unmasked(node: Node) -> Node:
-    """The operator that screening/operators.py has passed through under a mark."""
-    if node.kind == "operator" and node.children[-1].kind == "sample":
-        return Node("tick", None, node.children[-1].children, node.span)
-    inner, depth = node, 0
-    while inner.kind == "builtin" and inner.data == "no_event":
-        inner, depth = inner.children[0], depth + 1
-    if depth == 3 and inner.kind in ("variable", "index", "array"):
-        return _pre_of(inner)
-    if node.kind != "builtin" or node.data != "smooth" or node.children[0].data not in MARKS:
-        return node
-    name, operand = MARKS[node.children[0].data], node.children[1]
-    if name == "sample":
-        return Node(name, None, operand.children[0].children[1:], node.span)
-    return _pre_of(operand) if name == "pre" else Node(name, None, (operand,), node.span)
-
-
-def _pre_of(reference: Node) -> Node:
-    if reference.kind == "variable":
-        return Node("pre", reference.data, (), reference.span)
-    if reference.kind not in ("index", "array", "literal", "time"):
-        return Node("unsupported", "pre() of anything but a variable", (), reference.span)
-    count = 1 if reference.kind == "index" else len(reference.children)
-    children = (*map(_pre_of, reference.children[:count]), *reference.children[count:])
-    return Node(reference.kind, reference.data, children, reference.span)
-
-
-def _carried(node: Node) -> tuple[Node, ...] | None:
-    """The operands in ``time + size({a}, 1) + ...``; None where rumoca has ruled the branch out."""
-    if node.kind in ("conditional", "literal"):
-        values = (*node.children[1::2], *node.children[-1:])
-        return next((found for found in map(_carried, values) if found is not None), None)
-    operands: list[Node] = []
-    link = node
-    while link.kind != "time":
-        link, size = link.children
-        operands.append(size.children[0].children[0])
-    return tuple(reversed(operands))
-
-
-def _is_top_level(attributes: Json, flat: Json) -> bool:
-    if attributes["causality"] == "output":
-        return True
-    parts = attributes["component_ref"]["parts"]
-    return len(parts) == 1 or parts[0]["ident"] in flat["top_level_connectors"]
-
-
-def _literals(type_name: str, flat: Json) -> tuple[str, ...]:
-    by_ordinal: dict[int, str] = {}
-    for qualified, ordinal in flat["enum_literal_ordinals"].items():
-        owner, _, literal = qualified.rpartition(".")
-        if f".{owner}".endswith(f".{type_name}"):
-            by_ordinal.setdefault(ordinal, literal)
-    return tuple(by_ordinal[ordinal] for ordinal in sorted(by_ordinal))

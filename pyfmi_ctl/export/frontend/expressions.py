@@ -13,8 +13,8 @@ import numpy as np
 
 from pyfmi_ctl.export.frontend import arrays
 from pyfmi_ctl.export.frontend.arrays import NotConstantError, Record, Value, each, elementwise, stack
-from pyfmi_ctl.export.frontend.dae import Check, Domain, Node
 from pyfmi_ctl.export.frontend.events import Events
+from pyfmi_ctl.export.frontend.nodes import Check, Domain, Node
 from pyfmi_ctl.export.model import Assertion, Level, Place
 from pyfmi_ctl.export.terms import ARITHMETIC, Expr, apply, fold, is_number
 

@@ -12,12 +12,13 @@ import numpy as np
 from pyfmi_ctl.export.derivatives import ask_for_derivative, derivative_of, time_derivative
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
 from pyfmi_ctl.export.frontend.compiler import Compilation
-from pyfmi_ctl.export.frontend.dae import Dae, Declaration, EquationSet, Node
+from pyfmi_ctl.export.frontend.dae import Dae
 from pyfmi_ctl.export.frontend.differences import is_difference
 from pyfmi_ctl.export.frontend.discrete import Sides, equations_from
 from pyfmi_ctl.export.frontend.events import Events
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
 from pyfmi_ctl.export.frontend.functions import Functions
+from pyfmi_ctl.export.frontend.nodes import Declaration, EquationSet, Node
 from pyfmi_ctl.export.frontend.statements import Statements
 from pyfmi_ctl.export.frontend.streams import Streams
 from pyfmi_ctl.export.frontend.structural import structural_declarations

@@ -7,8 +7,8 @@ from typing import Any
 
 from pyfmi_ctl.export.frontend import tables
 from pyfmi_ctl.export.frontend.arrays import Text, Value, as_array, elementwise, scalars
-from pyfmi_ctl.export.frontend.dae import Assignments, Check, Function, Node, Statement
 from pyfmi_ctl.export.frontend.expressions import Scope, evaluate
+from pyfmi_ctl.export.frontend.nodes import Assignments, Check, Function, Node, Statement
 from pyfmi_ctl.export.model import Assertion, Scalar
 from pyfmi_ctl.export.terms import Expr, Subroutine, Symbol, Term, apply, substitute, symbols_of
 

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from pyfmi_ctl.export.frontend.compiler import Compilation
-from pyfmi_ctl.export.frontend.dae import Dae, Declaration, Span
+from pyfmi_ctl.export.frontend.dae import Dae
 from pyfmi_ctl.export.frontend.flatten import Flattener
+from pyfmi_ctl.export.frontend.nodes import Declaration, Span
 from pyfmi_ctl.export.frontend.screening.library import Class, File
 from pyfmi_ctl.export.frontend.screening.outline import Element
 from pyfmi_ctl.export.frontend.screening.references import declarations_along, referent

@@ -10,9 +10,9 @@ from typing import Any
 
 from pyfmi_ctl.export.frontend import arrays
 from pyfmi_ctl.export.frontend.arrays import Value, elementwise, scalars
-from pyfmi_ctl.export.frontend.dae import Node, Transcript
 from pyfmi_ctl.export.frontend.events import Events
 from pyfmi_ctl.export.frontend.expressions import Scope, assigned, evaluate, outputs_of, written_variables
+from pyfmi_ctl.export.frontend.nodes import Node, Transcript
 from pyfmi_ctl.export.frontend.screening.loops import MOST_ITERATIONS
 from pyfmi_ctl.export.frontend.screening.transcripts import Line
 from pyfmi_ctl.export.model import Assertion, Level, Role, Scalar

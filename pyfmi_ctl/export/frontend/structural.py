@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from pyfmi_ctl.export.frontend.dae import Dae, Node
+from pyfmi_ctl.export.frontend.dae import Dae
+from pyfmi_ctl.export.frontend.nodes import Node
 from pyfmi_ctl.export.frontend.screening.library import Class
 from pyfmi_ctl.export.frontend.screening.transcripts import Line
 from pyfmi_ctl.export.model import Place
