@@ -376,3 +376,19 @@ def _is_stand_in(value: Node, entry: Json) -> bool:
     if value.kind == "pre":
         return entry["provenance"]["origin"] != "source" and not re.search(r"\bpre\s*\(", value.span.text)
     return bool(value.data == "no_event" and value.children[0].data == "no_event")
+
+
+def _is_top_level(attributes: Json, flat: Json) -> bool:
+    if attributes["causality"] == "output":
+        return True
+    parts = attributes["component_ref"]["parts"]
+    return len(parts) == 1 or parts[0]["ident"] in flat["top_level_connectors"]
+
+
+def _literals(type_name: str, flat: Json) -> tuple[str, ...]:
+    by_ordinal: dict[int, str] = {}
+    for qualified, ordinal in flat["enum_literal_ordinals"].items():
+        owner, _, literal = qualified.rpartition(".")
+        if f".{owner}".endswith(f".{type_name}"):
+            by_ordinal.setdefault(ordinal, literal)
+    return tuple(by_ordinal[ordinal] for ordinal in sorted(by_ordinal))

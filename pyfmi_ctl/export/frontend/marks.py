@@ -46,19 +46,3 @@ def carried(node: Node) -> tuple[Node, ...] | None:
         link, size = link.children
         operands.append(size.children[0].children[0])
     return tuple(reversed(operands))
-
-
-def _is_top_level(attributes: Json, flat: Json) -> bool:
-    if attributes["causality"] == "output":
-        return True
-    parts = attributes["component_ref"]["parts"]
-    return len(parts) == 1 or parts[0]["ident"] in flat["top_level_connectors"]
-
-
-def _literals(type_name: str, flat: Json) -> tuple[str, ...]:
-    by_ordinal: dict[int, str] = {}
-    for qualified, ordinal in flat["enum_literal_ordinals"].items():
-        owner, _, literal = qualified.rpartition(".")
-        if f".{owner}".endswith(f".{type_name}"):
-            by_ordinal.setdefault(ordinal, literal)
-    return tuple(by_ordinal[ordinal] for ordinal in sorted(by_ordinal))
