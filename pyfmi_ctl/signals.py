@@ -186,11 +186,19 @@ class Noise(_Formula):
 
 @dataclass(frozen=True, eq=False)
 class Table(Signal):
-    """Values at rising times, interpolated or held. Two rows at one time are a step; the ends are held."""
+    """Values at rising times, interpolated or held. Two rows at one time are a step; the ends are held.
+
+    Texts, bytes and whole numbers too large for a float are held, in `values` of dtype object.
+    """
 
     times: Array
-    values: Array
+    values: NDArray[Any]
     interpolate: bool = True
+
+    def __call__(self, t: ArrayLike) -> Any:
+        if self.values.dtype == object and np.ndim(t) == 0:
+            return self._sample(np.array([t], dtype=float))[0]
+        return super().__call__(t)
 
     def _sample(self, times: Array) -> Array:
         following = np.searchsorted(self.times, _nudged(times), side="right")
@@ -202,6 +210,8 @@ class Table(Signal):
         return self.values[left] + np.maximum(share, 0.0) * (self.values[right] - self.values[left])
 
     def _levels(self) -> Array:
+        if isinstance(self.values[0], str | bytes):
+            return np.empty(0)
         return np.array([self.values.min(), self.values.max()], dtype=float)
 
 

@@ -34,16 +34,29 @@ _TAKE_PREFIX = {
     "C": (1, "A.s"), "V": (1, "W/A"), "F": (1, "C/V"), "Ohm": (1, "V/A"), "S": (1, "A/V"), "Wb": (1, "V.s"),
     "T": (1, "Wb/m2"), "H": (1, "Wb/A"), "sr": (1, "rad2"), "kat": (1, "mol/s"), "l": (1e-3, "m3"),
     "L": (1e-3, "m3"), "bar": (1e5, "Pa"), "Wh": (3600, "J"), "cal": (4.1868, "J"),
+    "bara": (1, "bar"), "Paa": (1, "Pa"), "torr": (101325 / 760, "Pa"), "Torr": (1, "torr"),
 }
 _TAKE_NO_PREFIX = {
     "min": (60, "s"), "h": (3600, "s"), "d": (86400, "s"), "t": (1e3, "kg"), "deg": (math.pi / 180, "rad"),
     "rev": (2 * math.pi, "rad"), "rpm": (1, "rev/min"), "atm": (101325, "Pa"), "psi": (6894.757293168, "Pa"),
     "lb": (0.45359237, "kg"), "Btu": (1055.05585262, "J"), "ft": (0.3048, "m"),
     "%": (1e-2, "1"), "Brix": (1e-2, "1"), "ppm": (1e-6, "1"),
+    "sec": (1, "s"), "hr": (1, "h"), "in": (0.0254, "m"), "gpm": (231, "in3/min"), "psia": (1, "psi"),
+    # Conventional columns of liquid: 13595.1 and 1000 kg/m3 under standard gravity.
+    "mmHg": (133.322387415, "Pa"), "mmH2O": (9.80665, "Pa"), "inH2O": (25.4, "mmH2O"),
+}
+# Pressures above one standard atmosphere, with their absolute units.
+GAUGE_UNITS = {"barg": "bar", "mbarg": "mbar", "psig": "psi", "Pag": "Pa", "kPag": "kPa", "MPag": "MPa"}
+# Patterns, in any letter case, of units that have several meanings.
+AMBIGUOUS_UNITS = {
+    r"[ns]\.?m3|(?-i:N)[lL]|sl|slpm|sccm|m{0,2}scf[dhm]?":
+        "a normal or standard volume depends on the gas, and on which temperature and pressure are meant",
+    r"gal|gallons?|gp[dh]": "a US gallon is 3.785 l, and an imperial one is 4.546 l",
+    r"tons?": "a ton may be 907 kg, 1016 kg or 1000 kg, which is written t",
 }
 # fmt: on
 _TEMPERATURE_SCALES = {"degC": (1.0, 273.15), "degF": (5 / 9, 459.67 * 5 / 9), "degRk": (5 / 9, 0.0)}
-_FACTOR = re.compile(r"([A-Za-z%]+)([+-]?\d{1,2})?")
+_FACTOR = re.compile(r"([A-Za-z%]+(?:2O)?)([+-]?\d{1,2})?")
 _EXPRESSION = re.compile(r"(?:\(([^()/]+)\)|([^()/]+))(?:/(?:\(([^()/]+)\)|([^()/.]+)))?")
 
 

@@ -18,6 +18,15 @@ from pyfmi_ctl.units import conversion
         (1, "mol/l", "mol.m-3", 1000),
         (60, "rpm", "1/s", 2 * constants.pi),
         (1, "Pa.s", "mPa.s", 1000),
+        (1, "psia", "bara", constants.psi / 1e5),
+        (1, "mmHg", "Pa", 13595.1 * constants.g / 1000),
+        (760, "torr", "atm", 1),
+        (1, "mTorr", "Pa", constants.torr / 1000),
+        (1, "mmH2O/m", "Pa/m", constants.g),
+        (1, "inH2O", "Pa", 1000 * constants.g * constants.inch),
+        (1, "in2", "m2", constants.inch**2),
+        (1, "gpm", "m3/hr", 60 * constants.gallon_US),
+        (90, "sec", "min", 1.5),
         (1, "cm2", "m2", 1e-4),
     ],
 )
@@ -27,7 +36,8 @@ def test_conversions(value, source, target, expected):
 
 
 @pytest.mark.parametrize(
-    ("source", "target"), [("kg", "s"), ("furlong", "m"), ("m/s/s", "m/s2"), ("", "m"), ("(", "m")]
+    ("source", "target"),
+    [("kg", "s"), ("furlong", "m"), ("m/s/s", "m/s2"), ("", "m"), ("(", "m"), ("gal", "l"), ("Nm3", "m3")],
 )
 def test_no_conversion(source, target):
     assert conversion(source, target) is None

@@ -12,7 +12,7 @@ from pyfmi_ctl.input_files.records import open_quote, records, starts_with_numbe
 from pyfmi_ctl.input_files.unit_labels import is_time_unit
 
 # Spreadsheet errors such as #N/A, #DIV/0! and #### are bad cells, not comments.
-_COMMENT = re.compile(r"```|//|#(?!#+$|[A-Z][A-Z/0]*[!?]?$)")
+_COMMENT = re.compile(r"```|//|#(?!#+$|[A-Z][A-Z/0_]*[!?]?$)")
 _BLOCK_LINES = 2000
 
 
@@ -55,7 +55,7 @@ def body_rows(
                     raise open_quote(source, row)
         if len(cells) < width:
             cells += [""] * (width - len(cells))
-        if _COMMENT.match(cells[0]) and (time == 0 or not starts_with_number(cells[time])):
+        if is_comment(cells[0], cells[time]):
             # Under a header that is a comment, the units are one too.
             cells[0] = cells[0].lstrip("# ")
             if row > header.last_row + 1 or not is_time_unit(unit_in_cell(cells[time])):
@@ -64,6 +64,10 @@ def body_rows(
             advice = " Numbers with commas need quotes, or semicolons between them." if header.separator == "," else ""
             raise UsageError(f"{source}, row {row}: there are {len(cells)} cells, but the header has {width}.{advice}")
         yield row, cells
+
+
+def is_comment(first_cell: str, time_cell: str) -> bool:
+    return bool(_COMMENT.match(first_cell)) and not starts_with_number(time_cell)
 
 
 def _blocks(lines: Sequence[str], start: int) -> Iterator[range]:

@@ -1,4 +1,4 @@
-"""From a path to its text, whatever the encoding."""
+"""From a file's bytes to its text, whatever the encoding."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import codecs
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 
 from pyfmi_ctl.errors import UsageError
 
@@ -21,33 +20,26 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gbk", "cp949", "cp950", "cp850")
-_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
 _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _HEAD = 8192
 
 
-def read_lines(path: Path, names: Iterable[str]) -> list[str]:
-    """The lines of a text file, without their ends. `names` are words that may tell its code page."""
-    if path.is_dir():
-        raise UsageError(f"{path} is a folder, not an input file.")
-    try:
-        data = path.read_bytes()
-    except FileNotFoundError:
-        raise UsageError(f"The input file {path} does not exist.") from None
-    except OSError as error:
-        raise UsageError(f"Cannot read {path}: {error.strerror or error}.") from error
-    if data.startswith(_ARCHIVE_SIGNATURES):
-        raise UsageError(f"{path} is a workbook or an archive, not a text table. Save the sheet as CSV.")
+def decoded(data: bytes, source: str, names: Iterable[str]) -> str:
+    """The text of the file named `source`. `names` are words that may tell its code page."""
     try:
         text = _decode(data, names)
     except UnicodeDecodeError as error:
-        raise UsageError(f"{path} is binary or damaged {error.encoding} text. Save the table as CSV.") from None
+        raise UsageError(f"{source} is binary or damaged {error.encoding} text. Save the table as CSV.") from None
     head = text[:_HEAD]
     if len(_CONTROL_CHARACTER.findall(head)) > len(head) / 100 or head.count("\0") > len(head) / 2:
-        raise UsageError(f"{path} is a binary file, not a text table. Save the table as CSV.")
+        raise UsageError(f"{source} is a binary file, not a text table. Save the table as CSV.")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # some loggers pad the end, or mark it with Ctrl-Z
     if not text or text.isspace():
-        raise UsageError(f"{path} is empty.")
+        raise UsageError(f"{source} is empty.")
+    return text
+
+
+def split_lines(text: str) -> list[str]:
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 

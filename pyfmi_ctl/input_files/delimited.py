@@ -2,96 +2,59 @@
 
 from __future__ import annotations
 
-import os
-import warnings
+import csv
+import io
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 
-from pyfmi_ctl.errors import ModelWarning, UsageError
+from pyfmi_ctl.files import spreadsheet_text
 from pyfmi_ctl.input_files.body import body_columns, body_rows
-from pyfmi_ctl.input_files.columns import Column
-from pyfmi_ctl.input_files.decoding import read_lines
-from pyfmi_ctl.input_files.header_row import find_header
-from pyfmi_ctl.input_files.headers import HeaderMatcher, Layout, unit_in_cell
-from pyfmi_ctl.input_files.numbers import NumberReader
-from pyfmi_ctl.input_files.records import starts_with_number
-from pyfmi_ctl.input_files.tables import input_tables
-from pyfmi_ctl.input_files.unit_labels import modelica_spelling
+from pyfmi_ctl.input_files.decoding import decoded, split_lines
+from pyfmi_ctl.input_files.grid import Grid
+from pyfmi_ctl.input_files.header_row import HeaderRow, find_header
+from pyfmi_ctl.input_files.headers import HeaderMatcher
+from pyfmi_ctl.input_files.numbers import CLUE_ROWS, NumberReader
 from pyfmi_ctl.signals import Table
 from pyfmi_ctl.variables import Variable
 
-# Of the columns that no input uses, only this many rows are kept, as a clue to the decimal mark.
-_SAMPLE_ROWS = 1000
 
-
-def read_input_file(path: str | os.PathLike[str], variables: Mapping[str, Variable]) -> dict[str, Table]:
-    """Read a text table of input values over time.
-
-    Parameters
-    ----------
-    path : str or path
-        A CSV or TSV file with a time column and a column for each input that it sets.
-    variables : mapping of str to Variable
-        All of the plant's variables.
-
-    Returns
-    -------
-    dict of str to Table
-        For each input with a column, its values in its own unit over seconds.
-
-    Raises
-    ------
-    UsageError
-        If the file is unreadable or ambiguous, or holds a value that its input cannot take.
-
-    Warns
-    -----
-    ModelWarning
-        For each column that names neither a variable of the plant nor a set point.
-    """
-    source = str(Path(path))
-    lines = read_lines(Path(path), variables)
+def read_delimited(data: bytes, source: str, variables: Mapping[str, Variable]) -> dict[str, Table]:
+    """`source` names the file that `data` is the content of."""
+    text = decoded(data, source, variables)
+    lines = split_lines(text)
     matcher = HeaderMatcher(variables)
     header = find_header(lines, matcher, source)
-    where = f"{source}, row {header.row}"
-    layout = matcher.layout(header.headers, where)
+    layout = matcher.layout(header.headers, f"{source}, row {header.row}")
+
+    rows, cells = body_columns(lines, header, layout.time, layout.used + layout.unnamed, source)
+    grid = Grid(source, layout, header.row, rows, cells)
+    if strings := layout.places_of("String"):
+        if not _is_padded(lines[header.row - 1], header.separator):
+            _restore_spaces(grid, text, header, strings)
+        for place in strings:
+            cells[place] = [cell[1:] if spreadsheet_text(cell[1:]) == cell else cell for cell in cells[place]]
 
     body = body_rows(lines, range(header.last_row, len(lines)), header, layout.time, source)
-    head = list(islice(((row, cells) for row, cells in body if "".join(cells).strip()), _SAMPLE_ROWS))
-    unnamed = [place for place, column in enumerate(layout.headers) if not column.text]
-    rows, texts = body_columns(lines, header, layout.time, layout.used + unnamed, source)
-
-    units = {place: layout.headers[place].unit for place in layout.used}
-    if head and _is_unit_row(head[0][1], layout):
-        row, cells = head.pop(0)
-        where = f"{source}, row {row}"
-        units = {place: _stated_unit(unit, cells[place], where) for place, unit in units.items()}
-        index = rows.index(row)
-        del rows[index]
-        for cells in texts.values():
-            del cells[index]
-
-    samples = [texts.get(place) or [cells[place].strip() for _, cells in head] for place in range(len(layout.headers))]
-    numbers = NumberReader(samples, point_is_usual=header.separator == ",")
-    columns = {place: Column(source, layout.headers[place].text, texts[place], rows, units[place]) for place in units}
-    tables = input_tables(layout, columns, numbers, where)
-    for place in unnamed:
-        if any(texts[place]):
-            warnings.warn(f"{source}: column {place + 1} has no name and is not used.", ModelWarning, stacklevel=2)
-    return tables
+    head = list(islice((in_row for row, in_row in body if row > grid.unit_row and "".join(in_row).strip()), CLUE_ROWS))
+    clues = [cells.get(place) or [in_row[place].strip() for in_row in head] for place in layout.number_places]
+    return grid.tables(NumberReader(clues, point_is_usual=header.separator == ","))
 
 
-def _is_unit_row(cells: Sequence[str], layout: Layout) -> bool:
-    time = cells[layout.time].strip()
-    if any(character.isdigit() for character in time):
-        return False
-    numeric = [cells[place].strip() for place in layout.inputs if starts_with_number(cells[place])]
-    return all(cell.startswith("1/") or (cell == "1" and time) for cell in numeric)
+def _is_padded(header_line: str, separator: str) -> bool:
+    return any(cell != cell.strip() for cell in header_line.split(separator))
 
 
-def _stated_unit(in_header: str, cell: str, where: str) -> str:
-    unit = unit_in_cell(cell)
-    if in_header and unit and modelica_spelling(in_header) != modelica_spelling(unit):
-        raise UsageError(f"{where}: the unit {unit!r} contradicts {in_header!r} in the header above it.")
-    return unit or in_header
+def _restore_spaces(grid: Grid, text: str, header: HeaderRow, places: Sequence[int]) -> None:
+    """Give the cells at `places` the spaces and line ends that they have in the file."""
+    indices = {row: index for index, row in enumerate(grid.rows)}
+    reader = csv.reader(islice(io.StringIO(text, newline=""), header.last_row, None), delimiter=header.separator)
+    row = header.last_row + 1
+    with suppress(csv.Error):  # a cell of huge length, from which on the cells stay trimmed
+        for record in reader:
+            for place in places:
+                if row in indices and place < len(record):
+                    column, exact = grid.cells[place], record[place]
+                    if "\n".join(split_lines(exact)).strip() == column[indices[row]]:
+                        column[indices[row]] = exact
+            row = header.last_row + reader.line_num + 1

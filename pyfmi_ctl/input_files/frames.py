@@ -13,6 +13,7 @@ from pyfmi_ctl.input_files.columns import Column
 from pyfmi_ctl.input_files.headers import Header, HeaderMatcher, time_place
 from pyfmi_ctl.input_files.numbers import NumberReader
 from pyfmi_ctl.input_files.tables import input_tables
+from pyfmi_ctl.input_files.values import EXACT_IN_FLOAT
 from pyfmi_ctl.signals import Array, Table
 from pyfmi_ctl.variables import Variable
 
@@ -48,13 +49,15 @@ def read_input_frame(frame: pd.DataFrame, variables: Mapping[str, Variable]) -> 
 
     rows = range(len(frame))
     columns = {}
+    strings = layout.places_of("String")
     for place in layout.used:
         header, values = headers[place], series[place]
         if place == layout.time and values.dtype.kind in "mM":
             columns[place] = Column(_SOURCE, header.text, _seconds(values), rows, "s")
         else:
-            columns[place] = Column(_SOURCE, header.text, _cells(values), rows, header.unit)
-    texts = [column.cells for column in columns.values() if isinstance(column.cells, list)]
+            columns[place] = Column(_SOURCE, header.text, _cells(values, place in strings), rows, header.unit)
+    clues = [columns[place].cells for place in layout.number_places if place in columns]
+    texts = [cells for cells in clues if isinstance(cells, list)]
     return input_tables(layout, columns, NumberReader(texts, point_is_usual=True), _SOURCE)
 
 
@@ -92,8 +95,18 @@ def _seconds(values: pd.Series[Any]) -> Array:
     return np.asarray(values.to_numpy() / np.timedelta64(1, "s"), dtype=float)
 
 
-def _cells(values: pd.Series[Any]) -> list[str] | Array:
-    if values.dtype.kind in "biuf":
-        return np.array(values.to_numpy(dtype=float, na_value=np.nan))
-    texts = values.astype(str).tolist()
-    return ["" if missing else text.strip() for text, missing in zip(texts, values.isna().tolist(), strict=True)]
+def _cells(values: pd.Series[Any], is_string: bool) -> list[str] | Array:
+    if values.dtype.kind in "biuf" and not is_string:
+        numbers = np.array(values.to_numpy(dtype=float, na_value=np.nan))
+        if values.dtype.kind == "f" or not (np.abs(numbers) >= EXACT_IN_FLOAT).any():
+            return numbers
+    texts = ["" if gap else _text(value) for value, gap in zip(values.tolist(), values.isna().tolist(), strict=True)]
+    return texts if is_string else [text.strip() for text in texts]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, bytes | bytearray):
+        return value.hex()
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return " ".join(map(_text, value)) if isinstance(value, list | tuple) else str(value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from pyfmi_ctl.input_files.records import records, starts_with_number
 
 _SEPARATORS = ",;\t"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\s]*', re.IGNORECASE)
-_SEARCHED_LINES = 1000
+SEARCHED_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class HeaderRow:
     separator: str
 
 
-class _Rank(NamedTuple):
+class Rank(NamedTuple):
     """How much a row looks like the header. Earlier fields weigh more."""
 
     convincing: bool
@@ -42,8 +42,8 @@ def find_header(lines: Sequence[str], matcher: HeaderMatcher, source: str) -> He
     """The row that names the time and an input; failing that, the likeliest one, for the error to speak of."""
     declared = _SEPARATOR_LINE.fullmatch(lines[0])
     best: HeaderRow | None = None
-    best_rank: _Rank | None = None
-    for start in range(bool(declared), min(len(lines), _SEARCHED_LINES)):
+    best_rank: Rank | None = None
+    for start in range(bool(declared), min(len(lines), SEARCHED_ROWS)):
         for separator in declared[1] if declared else _SEPARATORS:
             try:
                 last_row, cells = next(records(lines, range(start, len(lines)), separator, source))
@@ -53,7 +53,7 @@ def find_header(lines: Sequence[str], matcher: HeaderMatcher, source: str) -> He
                 time = time_place(best.headers) or 0
                 if starts_with_number("".join(cells[time : time + 1])):
                     return best
-            if all(starts_with_number(cell) or not cell.strip() for cell in cells):
+            if not _has_names(cells):
                 continue
             is_comment = cells[0].startswith("#")
             if is_comment and not matcher.header(cells[0]).variables:  # as numpy.savetxt writes a header
@@ -72,10 +72,29 @@ def find_header(lines: Sequence[str], matcher: HeaderMatcher, source: str) -> He
     return best
 
 
-def _rank(headers: Sequence[Header], is_comment: bool, start: int) -> _Rank:
+def best_sheet_row(rows: Mapping[int, Mapping[int, str]], matcher: HeaderMatcher) -> tuple[int, Rank] | None:
+    """As `find_header`, for a sheet's filled cells by row and place."""
+    best: tuple[int, Rank] | None = None
+    time = None
+    for row, cells in sorted(rows.items()):
+        if time is not None and starts_with_number(cells.get(time, "")):
+            break
+        if _has_names(cells.values()):
+            headers = [matcher.header(cell) for cell in cells.values()]
+            rank = _rank(headers, headers[0].text.startswith("#"), row)
+            if best is None or rank > best[1]:
+                best, time = (row, rank), list(cells)[time_place(headers) or 0] if rank.convincing else None
+    return best
+
+
+def _has_names(cells: Iterable[str]) -> bool:
+    return any(cell.strip() and not starts_with_number(cell) for cell in cells)
+
+
+def _rank(headers: Sequence[Header], is_comment: bool, start: int) -> Rank:
     time = time_place(headers)
     has_input = any(header.names_input for place, header in enumerate(headers) if place != time)
     complete = time is not None and has_input
     only_names = not any(starts_with_number(header.text) for header in headers)
     signs = (time is not None) + has_input + (len(headers) > 1)
-    return _Rank(complete and only_names, complete, only_names, signs, not is_comment, start * complete, len(headers))
+    return Rank(complete and only_names, complete, only_names, signs, not is_comment, start * complete, len(headers))

@@ -17,17 +17,25 @@ from pyfmi_ctl.variables import Variable
 CALENDAR_NAMES = ("timestamp", "datetime", "date")
 _TIME_NAMES = ("time", "t", *CALENDAR_NAMES)  # in order of preference
 _BRACKETS = {"]": "[", ")": "(", "}": "{"}
+_SUBSCRIPTS = r"\d+(?:, ?\d+)*"
+_ELEMENT = re.compile(rf"(.+)\[({_SUBSCRIPTS})\]")
 
 
 @dataclass(frozen=True)
 class Header:
-    """A column's header, understood: the plant's variables that it may name, the time it may be, and its unit."""
+    """A column's header, understood: the plant's variables that it may name, the time it may be, and its unit.
+
+    If `is_array`, it names all of the variables, which are an array's elements in row-major order.
+    `letter` is the column's, in a sheet.
+    """
 
     text: str
     name: str
     unit: str = ""
     variables: tuple[Variable, ...] = ()
     time_name: str = ""
+    is_array: bool = False
+    letter: str = ""
 
     @property
     def names_input(self) -> bool:
@@ -41,12 +49,26 @@ class Layout:
     headers: Sequence[Header]
     time: int
     date: int | None
-    inputs: Mapping[int, Variable]
+    inputs: Mapping[int, Sequence[Variable]]
     unused: Mapping[int, str]
 
     @property
     def used(self) -> list[int]:
         return [self.time, *([] if self.date is None else [self.date]), *self.inputs]
+
+    @property
+    def unnamed(self) -> list[int]:
+        return [place for place, header in enumerate(self.headers) if not header.text]
+
+    @property
+    def number_places(self) -> list[int]:
+        """The columns that may show how the table writes its numbers."""
+        texts = self.places_of("String", "Binary")
+        return [place for place in range(len(self.headers)) if place not in texts]
+
+    def places_of(self, *types: str) -> list[int]:
+        """The columns that name a variable of one of these types, and give an input."""
+        return [place for place, variables in self.inputs.items() if variables[0].type in types]
 
 
 class HeaderMatcher:
@@ -58,6 +80,10 @@ class HeaderMatcher:
         self._by_folded_name: dict[str, list[Variable]] = defaultdict(list)
         for name, variable in variables.items():
             self._by_folded_name[_folded(name)].append(variable)
+        self._arrays = _arrays(self._variables)
+        self._arrays_by_folded_name: dict[str, list[str]] = defaultdict(list)
+        for name in self._arrays:
+            self._arrays_by_folded_name[_folded(name)].append(name)
 
     def header(self, text: str) -> Header:
         """The whole text is tried as a name first, since names too may end in brackets."""
@@ -72,26 +98,33 @@ class HeaderMatcher:
                 return Header(text, candidate, its_unit, time_name="time")
             if exact:
                 return Header(text, candidate, its_unit, (exact,))
+            may_be_array = not re.fullmatch(_SUBSCRIPTS, its_unit)  # u[9] is not the array u in a unit 9
+            if may_be_array and candidate in self._arrays:
+                return Header(text, candidate, its_unit, self._arrays[candidate], is_array=True)
             alike = tuple(self._by_folded_name.get(_folded(candidate), ()))
             time_name = re.sub(r"[ _/-]", "", _folded(candidate))
             # A capital T is a temperature.
             is_time = time_name in _TIME_NAMES and (time_name != "t" or candidate == "t")
             if alike or is_time:
                 return Header(text, candidate, its_unit, alike, time_name if is_time else "")
+            if may_be_array and len(arrays := self._arrays_by_folded_name.get(_folded(candidate), [])) == 1:
+                return Header(text, candidate, its_unit, self._arrays[arrays[0]], is_array=True)
         return Header(text, name, unit)
 
     def layout(self, headers: Sequence[Header], where: str) -> Layout:
         """Give each column its part. `where` names the header row, for errors."""
         time = time_place(headers)
-        inputs: dict[int, Variable] = {}
+        inputs: dict[int, Sequence[Variable]] = {}
+        taken: dict[str, Header] = {}
         unused: dict[int, str] = {}
         for place, header in enumerate(headers):
             if place == time:
                 continue
             if time is not None and header.time_name == headers[time].time_name:
-                raise UsageError(f"{where}: columns {time + 1} and {place + 1} both hold the time. Keep one.")
+                both = f"{headers[time].letter or time + 1} and {header.letter or place + 1}"
+                raise UsageError(f"{where}: columns {both} both hold the time. Keep one.")
             if header.names_input:
-                inputs[place] = _sole_input(header, inputs, headers, where)
+                inputs[place] = _take_inputs(header, taken, where)
             elif header.text and not header.variables and not header.name.lower().endswith(SETPOINT_SUFFIX):
                 name = header.text if header.unit[:1].isdigit() else header.name  # a subscript is no unit
                 unused[place] = str(unknown_name("input", name, self._inputs, "The plant"))
@@ -101,7 +134,7 @@ class HeaderMatcher:
             hint = next(near, None) or next(iter(unused.values()), choices)
             raise UsageError(f"{where}: no column names an input. {hint}")
         if time is None:
-            found = listing([repr(header.text) for header in headers])
+            found = listing([repr(header.text) for header in headers if header.text])
             raise UsageError(f"{where}: there is no time column among {found}. Name it 'time'.")
         date = next((place for place in unused if headers[place].time_name == "date"), None)
         return Layout(headers, time, date, inputs, unused)
@@ -147,16 +180,29 @@ def join_subscripts(cells: Sequence[str]) -> Iterator[str]:
         yield pending
 
 
-def _sole_input(header: Header, taken: Mapping[int, Variable], headers: Sequence[Header], where: str) -> Variable:
-    if len(header.variables) > 1:
+def _take_inputs(header: Header, taken: dict[str, Header], where: str) -> Sequence[Variable]:
+    if len(header.variables) > 1 and not header.is_array:
         names = " or ".join(variable.name for variable in header.variables)
         raise UsageError(f"{where}: the column {header.text!r} could be {names}. Write the exact name.")
-    (variable,) = header.variables
-    for place, other in taken.items():
-        if other is variable:
-            both = f"{headers[place].text!r} and {header.text!r}"
+    for variable in header.variables:
+        if other := taken.get(variable.name):
+            both = f"{other.text!r} and {header.text!r}"
             raise UsageError(f"{where}: the columns {both} both name the input {variable.name}. Keep one.")
-    return variable
+        taken[variable.name] = header
+    return header.variables
+
+
+def _arrays(variables: Mapping[str, Variable]) -> dict[str, tuple[Variable, ...]]:
+    """The elements of each array, in row-major order."""
+    elements: dict[str, dict[tuple[int, ...], Variable]] = defaultdict(dict)
+    for name, variable in variables.items():
+        if match := _ELEMENT.fullmatch(name):
+            elements[match[1]][tuple(map(int, match[2].split(",")))] = variable
+    return {
+        name: tuple(by_subscripts[subscripts] for subscripts in sorted(by_subscripts))
+        for name, by_subscripts in elements.items()
+        if len({variable.causality for variable in by_subscripts.values()}) == 1
+    }
 
 
 def _folded(name: str) -> str:

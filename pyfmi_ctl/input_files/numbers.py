@@ -9,9 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyfmi_ctl.input_files.columns import Column
+from pyfmi_ctl.input_files.columns import Column, StoredNumber
 from pyfmi_ctl.input_files.decoding import NARROW_FORMS
 from pyfmi_ctl.signals import Array
+
+# Of the columns that no input uses, only this many rows are kept, as a clue to the decimal mark.
+CLUE_ROWS = 1000
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
@@ -46,16 +49,23 @@ class NumberReader:
         if isinstance(column.cells, np.ndarray):
             values, faulty = column.cells, np.isinf(column.cells)
         else:
-            cells = self._with_points(column, _joined(column.cells)).split("\n")
+            cells = self.plain(column)
             try:
                 values = np.fromiter(map(float, cells), float, len(cells))
             except ValueError:
                 values = np.array([_number_or_nan(cell) if cell else math.nan for cell in cells])
             faulty = ~np.isfinite(values) & np.fromiter(map(bool, cells), bool)
-        if faulty.any():
-            index = int(faulty.argmax())
-            raise column.error(index, f"{column.shown(index)} is not a finite number.")
+        column.refuse(faulty, "is not a finite number.")
         return values
+
+    def plain(self, column: Column) -> list[str]:
+        """The cells as Python writes numbers."""
+        cells = column.cells if isinstance(column.cells, list) else column.texts()
+        if StoredNumber not in set(map(type, cells)):
+            return self._with_points(column, _joined(cells)).split("\n")
+        typed = ["" if isinstance(cell, StoredNumber) else cell for cell in cells]
+        rewritten = self._with_points(column, _joined(typed)).split("\n")
+        return [new or cell for new, cell in zip(rewritten, cells, strict=True)]
 
     def _with_points(self, column: Column, text: str) -> str:
         """Rewrite a column with decimal points and without thousands marks."""
@@ -70,6 +80,8 @@ class NumberReader:
         if not marks and not _AMBIGUOUS.search(text):
             return text
         candidates = set(marks) or self._table_marks or ({"."} if self._point_is_usual else set())
+        if len(candidates) > 1 and self._point_is_usual and "," not in text:
+            candidates = {"."}
         mark = next(iter(candidates)) if len(candidates) == 1 else None
         if mark is None or _OTHER_MARK[mark] in text:
             for match in _AMBIGUOUS.finditer(text):

@@ -13,14 +13,21 @@ _NUMBER_START = re.compile(r"\s*[-+.,]?\d")
 
 def records(lines: Sequence[str], span: range, separator: str, source: str) -> Iterator[tuple[int, list[str]]]:
     """The cells of each record in the lines at `span`, with the number of its last row."""
-    reader = csv.reader((f"{lines[index]}\n" for index in span), delimiter=separator, skipinitialspace=True)
-    last_row = span.start
-    try:
-        for cells in reader:
-            last_row = span.start + reader.line_num
-            yield last_row, cells
-    except csv.Error:  # without `strict`, only a cell of huge length
-        raise open_quote(source, last_row + 1) from None
+    start = span.start
+    while start < span.stop:
+        if len(lines[start]) > csv.field_size_limit() and '"' not in lines[start]:  # as with a large Binary value
+            yield start + 1, lines[start].split(separator)
+            start += 1
+            continue
+        rest = (f"{lines[index]}\n" for index in range(start, span.stop))
+        reader, first = csv.reader(rest, delimiter=separator, skipinitialspace=True), start
+        try:
+            for cells in reader:
+                start = first + reader.line_num
+                yield start, cells
+        except csv.Error:  # without `strict`, only a cell of huge length
+            if '"' in lines[start] or len(lines[start]) <= csv.field_size_limit():
+                raise open_quote(source, start + 1) from None
 
 
 def open_quote(source: str, row: int) -> UsageError:

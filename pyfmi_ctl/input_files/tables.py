@@ -15,15 +15,8 @@ from pyfmi_ctl.input_files.headers import CALENDAR_NAMES, Layout
 from pyfmi_ctl.input_files.numbers import NumberReader
 from pyfmi_ctl.input_files.times import read_times
 from pyfmi_ctl.input_files.timestamps import is_clock_time
-from pyfmi_ctl.input_files.unit_labels import column_conversion
-from pyfmi_ctl.signals import Array, Table
-from pyfmi_ctl.variables import Variable
-
-# Spreadsheets save truth values in the user's language.
-_TRUTH_VALUES = {
-    **dict.fromkeys(("true", "on", "yes", "wahr", "vrai", "verdadero", "vero", "waar"), "1"),
-    **dict.fromkeys(("false", "off", "no", "falsch", "faux", "falso", "onwaar"), "0"),
-}
+from pyfmi_ctl.input_files.values import element_columns, input_values
+from pyfmi_ctl.signals import Table
 
 
 def input_tables(layout: Layout, columns: Mapping[int, Column], numbers: NumberReader, where: str) -> dict[str, Table]:
@@ -38,18 +31,17 @@ def input_tables(layout: Layout, columns: Mapping[int, Column], numbers: NumberR
     times = read_times(time, numbers, layout.headers[layout.time].time_name in CALENDAR_NAMES, where)
 
     tables = {}
-    for place, variable in layout.inputs.items():
-        column = columns[place]
-        values = _input_values(column, variable, numbers, where)
-        filled = np.flatnonzero(~np.isnan(values))
-        if not len(filled):
-            raise UsageError(f"{where}: the column {column.header!r} has no values. Fill it or remove it.")
-        table = Table(times[filled], values[filled], variable.type == "Real" and variable.variability == "continuous")
-        _check_steps(table, column, filled)
-        tables[variable.name] = table
+    for place, elements in layout.inputs.items():
+        for column, variable in element_columns(columns[place], elements):
+            filled, values = input_values(column, variable, numbers, where)
+            if not len(filled):
+                raise UsageError(f"{where}: the {column.label} has no values. Fill it or remove it.")
+            table = Table(times[filled], values, variable.type == "Real" and variable.variability == "continuous")
+            _check_steps(table, column, filled)
+            tables[variable.name] = table
     for place, hint in unused.items():
         message = f"{time.source}: the column {layout.headers[place].text!r} is not used. {hint}"
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        warnings.warn(message, ModelWarning, stacklevel=5)
     return tables
 
 
@@ -58,7 +50,7 @@ def _without_empty_rows(layout: Layout, columns: Mapping[int, Column]) -> Mappin
     timed = _filled(time)
     if not timed.all():
         for place in layout.inputs:
-            _refuse(columns[place], _filled(columns[place]) & ~timed, "has no time.")
+            columns[place].refuse(_filled(columns[place]) & ~timed, "has no time.")
         kept = np.flatnonzero(timed).tolist()
         rows = [time.rows[index] for index in kept]
         columns = {place: _select(column, kept, rows) for place, column in columns.items()}
@@ -69,34 +61,12 @@ def _without_empty_rows(layout: Layout, columns: Mapping[int, Column]) -> Mappin
 
 def _filled(column: Column) -> NDArray[np.bool_]:
     cells = column.cells
-    return ~np.isnan(cells) if isinstance(cells, np.ndarray) else np.fromiter(map(bool, cells), bool)
+    return ~np.isnan(cells) if isinstance(cells, np.ndarray) else np.fromiter(map(bool, map(str.strip, cells)), bool)
 
 
 def _select(column: Column, kept: list[int], rows: Sequence[int]) -> Column:
     cells = column.cells
     return replace(column, cells=cells[kept] if isinstance(cells, np.ndarray) else [cells[i] for i in kept], rows=rows)
-
-
-def _input_values(column: Column, variable: Variable, numbers: NumberReader, where: str) -> Array:
-    if variable.type == "String":
-        raise UsageError(f"{where}: {variable.name} is a String input, and a table can only give numbers.")
-    factor, offset = column_conversion(column, variable, where)
-    if variable.type == "Boolean" and isinstance(column.cells, list):
-        column = replace(column, cells=[_TRUTH_VALUES.get(cell.lower(), cell) for cell in column.cells])
-    values = numbers.read(column)
-    if (factor, offset) != (1, 0):
-        with np.errstate(over="ignore"):
-            values = factor * values + offset
-        _refuse(column, np.isinf(values), f"is not a finite number in {variable.unit}.")
-        if variable.type != "Real":  # the conversion's rounding error is no fraction
-            values = np.where(np.isclose(values, values.round(), rtol=1e-14, atol=0), values.round(), values)
-    if variable.type == "Boolean":
-        faulty = (values != 0) & (values != 1) & ~np.isnan(values)
-        _refuse(column, faulty, f"is not true, false, 1 or 0, which the Boolean input {variable.name} needs.")
-    elif variable.type != "Real":
-        faulty = np.abs(values - values.round()) > 0
-        _refuse(column, faulty, f"is not a whole number, which the {variable.type} input {variable.name} needs.")
-    return values
 
 
 def _check_steps(table: Table, column: Column, indices: NDArray[np.intp]) -> None:
@@ -108,10 +78,4 @@ def _check_steps(table: Table, column: Column, indices: NDArray[np.intp]) -> Non
     if len(lost):
         index = int(indices[lost[0]])
         cause = "is one of three or more values at one time, and a step has only two. Write the times with more digits."
-        raise column.error(index, f"{column.shown(index)} {cause}")
-
-
-def _refuse(column: Column, faulty: NDArray[np.bool_], cause: str) -> None:
-    if faulty.any():
-        index = int(faulty.argmax())
         raise column.error(index, f"{column.shown(index)} {cause}")

@@ -52,9 +52,7 @@ def _numeric_times(column: Column, numbers: NumberReader, is_calendar: bool, whe
         )
     with np.errstate(over="ignore"):
         times = (times - times[0] if is_calendar else times) * factor
-    if np.isinf(times).any():
-        index = int(np.isinf(times).argmax())
-        raise column.error(index, f"{column.shown(index)} is not a finite number of seconds.")
+    column.refuse(np.isinf(times), "is not a finite number of seconds.")
     return times
 
 

@@ -7,7 +7,7 @@ import unicodedata
 
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.input_files.columns import Column
-from pyfmi_ctl.units import conversion, parse_unit
+from pyfmi_ctl.units import AMBIGUOUS_UNITS, GAUGE_UNITS, conversion, parse_unit
 from pyfmi_ctl.variables import Variable
 
 # Each pattern's match, in any letter case, becomes the Modelica spelling.
@@ -23,6 +23,17 @@ _SPELLINGS = {
     r"\b(mins?|minutes?)\b": "min",
     r"\b(hrs?|hours?)\b": "h",
     r"\bdays?\b": "d",
+    r"(?<=bar|psi)\s*\(?(g|gauge)\b\)?|(?<=pa)\s*\(?(g|gauge)\b\)?": "g",
+    r"(?<=bar|psi)\s*\(?(a|abs)\b\)?|(?<=pa)\s*(\(a\)|\(?abs\b\)?)": "a",
+    r"\bbar(?=[ag]?\b)": "bar",
+    r"\bpsi(?=[ag]?\b)": "psi",
+    r"\bkpa(?=[ag]?\b)": "kPa",
+    r"\b(in|inch|inches)\b": "in",
+    r"\bmm\s*hg\b": "mmHg",
+    r"\bmm\s*(h2o|wc)\b": "mmH2O",
+    r"\bin\s*(h2o|wc)\b": "inH2O",
+    r"\btorr\b": "torr",
+    r"\b(us\s*)?gpm\b": "gpm",
     r"\^|\*\*": "",
     r"\s*[*·⋅]\s*|\s+": ".",
     "μ": "u",
@@ -44,6 +55,25 @@ def is_time_unit(label: str) -> bool:
     return conversion(modelica_spelling(label), "s") is not None
 
 
+def label_conversion(source: str, target: str) -> tuple[float, float] | None:
+    """As `units.conversion`, for units as people write them, and for gauge pressures."""
+    old, new = modelica_spelling(source), modelica_spelling(target)
+    if old == new:
+        return 1.0, 0.0
+    absolute_old, absolute_new = GAUGE_UNITS.get(old, old), GAUGE_UNITS.get(new, new)
+    found = None if _ambiguity(old) else conversion(absolute_old, absolute_new)
+    atmospheres = (old in GAUGE_UNITS) - (new in GAUGE_UNITS)
+    if found and atmospheres and (atmosphere := conversion("atm", absolute_new)):
+        return found[0], atmospheres * atmosphere[0]
+    return found
+
+
+def _ambiguity(unit: str) -> str:
+    """Why a unit has no one meaning; empty if it has."""
+    causes = (cause for pattern, cause in AMBIGUOUS_UNITS.items() if re.search(rf"\b({pattern})\b", unit, re.I))
+    return next(causes, "")
+
+
 def column_conversion(column: Column, variable: Variable, where: str) -> tuple[float, float]:
     """The factor and offset from the column's unit to the variable's. `where` names the row that states the unit."""
     if column.unit in ("", variable.unit):
@@ -51,14 +81,18 @@ def column_conversion(column: Column, variable: Variable, where: str) -> tuple[f
     unit = modelica_spelling(column.unit)
     if not variable.unit and unit == "1":
         return 1.0, 0.0
-    if variable.unit and (found := conversion(unit, modelica_spelling(variable.unit))):
+    if variable.unit and (found := label_conversion(column.unit, variable.unit)):
         return (found[0], 0.0) if variable.is_difference else found
     if column.unit == variable.display_unit and (variable.display_factor, variable.display_offset) != (1, 0):
         return 1 / variable.display_factor, -variable.display_offset / variable.display_factor
     if not variable.unit:
         cause = f"{variable.name} declares no unit to convert {column.unit!r} to. Leave the unit out."
-    elif parse_unit(unit) is None:
+    elif reason := _ambiguity(unit):
+        cause = f"the unit {column.unit!r} is ambiguous: {reason}. Give {variable.name} in {variable.unit}."
+    elif unit not in GAUGE_UNITS and GAUGE_UNITS.keys() & re.findall("[A-Za-z]+", unit):
+        cause = f"a gauge pressure cannot be part of a unit, as in {column.unit!r}. Write bar, psi or kPa in it."
+    elif parse_unit(GAUGE_UNITS.get(unit, unit)) is None:
         cause = f"the unit {column.unit!r} is unknown. {variable.name} is in {variable.unit}."
     else:
         cause = f"the unit {column.unit!r} cannot be converted to {variable.unit}, the unit of {variable.name}."
-    raise UsageError(f"{where}, column {column.header!r}: {cause}")
+    raise UsageError(f"{where}, {column.label}: {cause}")

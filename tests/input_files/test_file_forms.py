@@ -84,7 +84,7 @@ def test_values_without_a_header_are_reported(read):
         (bytes(range(256)), "is a binary file"),
         (bytes(100), "is a binary file"),
         (CLEAN.encode("utf-16")[:-1], "damaged"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Save the sheet as CSV"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", r"\(\.xls\) or has a password.*Save it as \.xlsx"),
         ("time,Voltage\n", "no rows of values"),
         ("0,1\n1,2\n", "has no header"),
         ("time Voltage\n0 1\n", "row 1: .* commas, semicolons or tabs"),
@@ -104,18 +104,19 @@ def test_unusable_file(read, content, message):
 def test_missing_file_folder_and_workbook(tmp_path, variables):
     with zipfile.ZipFile(tmp_path / "feed.xlsx", "w") as workbook:
         workbook.writestr("xl/workbook.xml", "<workbook/>")
-    for name, message in [("none.csv", "does not exist"), ("", "is a folder"), ("feed.xlsx", "Save the sheet as CSV")]:
+    for name, message in [("none.csv", "does not exist"), ("", "is a folder"), ("feed.xlsx", "without a workbook")]:
         with pytest.raises(UsageError, match=message):
             read_input_file(str(tmp_path / name), variables)
 
 
-def test_reading_a_file_does_not_import_pandas(tmp_path):
+def test_reading_a_file_does_not_import_pandas_or_openpyxl(tmp_path):
     (tmp_path / "feed.csv").write_text("time,u\n2024-03-01 08:00,1\n")
     script = (
         "import sys\n"
         "from pyfmi_ctl.input_files import read_input_file\n"
         "from pyfmi_ctl.variables import Variable\n"
-        "print(*read_input_file(sys.argv[1], {'u': Variable(name='u', causality='input')}), 'pandas' in sys.modules)"
+        "print(*read_input_file(sys.argv[1], {'u': Variable(name='u', causality='input')}))\n"
+        "print('pandas' in sys.modules or 'openpyxl' in sys.modules)"
     )
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "feed.csv"], text=True)
     assert output.split() == ["u", "False"]

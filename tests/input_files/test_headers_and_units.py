@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import constants
 
 from pyfmi_ctl.errors import ModelWarning, UsageError
 from pyfmi_ctl.input_files import read_input_file
@@ -23,6 +24,22 @@ from pyfmi_ctl.variables import Variable
         ("share [%]", "share", 0.36),
         ("share [°Brix]", "share", 0.36),
         ("share [-]", "share", 36),
+        ("p [barg]", "p", 36e5 + constants.atm),
+        ("p (Bar(g))", "p", 36e5 + constants.atm),
+        ("p [mbar g]", "p", 3600 + constants.atm),
+        ("p [KPAG]", "p", 36e3 + constants.atm),
+        ("p [MPa(g)]", "p", 36e6 + constants.atm),
+        ("p [PSIG]", "p", 36 * 6894.757293168 + constants.atm),
+        ("p [bar abs]", "p", 36e5),
+        ("p [kPa(a)]", "p", 36e3),
+        ("p [Torr]", "p", 36 * constants.torr),
+        ("p [mm H₂O]", "p", 36 * constants.g),
+        ("p [in WC]", "p", 36 * 25.4 * constants.g),
+        ("dp [barg]", "dp", 36e5),
+        ("gauge [bara]", "gauge", 36 - 1.01325),
+        ("gauge [kPag]", "gauge", 0.36),
+        ("flow [GPM]", "flow", 36 * constants.gallon_US / 60),
+        ("depth [inches]", "depth", 36 * constants.inch),
         ("depth [fathom]", "depth", 65.8368),
         ("u[1]", "u[1]", 36),
         ("u[1] [kg/min]", "u[1]", 0.6),
@@ -62,7 +79,14 @@ def test_units_in_the_header_or_under_it(read, head):
         ("Run 3\ntime,note,Voltge", r"row 2: no column names an input.*'Voltge'\. Did you mean Voltage\?"),
         ("time,u[2]", r"no input 'u\[2\]'\. Did you mean u\[1\]"),
         ("time,level", "no column names an input. The plant's inputs are: Voltage"),
-        ("time,label", "label is a String input"),
+        ("time,label [kg]", "label declares no unit"),
+        ("time,flow [Nm³/h]", "'Nm³/h' is ambiguous: a normal or standard volume"),
+        ("time,flow [nm3/h]", "'nm3/h' is ambiguous"),
+        ("time,flow [SCFM]", "'SCFM' is ambiguous"),
+        ("time,flow [gal/min]", "'gal/min' is ambiguous: a US gallon"),
+        ("time,u[1] [ton/h]", "'ton/h' is ambiguous"),
+        ("time,p [barg/s]", "a gauge pressure cannot be part of a unit"),
+        ("time,T [barg]", "'barg' cannot be converted to K"),
     ],
 )
 def test_unusable_header(read, head, message):

@@ -1,0 +1,82 @@
+"""From a path to the reader of its format. The content tells the format, whatever the extension says."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.input_files.delimited import read_delimited
+from pyfmi_ctl.signals import Table
+from pyfmi_ctl.variables import Variable
+
+_ZIP, _COMPOUND_FILE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def read_input_file(path: str | os.PathLike[str], variables: Mapping[str, Variable]) -> dict[str, Table]:
+    """Read a table of input values over time.
+
+    Parameters
+    ----------
+    path : str or path
+        A CSV, TSV, .xlsx or .xlsm file with a time column and a column for each input that it sets.
+        ``file.xlsx#Sheet`` chooses a sheet.
+    variables : mapping of str to Variable
+        All of the plant's variables.
+
+    Returns
+    -------
+    dict of str to Table
+        For each input with a column, its values in its own unit over seconds.
+
+    Raises
+    ------
+    UsageError
+        If the file is unreadable or ambiguous, or holds a value that its input cannot take.
+
+    Warns
+    -----
+    ModelWarning
+        For each column that names neither a variable of the plant nor a set point.
+    """
+    file, sheet = file_and_sheet(path)
+    data = _text_or_signature(file)
+    if data == _COMPOUND_FILE:
+        raise UsageError(
+            f"{file} is an Excel 97-2003 workbook (.xls) or has a password, and neither can be read. "
+            "Save it as .xlsx without a password, or as CSV."
+        )
+    if data == _ZIP:
+        from pyfmi_ctl.input_files.workbooks import read_workbook  # openpyxl is slow to import
+
+        return read_workbook(file, sheet, variables)
+    if sheet is not None:
+        raise UsageError(f"{file} is no workbook, so it has no sheet {sheet!r}.")
+    return read_delimited(data, str(file), variables)
+
+
+def file_and_sheet(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Part ``file.xlsx#Sheet``. Both names may hold a ``#``, so the longest that is a file's wins."""
+    text = os.fspath(path)
+    if not os.path.exists(text):
+        for place in reversed(range(len(text))):
+            if text[place] == "#" and os.path.isfile(text[:place]):
+                return Path(text[:place]), text[place + 1 :]
+    return Path(text), None
+
+
+def _text_or_signature(file: Path) -> bytes:
+    """The file is opened once, since it may be a pipe."""
+    if os.path.isdir(file):
+        raise UsageError(f"{file} is a folder, not an input file.")
+    try:
+        with file.open("rb") as stream:
+            start = stream.read(len(_ZIP))
+            if start == _ZIP and not stream.seekable():
+                raise UsageError(f"{file} is a pipe, and a workbook can only be read from a file.")
+            return start if start in (_ZIP, _COMPOUND_FILE) else start + stream.read()
+    except FileNotFoundError:
+        raise UsageError(f"The input file {file} does not exist.") from None
+    except OSError as error:
+        raise UsageError(f"Cannot read {file}: {error.strerror or error}.") from error

@@ -1,0 +1,5 @@
+"""Input tables from .xlsx and .xlsm workbooks."""
+
+from pyfmi_ctl.input_files.workbooks.sheets import read_workbook
+
+__all__ = ["read_workbook"]

@@ -1,0 +1,85 @@
+"""The XML parts of a workbook's zip file, read in bounded memory."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+from lxml import etree
+from openpyxl.xml.constants import SHEET_MAIN_NS
+
+from pyfmi_ctl.archives import MIB, check_xml
+from pyfmi_ctl.errors import UsageError
+
+MAIN = f"{{{SHEET_MAIN_NS}}}"
+
+# Lists of sheets and styles are held whole. Cells and their texts pass by, so there may be more of them.
+_MOST_HELD_BYTES, _MOST_HELD_PARTS = 32 * MIB, 1_000_000
+_MOST_STREAMED_PARTS = 50_000_000
+_MOST_ELEMENT_BYTES = 4 * MIB
+_BLOCK = MIB // 16
+
+
+class Parts:
+    """Stands in for the archive, so that openpyxl too reads only what has been checked."""
+
+    def __init__(self, archive: zipfile.ZipFile, source: str) -> None:
+        self._archive, self._source = archive, source
+        self._checked: set[str] = set()
+
+    def read(self, name: str) -> bytes:
+        if self._entry(name).file_size > _MOST_HELD_BYTES:
+            raise self._refusal(name, f"it is larger than the limit of {_MOST_HELD_BYTES // MIB} MiB")
+        self._check(name, _MOST_HELD_PARTS)
+        return self._archive.read(name)
+
+    def elements(self, name: str, root_tag: str, *tags: str) -> Iterator[Any]:
+        """Each element with one of the `tags`, which is forgotten soon after."""
+        self._check(name, _MOST_STREAMED_PARTS)
+        parser: Any = etree.XMLPullParser(
+            ("start", "end"), tag=(root_tag, *tags), resolve_entities=False, remove_comments=True, remove_pis=True
+        )
+        root, unfinished_bytes = None, 0
+        with self._archive.open(name) as stream:
+            while block := stream.read(_BLOCK):
+                parser.feed(block)
+                for event, element in parser.read_events():
+                    if root is None:
+                        root = element.getroottree().getroot()
+                    elif event == "end" and element.tag != root_tag:
+                        unfinished_bytes = 0
+                        yield element
+                if root is None or root.tag != root_tag:
+                    raise ValueError(f"{name} does not start with <{root_tag.removeprefix(MAIN)}>")
+                if _forget_finished(root, tags):
+                    unfinished_bytes += len(block)
+                if unfinished_bytes > _MOST_ELEMENT_BYTES:
+                    limit = f"the limit of {_MOST_ELEMENT_BYTES // MIB} MiB"
+                    raise self._refusal(name, f"a row or a text is larger than {limit}")
+        parser.close()
+
+    def _entry(self, name: str) -> zipfile.ZipInfo:
+        try:
+            return self._archive.getinfo(name)
+        except KeyError:
+            raise ValueError(f"{name} is missing") from None
+
+    def _check(self, name: str, most_parts: int) -> None:
+        if (key := f"{name} {most_parts}") not in self._checked:
+            with self._archive.open(self._entry(name)) as stream:
+                check_xml(stream, f"{name} in {self._source}", most_parts)
+            self._checked.add(key)
+
+    def _refusal(self, name: str, cause: str) -> UsageError:
+        return UsageError(f"{name} in {self._source} is refused: {cause}.")
+
+
+def _forget_finished(element: Any, tags: tuple[str, ...]) -> bool:
+    """Drop all but the last child at each depth. Tells whether that path ends at one of the `tags`, kept whole."""
+    while element.tag not in tags:
+        if not len(element):
+            return False
+        del element[:-1]
+        element = element[0]
+    return True

@@ -1,0 +1,140 @@
+"""Which sheet holds the inputs, and its table."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from openpyxl.utils import get_column_letter
+
+from pyfmi_ctl.errors import UsageError, listing, unknown_name
+from pyfmi_ctl.input_files.body import is_comment
+from pyfmi_ctl.input_files.columns import Column, StoredNumber
+from pyfmi_ctl.input_files.grid import Grid
+from pyfmi_ctl.input_files.header_row import SEARCHED_ROWS, Rank, best_sheet_row
+from pyfmi_ctl.input_files.headers import HeaderMatcher
+from pyfmi_ctl.input_files.numbers import NumberReader
+from pyfmi_ctl.input_files.workbooks.book import Book, Cells, Sheet, filled_rows, opened_book
+from pyfmi_ctl.input_files.workbooks.cells import Clock, Duration, Faulty
+from pyfmi_ctl.signals import Table
+from pyfmi_ctl.variables import Variable
+
+_MOST_TABLE_CELLS = 20_000_000  # with the empty ones
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A sheet, and the row that looks most like its header."""
+
+    sheet: Sheet
+    cells: Cells
+    header_row: int
+    rank: Rank
+
+
+def read_workbook(file: Path, sheet_name: str | None, variables: Mapping[str, Variable]) -> dict[str, Table]:
+    """Read the named sheet, or else the one visible sheet that has a time column and an input."""
+    matcher = HeaderMatcher(variables)
+    with opened_book(file) as book:
+        found = _sole_table(book, matcher) if sheet_name is None else _named_table(book, sheet_name, matcher)
+    return _tables(found, matcher, f"{file}, sheet {found.sheet.name!r}")
+
+
+def _named_table(book: Book, name: str, matcher: HeaderMatcher) -> _Candidate:
+    alike = [sheet for sheet in book.sheets if sheet.name.strip().casefold() == name.strip().casefold()]
+    if not alike:
+        raise unknown_name("sheet of cells", name, [sheet.name for sheet in book.sheets], book.source)
+    sheet = max(alike, key=lambda sheet: sheet.name == name)
+    if found := _candidate(sheet, book.cells(sheet), matcher):
+        return found
+    raise UsageError(f"{book.source}, sheet {sheet.name!r} has no header. A row must name the time and the inputs.")
+
+
+def _sole_table(book: Book, matcher: HeaderMatcher) -> _Candidate:
+    """Failing that, the likeliest sheet, for the error to speak of."""
+    visible = _candidates(book, [sheet for sheet in book.sheets if not sheet.is_hidden], matcher)
+    # A list of settings may have a time and an input in one row too, but with numbers beside them.
+    fitting = [c for c in visible if c.rank.convincing] or [c for c in visible if c.rank.complete]
+    if len(fitting) > 1:
+        raise UsageError(f"{book.source}: several sheets have a time column and an input: {_choice(book, fitting)}")
+    if fitting:
+        return fitting[0]
+    hidden = _candidates(book, [sheet for sheet in book.sheets if sheet.is_hidden], matcher)
+    if fitting := [candidate for candidate in hidden if candidate.rank.complete]:
+        raise UsageError(f"{book.source}: only hidden sheets have a time column and an input: {_choice(book, fitting)}")
+    if not visible:
+        raise UsageError(f"{book.source} has no sheet with a header. A row must name the time and the inputs.")
+    return max(visible, key=lambda candidate: (candidate.rank.signs, candidate.rank.only_names))
+
+
+def _choice(book: Book, candidates: list[_Candidate]) -> str:
+    names = [candidate.sheet.name for candidate in candidates]
+    return f"{listing(list(map(repr, names)))}. Choose one, as in '{book.source}#{names[0]}'."
+
+
+def _candidates(book: Book, sheets: list[Sheet], matcher: HeaderMatcher) -> list[_Candidate]:
+    """Of several sheets, only those whose first rows name an input are read to the end."""
+    found = []
+    for sheet in sheets:
+        cells = book.cells(sheet, SEARCHED_ROWS) if len(sheets) > 1 else {}
+        texts = {text for column in cells.values() for text in column.values() if type(text) is str}
+        if len(sheets) == 1 or any(matcher.header(text).names_input for text in texts):
+            cells = book.cells(sheet)
+        found.append(_candidate(sheet, cells, matcher))
+    return [candidate for candidate in found if candidate]
+
+
+def _candidate(sheet: Sheet, cells: Cells, matcher: HeaderMatcher) -> _Candidate | None:
+    last = max(filled_rows(cells)[:SEARCHED_ROWS], default=0)
+    head: dict[int, dict[int, str]] = defaultdict(dict)
+    for place in sorted(cells):
+        for row, text in cells[place].items():
+            if row <= last:
+                head[row][place] = text
+    best = best_sheet_row(head, matcher)
+    return _Candidate(sheet, cells, *best) if best else None
+
+
+def _tables(found: _Candidate, matcher: HeaderMatcher, source: str) -> dict[str, Table]:
+    cells, top = found.cells, found.header_row
+    headers = [
+        replace(matcher.header(cells.get(place, {}).get(top, "")), letter=get_column_letter(place + 1))
+        for place in range(max(cells) + 1)
+    ]
+    layout = matcher.layout(headers, f"{source}, row {top}")
+
+    used = {place: cells[place] for place in layout.used}
+    first, times = cells[min(place for place, header in enumerate(headers) if header.text)], used[layout.time]
+    rows = [r for r in filled_rows(used) if r > top and not is_comment(first.get(r, ""), times.get(r, ""))]
+    if len(rows) * len(used) > _MOST_TABLE_CELLS:
+        raise UsageError(f"{source} is refused: its table spans more than {_MOST_TABLE_CELLS:,} cells.")
+    strings = layout.places_of("String")
+    columns = {place: [column.get(row, "") for row in rows] for place, column in used.items()}
+    for place in columns.keys() - strings:
+        columns[place] = [cell.strip() if type(cell) is str else cell for cell in columns[place]]
+    for place, texts in columns.items():
+        column = Column(source, headers[place].text, texts, rows, letter=headers[place].letter)
+        for index, cell in enumerate(texts):
+            if isinstance(cell, Faulty):
+                raise column.error(index, f"{column.shown(index)} {cell.cause}")
+    grid = Grid(source, layout, top, rows, columns)
+    _keep_start_of_durations(grid)
+
+    def under_header(place: int) -> list[str]:
+        return [text for row, text in cells.get(place, {}).items() if row > grid.unit_row and text.strip()]
+
+    columns.update({place: under_header(place) for place in layout.unnamed})
+    clues = [[t.strip() for t in under_header(p) if not isinstance(t, StoredNumber)] for p in layout.number_places]
+    return grid.tables(NumberReader(clues, point_is_usual=False))
+
+
+def _keep_start_of_durations(grid: Grid) -> None:
+    """Clock times count from the first row, but time elapsed is taken as it stands."""
+    place = grid.layout.time
+    times = list(filter(None, grid.cells[place]))
+    is_elapsed = times and isinstance(times[0], Duration) and all(isinstance(cell, Clock) for cell in times)
+    if is_elapsed and grid.layout.date is None:
+        grid.cells[place] = [cell.seconds() if isinstance(cell, Clock) else "" for cell in grid.cells[place]]
+        grid.units[place] = "s"
