@@ -24,10 +24,10 @@ _CONTROL_CHARACTER = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _HEAD = 8192
 
 
-def decoded(data: bytes, source: str, names: Iterable[str]) -> str:
-    """The text of the file named `source`. `names` are words that may tell its code page."""
+def decoded(data: bytes, source: str, names: Iterable[str]) -> tuple[str, str]:
+    """The text of the file named `source`, and its encoding if that is a guess. `names` may tell its code page."""
     try:
-        text = _decode(data, names)
+        text, guess = _decode(data, names)
     except UnicodeDecodeError as error:
         raise UsageError(f"{source} is binary or damaged {error.encoding} text. Save the table as CSV.") from None
     head = text[:_HEAD]
@@ -36,24 +36,24 @@ def decoded(data: bytes, source: str, names: Iterable[str]) -> str:
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # some loggers pad the end, or mark it with Ctrl-Z
     if not text or text.isspace():
         raise UsageError(f"{source} is empty.")
-    return text
+    return text, guess
 
 
 def split_lines(text: str) -> list[str]:
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def _decode(data: bytes, names: Iterable[str]) -> str:
+def _decode(data: bytes, names: Iterable[str]) -> tuple[str, str]:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
-            return data.decode(encoding)
+            return data.decode(encoding), ""
     # Mostly Latin text in UTF-16 has a zero in every other byte.
     even, odd = data[:_HEAD:2], data[1:_HEAD:2]
     for encoding, low, high in (("utf-16-le", even, odd), ("utf-16-be", odd, even)):
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
-            return data.decode(encoding)
+            return data.decode(encoding), ""
     with suppress(UnicodeDecodeError):
-        return data.decode("utf-8")
+        return data.decode("utf-8"), ""
 
     # Digits and separators are the same in all code pages. Only names and units differ, so they decide.
     data = data.removeprefix(codecs.BOM_UTF8)
@@ -63,4 +63,6 @@ def _decode(data: bytes, names: Iterable[str]) -> str:
         head = data[:_HEAD].decode(encoding, errors="replace")
         return sum(clue in head for clue in clues)
 
-    return data.decode(max(("utf-8", *_CODE_PAGES), key=lambda e: (clues_found(e), e != "utf-8")), errors="replace")
+    # A clue in UTF-8 is no chance, while ° in UTF-8 reads as Â° in a code page.
+    guess = max(("utf-8", *_CODE_PAGES), key=lambda e: (found := clues_found(e), (e == "utf-8") == (found > 0)))
+    return data.decode(guess, errors="replace"), guess

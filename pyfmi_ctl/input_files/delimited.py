@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import csv
 import io
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 
+from pyfmi_ctl.errors import ModelWarning
 from pyfmi_ctl.files import spreadsheet_text
 from pyfmi_ctl.input_files.body import body_columns, body_rows
+from pyfmi_ctl.input_files.columns import Column
 from pyfmi_ctl.input_files.decoding import decoded, split_lines
 from pyfmi_ctl.input_files.grid import Grid
 from pyfmi_ctl.input_files.header_row import HeaderRow, find_header
@@ -21,7 +24,7 @@ from pyfmi_ctl.variables import Variable
 
 def read_delimited(data: bytes, source: str, variables: Mapping[str, Variable]) -> dict[str, Table]:
     """`source` names the file that `data` is the content of."""
-    text = decoded(data, source, variables)
+    text, guessed_encoding = decoded(data, source, variables)
     lines = split_lines(text)
     matcher = HeaderMatcher(variables)
     header = find_header(lines, matcher, source)
@@ -34,11 +37,23 @@ def read_delimited(data: bytes, source: str, variables: Mapping[str, Variable]) 
             _restore_spaces(grid, text, header, strings)
         for place in strings:
             cells[place] = [cell[1:] if spreadsheet_text(cell[1:]) == cell else cell for cell in cells[place]]
+            if guessed_encoding:
+                _warn_of_guess(grid.column(place), guessed_encoding)
 
     body = body_rows(lines, range(header.last_row, len(lines)), header, layout.time, source)
     head = list(islice((in_row for row, in_row in body if row > grid.unit_row and "".join(in_row).strip()), CLUE_ROWS))
     clues = [cells.get(place) or [in_row[place].strip() for in_row in head] for place in layout.number_places]
     return grid.tables(NumberReader(clues, point_is_usual=header.separator == ","))
+
+
+def _warn_of_guess(column: Column, encoding: str) -> None:
+    """Numbers are the same in all code pages, but texts are not."""
+    for index, text in enumerate(column.texts()):
+        if not text.isascii() and (encoding != "utf-8" or "\N{REPLACEMENT CHARACTER}" in text):
+            doubt = f"the file's encoding is uncertain, and as {encoding} this cell reads {column.shown(index)}."
+            advice = "If that is wrong, save the file as UTF-8."
+            warnings.warn(str(column.error(index, f"{doubt} {advice}")), ModelWarning, stacklevel=4)
+            return
 
 
 def _is_padded(header_line: str, separator: str) -> bool:

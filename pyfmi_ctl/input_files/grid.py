@@ -13,6 +13,8 @@ from pyfmi_ctl.input_files.tables import input_tables
 from pyfmi_ctl.input_files.unit_labels import modelica_spelling
 from pyfmi_ctl.signals import Table
 
+_DASHES = ("-", "\N{EN DASH}")
+
 
 class Grid:
     """The `cells` of the layout's used and unnamed columns, by place. A row of units is taken out of them.
@@ -62,6 +64,8 @@ class Grid:
         header = self.layout.headers[place]
         # A header that is merged over both rows is in this one too.
         unit = "" if cell == header.text and header.letter else unit_in_cell(cell)
+        if header.unit and unit in _DASHES:
+            return header.unit
         if header.unit and unit and modelica_spelling(header.unit) != modelica_spelling(unit):
             cause = f"the unit {unit!r} contradicts {header.unit!r} in the header above it."
             raise UsageError(f"{self.source}, row {self.unit_row}: {cause}")

@@ -141,9 +141,9 @@ class HeaderMatcher:
 
 
 def time_place(headers: Sequence[Header]) -> int | None:
-    """The place of the column with the best claim to be the time."""
-    claims = [(_TIME_NAMES.index(header.time_name), place) for place, header in enumerate(headers) if header.time_name]
-    return min(claims)[1] if claims else None
+    """The place of the column with the best claim to be the time. A ``t`` that may be the input ``T`` comes last."""
+    claims = [(h.names_input, _TIME_NAMES.index(h.time_name), place) for place, h in enumerate(headers) if h.time_name]
+    return min(claims)[-1] if claims else None
 
 
 def split_unit(text: str) -> tuple[str, str]:

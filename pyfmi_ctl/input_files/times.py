@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pyfmi_ctl.input_files.columns import Column
@@ -20,12 +18,10 @@ _SPREADSHEET_DAYS = (36_526, 73_051)  # the years 2000 to 2099
 
 def read_times(column: Column, numbers: NumberReader, is_calendar: bool, where: str) -> Array:
     """Times that never fall. `is_calendar` says that the header promises timestamps; `where` names its unit's row."""
-    if column.unit in ("S", "H", "D"):  # from a header in capitals
-        column = replace(column, unit=column.unit.lower())
     first = column.cells[0]
     if isinstance(first, str) and is_timestamp(first):
         # Above timestamps, brackets may as well hold a format or a zone.
-        if parse_unit(modelica_spelling(column.unit)):
+        if (unit := modelica_spelling(column.unit)) != "1" and parse_unit(unit):
             column_conversion(column, _TIME, where)
         times = elapsed_seconds(column)
         advice = " If the clocks were changed, export the times in UTC or with their offset."

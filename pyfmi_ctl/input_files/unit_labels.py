@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from itertools import product
 
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.input_files.columns import Column
@@ -74,6 +75,21 @@ def _ambiguity(unit: str) -> str:
     return next(causes, "")
 
 
+def _readings_in_any_case(label: str, target: str) -> dict[tuple[float, float], str]:
+    """The conversions of a label such as ``KG/H``, whose letter case was lost, each with a spelling that gives it."""
+    pieces = re.split("([A-Za-z]+)", modelica_spelling(label))
+    words = pieces[1::2]
+    has_lost_case = label.isupper() or label.islower() or re.search(r"\bK[A-Za-z]", label)
+    if not has_lost_case or len(words) > 5 or any(len(word) > 5 for word in words):
+        return {}
+    choices = [[piece] for piece in pieces]
+    for place, word in enumerate(words):
+        spellings = map("".join, product(*zip(word.lower(), word.upper(), strict=True)))
+        choices[2 * place + 1] = [spelling for spelling in spellings if parse_unit(spelling)]
+    units = map("".join, product(*choices))
+    return {found: unit for unit in units if (found := label_conversion(unit, target))}
+
+
 def column_conversion(column: Column, variable: Variable, where: str) -> tuple[float, float]:
     """The factor and offset from the column's unit to the variable's. `where` names the row that states the unit."""
     if column.unit in ("", variable.unit):
@@ -81,12 +97,18 @@ def column_conversion(column: Column, variable: Variable, where: str) -> tuple[f
     unit = modelica_spelling(column.unit)
     if not variable.unit and unit == "1":
         return 1.0, 0.0
-    if variable.unit and (found := label_conversion(column.unit, variable.unit)):
-        return (found[0], 0.0) if variable.is_difference else found
-    if column.unit == variable.display_unit and (variable.display_factor, variable.display_offset) != (1, 0):
+    found = label_conversion(column.unit, variable.unit)
+    is_displayed = column.unit == variable.display_unit and (variable.display_factor, variable.display_offset) != (1, 0)
+    if is_displayed and not found:
         return 1 / variable.display_factor, -variable.display_offset / variable.display_factor
+    readings = {found: unit} if found else _readings_in_any_case(column.unit, variable.unit)
+    if len(readings) == 1:
+        ((factor, offset),) = readings
+        return factor, 0.0 if variable.is_difference else offset
     if not variable.unit:
         cause = f"{variable.name} declares no unit to convert {column.unit!r} to. Leave the unit out."
+    elif readings:
+        cause = f"the unit {column.unit!r} may be {' or '.join(readings.values())}. Write it in the right letter case."
     elif reason := _ambiguity(unit):
         cause = f"the unit {column.unit!r} is ambiguous: {reason}. Give {variable.name} in {variable.unit}."
     elif unit not in GAUGE_UNITS and GAUGE_UNITS.keys() & re.findall("[A-Za-z]+", unit):

@@ -25,9 +25,9 @@ def parts():
         return {name: archive.read(name).decode() for name in archive.namelist()}
 
 
-def zipped(parts):
+def zipped(parts, method=zipfile.ZIP_DEFLATED):
     stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(stream, "w", method) as archive:
         for name, text in parts.items():
             archive.writestr(name, text)
     return stream.getvalue()
@@ -87,6 +87,14 @@ def test_one_long_text_in_many_cells_is_refused(read, parts):
     parts = edited(parts, STRINGS, "Voltage", "x" * 1_000_000)
     with pytest.raises(UsageError, match="more than 100,000,000 characters"):
         read(zipped(edited(parts, SHEET, END, '<row><c t="s"><v>1</v></c></row>' * 200 + END)))
+
+
+def test_a_flood_of_cells_is_refused(read, parts):
+    flood = edited(parts, SHEET, END, ("<row>" + "<c><v>1</v></c>" * 1000 + "</row>") * 5100 + END)
+    with pytest.raises(UsageError, match=r"sheet1\.xml .* more than 200 times its size"):
+        read(zipped(flood))
+    with pytest.raises(UsageError, match="more than 5,000,000 cells"):
+        read(zipped(flood, zipfile.ZIP_STORED))
 
 
 def test_cut_file_zip_bomb_and_ods(read, parts):

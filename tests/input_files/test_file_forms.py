@@ -63,6 +63,12 @@ def test_names_tell_the_code_page(read, name, encoding):
 
 def test_a_stray_byte_does_not_spoil_utf8(read):
     assert read(b"Caf\xe9\n" + "time,débit\n0,2\n".encode()) == {"débit": ([0], [2])}
+    assert read(b"Caf\xe9\n" + "time,T [°C]\n0,0\n".encode()) == {"T": ([0], [273.15])}
+
+
+def test_text_in_a_guessed_code_page_gets_a_warning(read):
+    with pytest.warns(ModelWarning, match="row 3, column 'label'.*as cp1252 this cell reads 'Crème'"):
+        assert read("time,label\n0,a\n1,Crème\n".encode("cp1252")) == {"label": ([0, 1], ["a", "Crème"])}
 
 
 def test_text_column_is_skipped_with_one_warning(read):

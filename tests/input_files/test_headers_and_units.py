@@ -35,6 +35,11 @@ from pyfmi_ctl.variables import Variable
         ("p [Torr]", "p", 36 * constants.torr),
         ("p [mm H₂O]", "p", 36 * constants.g),
         ("p [in WC]", "p", 36 * 25.4 * constants.g),
+        ("U[1] [KG/H]", "u[1]", 0.01),
+        ("u[1] [Kg/hr]", "u[1]", 0.01),
+        ("U[1] [T/H]", "u[1]", 10),
+        ("FLOW [L/MIN]", "flow", 0.0006),
+        ("voltage [kv]", "Voltage", 36e3),
         ("dp [barg]", "dp", 36e5),
         ("gauge [bara]", "gauge", 36 - 1.01325),
         ("gauge [kPag]", "gauge", 0.36),
@@ -57,7 +62,13 @@ def test_header_gives_the_input_and_its_unit(read, header, name, value):
 
 @pytest.mark.parametrize(
     "head",
-    ["time [min],T [degC]", "time,T\nmin,°C", "time,T\n\n[minutes],(degC)", "TIME [MIN],T [degC]\n,°C"],
+    [
+        "time [min],T [degC]",
+        "time,T\nmin,°C",
+        "time,T\n\n[minutes],(degC)",
+        "TIME [MIN],T [degC]\n,°C",
+        "time [min],T [degC]\n-,-",
+    ],
 )
 def test_units_in_the_header_or_under_it(read, head):
     assert read(f"{head}\n0,0\n1.5,100\n") == {"T": ([0, 90], [273.15, 373.15])}
@@ -86,12 +97,18 @@ def test_units_in_the_header_or_under_it(read, head):
         ("time,flow [gal/min]", "'gal/min' is ambiguous: a US gallon"),
         ("time,u[1] [ton/h]", "'ton/h' is ambiguous"),
         ("time,p [barg/s]", "a gauge pressure cannot be part of a unit"),
+        ("time,P [MPA]", "'MPA' may be mPa or MPa"),
+        ("time,depth [Nm]", "'Nm' is unknown"),
         ("time,T [barg]", "'barg' cannot be converted to K"),
     ],
 )
 def test_unusable_header(read, head, message):
     with pytest.raises(UsageError, match=rf"feed\.csv.*{message}"):
         read(f"{head}\n0,1\n")
+
+
+def test_a_small_t_beside_timestamps_is_the_input(read):
+    assert read("timestamp,t,voltage\n-,K,V\n2024-03-01,300,1\n") == {"T": ([0], [300]), "Voltage": ([0], [1])}
 
 
 def test_misspelt_column_warns_with_near_matches(read):

@@ -93,6 +93,8 @@ class Book:
         parser = WorkSheetParser(None, self._strings, data_only=True)  # type: ignore[arg-type]
         count = row = 0
         with _damage_reported(f"{self.source}, sheet {sheet.name!r}"):
+            if most_rows == _MOST_ROWS:
+                self._check_room(self._parts.count(sheet.part, b"</v>", b"</is>"))
             for element in self._parts.elements(sheet.part, f"{MAIN}worksheet", _ROW, _MERGE):
                 if element.tag == _MERGE:
                     merged.append(element.get("ref"))
@@ -136,6 +138,7 @@ class Book:
         return str(link.target)
 
     def _shared_strings(self, part: str) -> list[str]:
+        self._check_room(self._parts.count(part, b"<si"))
         strings = []
         for item in self._parts.elements(part, f"{MAIN}sst", f"{MAIN}si"):
             is_plain = len(item) == 1 and item[0].tag == f"{MAIN}t"  # much quicker, and the usual case
@@ -181,8 +184,11 @@ class Book:
         """A text counts each time it is used, since a small file can use a long one in every cell."""
         self._cells_left -= 1
         self._characters_left -= len(text)
-        if self._cells_left < 0 or self._characters_left < 0:
-            limit = f"{MOST_CELLS:,} cells" if self._cells_left < 0 else f"{MOST_CHARACTERS:,} characters"
+        self._check_room(0)
+
+    def _check_room(self, cells: int) -> None:
+        if self._cells_left < cells or self._characters_left < 0:
+            limit = f"{MOST_CELLS:,} cells" if self._cells_left < cells else f"{MOST_CHARACTERS:,} characters"
             raise UsageError(f"{self.source} is refused: it has more than {limit}. Save the sheet as CSV.")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from lxml import etree
 from openpyxl.xml.constants import SHEET_MAIN_NS
 
-from pyfmi_ctl.archives import MIB, check_xml
+from pyfmi_ctl.archives import MIB, MOST_RATIO, check_xml
 from pyfmi_ctl.errors import UsageError
 
 MAIN = f"{{{SHEET_MAIN_NS}}}"
@@ -18,6 +18,7 @@ MAIN = f"{{{SHEET_MAIN_NS}}}"
 _MOST_HELD_BYTES, _MOST_HELD_PARTS = 32 * MIB, 1_000_000
 _MOST_STREAMED_PARTS = 50_000_000
 _MOST_ELEMENT_BYTES = 4 * MIB
+_SMALL_BYTES = 8 * MIB  # quick to parse, however much it has shrunk
 _BLOCK = MIB // 16
 
 
@@ -59,11 +60,20 @@ class Parts:
                     raise self._refusal(name, f"a row or a text is larger than {limit}")
         parser.close()
 
+    def count(self, name: str, *marks: bytes) -> int:
+        """About how often the `marks` occur, which is known long before the part is parsed."""
+        self._check(name, _MOST_STREAMED_PARTS)
+        with self._archive.open(name) as stream:
+            return sum(block.count(mark) for block in iter(lambda: stream.read(MIB), b"") for mark in marks)
+
     def _entry(self, name: str) -> zipfile.ZipInfo:
         try:
-            return self._archive.getinfo(name)
+            entry = self._archive.getinfo(name)
         except KeyError:
             raise ValueError(f"{name} is missing") from None
+        if entry.file_size > max(_SMALL_BYTES, MOST_RATIO * entry.compress_size):
+            raise self._refusal(name, f"it unpacks to more than {MOST_RATIO} times its size")
+        return entry
 
     def _check(self, name: str, most_parts: int) -> None:
         if (key := f"{name} {most_parts}") not in self._checked:
