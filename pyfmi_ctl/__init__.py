@@ -18,7 +18,11 @@ if TYPE_CHECKING:
     from pyfmi_ctl.controller_export import build_controller
     from pyfmi_ctl.fmu.plant import Plant
     from pyfmi_ctl.loading import build, load
+    from pyfmi_ctl.master.algorithms import Adaptive, GaussSeidel, Iterative, Jacobi
+    from pyfmi_ctl.master.coupling import Coupling, Master, Member
+    from pyfmi_ctl.master.sensors import DeadTime, SampleAndHold, SensorNoise
     from pyfmi_ctl.master.simulation import simulate
+    from pyfmi_ctl.master.system import System
     from pyfmi_ctl.performance import Performance, score
     from pyfmi_ctl.report import Report
     from pyfmi_ctl.result import Result
@@ -33,7 +37,11 @@ else:
         "controller_export": ("build_controller",),
         "fmu.plant": ("Plant",),
         "loading": ("build", "load"),
+        "master.algorithms": ("Adaptive", "GaussSeidel", "Iterative", "Jacobi"),
+        "master.coupling": ("Coupling", "Master", "Member"),
+        "master.sensors": ("DeadTime", "SampleAndHold", "SensorNoise"),
         "master.simulation": ("simulate",),
+        "master.system": ("System",),
         "performance": ("Performance", "score"),
         "report": ("Report",),
         "result": ("Result",),
@@ -55,12 +63,20 @@ else:
 
 __all__ = [
     "PID",
+    "Adaptive",
     "AnalysisError",
     "Controller",
+    "Coupling",
+    "DeadTime",
     "Error",
     "ExportError",
+    "GaussSeidel",
     "Interrupted",
+    "Iterative",
+    "Jacobi",
     "LinearController",
+    "Master",
+    "Member",
     "ModelWarning",
     "Noise",
     "OperatingPoint",
@@ -70,9 +86,12 @@ __all__ = [
     "Ramp",
     "Report",
     "Result",
+    "SampleAndHold",
+    "SensorNoise",
     "Signal",
     "SimulationError",
     "Step",
+    "System",
     "UsageError",
     "Variable",
     "__version__",

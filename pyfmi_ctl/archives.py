@@ -160,6 +160,8 @@ def check_xml(stream: IO[bytes], label: str, most_parts: int = MOST_XML_PARTS) -
             in_prolog = False
         if entities:
             raise _entities(label)
+        if in_prolog and size:
+            raise UsageError(f"{label} is refused: its first element does not start within the limit of 2 MiB.")
         size, parts = size + len(block), parts + block.count(b"<") + block.count(b"=")
         if size > MOST_XML_BYTES:
             raise UsageError(f"{label} is refused: it is larger than the limit of {_size(MOST_XML_BYTES)}.")

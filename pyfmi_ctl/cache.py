@@ -7,6 +7,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -20,10 +21,15 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode(errors="replace")).hexdigest()[:32]
 
 
+def cache_root() -> Path:
+    root = os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("pyfmi-ctl", appauthor=False)
+    return Path(root).expanduser().absolute()
+
+
 def cached(kind: str, key: str, file_name: str, make: Callable[[Path], object]) -> Path:
     """The path of a cached file. If it is not there, `make` is given that path in a new folder to write to."""
-    root = Path(os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_path("pyfmi-ctl", appauthor=False))
-    entry = root.expanduser().absolute() / kind / key
+    root = cache_root()
+    entry = root / kind / key
     if os.path.isfile(entry / file_name):
         return entry / file_name
     from filelock import FileLock
@@ -47,3 +53,11 @@ def cached(kind: str, key: str, file_name: str, make: Callable[[Path], object]) 
             f"Cannot write to the cache {root}: {error.strerror or error}. Set {CACHE_VARIABLE} to another folder."
         ) from error
     return entry / file_name
+
+
+def discard(entry: Path) -> None:
+    """Remove an entry's folder. The rename keeps a kill from leaving half of it."""
+    leftover = entry.with_suffix(f".{uuid.uuid4().hex[:8]}.partial")
+    with suppress(OSError):
+        entry.rename(leftover)
+    shutil.rmtree(leftover, ignore_errors=True)

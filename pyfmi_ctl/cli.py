@@ -32,7 +32,10 @@ Libraries = Annotated[
     typer.Option("--library", "-L", metavar="LIBRARY", help="A Modelica library, or a folder of them. Repeatable."),
 ]
 Compiler = Annotated[str, typer.Option(metavar="builtin|openmodelica", help="What exports the Modelica.")]
-TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="For OpenModelica. Default: 600.")]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="For OpenModelica (default: 600), or for one call of an isolated FMU (60)."),
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -117,7 +120,12 @@ def build(
 
 @app.command()
 def simulate(
-    source: Source,
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE", help="A library plant, a .mo file, a package folder, an FMU, or an .ssp or .ssd."
+        ),
+    ],
     model: Model = None,
     start: Annotated[float | None, typer.Option(metavar="T", help="Start time in seconds.")] = None,
     stop: Annotated[float | None, typer.Option(metavar="T", help="Stop time in seconds.")] = None,
@@ -126,6 +134,11 @@ def simulate(
     settings: Settings = None,
     record: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Record this too. Repeatable.")] = None,
     tolerance: Annotated[float | None, typer.Option(metavar="TOL", help="The solver's relative tolerance.")] = None,
+    interface: Annotated[str | None, typer.Option(metavar="cs|me", help="Co-Simulation or Model Exchange.")] = None,
+    master: Annotated[
+        str | None, typer.Option(metavar="NAME", help="gauss-seidel (the default), jacobi, iterative or adaptive.")
+    ] = None,
+    isolate: Annotated[bool, typer.Option("--isolate", help="Run each FMU in a child process.")] = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE.csv", help="Default: standard output.")
     ] = None,
@@ -133,18 +146,18 @@ def simulate(
     compiler: Compiler = "builtin",
     time_limit: TimeLimit = None,
 ) -> None:
-    """Run a plant in open loop, and write a CSV."""
+    """Run a plant in open loop or an SSP system, and write a CSV."""
     from pyfmi_ctl.files import check_output
+    from pyfmi_ctl.input_files import file_and_sheet
+    from pyfmi_ctl.loading import load_any
 
     if output is not None:
-        check_output(output, [source, input_file])
-    plant = fc.load(
-        source, model, _parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
-    )
+        check_output(output, [source, input_file and file_and_sheet(input_file)[0]])
+    options: dict[str, Any] = {"libraries": libraries or (), "compiler": compiler}
+    plant = load_any(source, model, _parsed(settings), isolate=isolate, time_limit=time_limit, **options)
+    options = {"start": start, "stop": stop, "dt": dt, "tolerance": tolerance, "master": master, "interface": interface}
     try:
-        result = fc.simulate(
-            plant, start=start, stop=stop, dt=dt, inputs=input_file, record=record or (), tolerance=tolerance
-        )
+        result = fc.simulate(plant, inputs=input_file, record=record or (), **options)
     except (fc.SimulationError, fc.Interrupted) as error:
         if error.result:
             error.result.to_csv(output or sys.stdout)

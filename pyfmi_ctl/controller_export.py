@@ -57,12 +57,11 @@ def build_controller(
         )
     started = copy.copy(controller)
     started.start(plant, dt)
-    ports = Ports.of(started)
+    law, ports = vars(owner)["_exported_law"](started), Ports.of(started)
     measured, manipulated = [plant.variables[n] for n in ports.measures], [plant.inputs[n] for n in ports.manipulates]
     first = simulate(plant, start=0, stop=0, record=ports.measures)
     starts = [float(first[variable.name][0]) for variable in measured]
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, f"{name}.mo")
-        law = vars(owner)["_exported_law"](started)
         file.write_text(block_source(name, law, measured, manipulated, starts, dt), encoding="utf-8")
         return build(file, output=output, fmi=fmi, platforms=platforms, include_source=include_source)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import csv
 import os
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, TextIO
 
 from pyfmi_ctl.errors import UsageError
 
-_SOURCE_SUFFIXES = (".mo", ".order", ".fmu", ".ssp", ".py")
+_SOURCE_SUFFIXES = (".mo", ".order", ".fmu", ".ssp", ".ssd", ".py")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -55,4 +58,9 @@ def check_folder(path: Path) -> None:
 
 def spreadsheet_text(text: str) -> str:
     """Mark a CSV cell as text, with a leading apostrophe, if a spreadsheet would take it for a formula."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+    return f"'{text}" if text.lstrip("'").startswith(_FORMULA_STARTS) else text
+
+
+def csv_writer(stream: TextIO) -> Any:
+    """Rows end in a line feed. Told so, the csv module would leave a cell with a carriage return unquoted."""
+    return csv.writer(SimpleNamespace(write=lambda line: stream.write(f"{line[:-2]}\n")), lineterminator="\r\n")

@@ -6,23 +6,30 @@ import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.export import export
 from pyfmi_ctl.export.options import checked_options
 from pyfmi_ctl.export.source import find_source, library_plants
 from pyfmi_ctl.files import replacing
-from pyfmi_ctl.fmu.archive import open_archive
-from pyfmi_ctl.fmu.plant import Plant, with_settings
-from pyfmi_ctl.parameters import scalar_settings
+from pyfmi_ctl.fmu.plant import Plant, with_settings, with_setup
+from pyfmi_ctl.fmu.renaming import name_and_unit, parsed_ports
+from pyfmi_ctl.fmu.running import opened_plant, with_hosting
+from pyfmi_ctl.parameters import by_name, scalar_settings
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.master.system import System
 
 
 def load(
     source: str | os.PathLike[str],
     model: str | None = None,
     parameters: Mapping[str, Any] | None = None,
+    ports: Mapping[str, str] | None = None,
     *,
+    interface: str | None = None,
+    isolate: bool = False,
     libraries: Sequence[str | os.PathLike[str]] = (),
     compiler: str = "builtin",
     time_limit: float | None = None,
@@ -38,15 +45,26 @@ def load(
         The model to take, where the source has several.
     parameters : mapping, optional
         Values of parameters, and start values of inputs and states. A structural parameter exports again.
+    ports : mapping, optional
+        The names that a controller uses, each with the FMU's own: ``{"steamFlow [kg/s]": "m_in"}``. With a unit in
+        brackets, values are converted to it. The FMU's name takes one too, if it declares none.
+    interface : "cs" or "me", optional
+        Co-Simulation or Model Exchange. By default Co-Simulation, unless the other serves the run better.
+    isolate : bool
+        Whether the FMU runs in a child process, so that a crash or a hang becomes an error.
     libraries : sequence of paths, optional
         Modelica libraries, or folders of them, to search before MODELICAPATH.
     compiler : "builtin" or "openmodelica"
     time_limit : float, optional
-        The seconds that OpenModelica may take; 600 by default.
+        The seconds that an isolated FMU may take for one call (60 by default), and OpenModelica for an export (600).
     """
-    options = checked_options(compiler, time_limit)
+    if time_limit is not None and not isolate and compiler == "builtin":
+        raise UsageError("The time limit is for the compiler openmodelica, or for an isolated FMU.")
+    options = checked_options(compiler, None if compiler == "builtin" else time_limit)
     _check_model_name(model)
     settings = scalar_settings(parameters)
+    new_names = {name_and_unit(name)[0] for name in by_name(ports, "ports")}
+    by_new_name = {name: settings.pop(name) for name in new_names & settings.keys()}
     if _is_fmu(source):
         if model is not None:
             raise UsageError(f"{source} is an FMU, which holds one model, so there is no model to choose.")
@@ -55,7 +73,21 @@ def load(
         file = Path(source).expanduser()
     else:
         file, settings = export(find_source(source, model, libraries), settings, options, as_defaults=False)
-    return with_settings(Plant(open_archive(file)), settings)
+    plant = with_settings(opened_plant(file), settings)
+    if ports:
+        plant = with_settings(with_setup(plant, ports=parsed_ports(ports, plant)), by_new_name)
+    return with_hosting(plant, interface, isolate, time_limit)
+
+
+def load_any(source: str, model: str | None, parameters: Mapping[str, Any], **options: Any) -> Plant | System:
+    """As `load`, but also for an SSP file, where `model` is the variant."""
+    if not is_system_file(source):
+        return load(source, model, parameters, **options)
+    from pyfmi_ctl.master.system import System, hosted
+
+    if options["libraries"] or options["compiler"] != "builtin":
+        raise UsageError(f"{source} holds FMUs, which are compiled already and need no libraries or compiler.")
+    return hosted(System.from_ssp(source, parameters, variant=model), None, options["isolate"], options["time_limit"])
 
 
 def build(
@@ -118,4 +150,10 @@ def _check_model_name(model: object) -> None:
 def _is_fmu(source: object) -> bool:
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         raise UsageError(f"The source must be a library plant's name or a path, not {source!r}.")
+    if is_system_file(source):
+        raise UsageError(f"{source} is a system, not one model. Read it with System.from_ssp, or simulate it.")
     return os.fspath(source).lower().endswith(".fmu")
+
+
+def is_system_file(source: str | os.PathLike[str]) -> bool:
+    return os.fspath(source).lower().endswith((".ssp", ".ssd"))

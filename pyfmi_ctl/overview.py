@@ -36,6 +36,8 @@ def library_overview() -> str:
 
 
 def plant_overview(plant: Plant) -> str:
+    from pyfmi_ctl.fmu.plant import is_exported_structure, is_resizing
+
     archive = plant._archive
     description = archive.description
     facts = [("FMI", description.fmiVersion), ("Tool", description.generationTool or "")]
@@ -49,12 +51,13 @@ def plant_overview(plant: Plant) -> str:
     given = {label: getattr(description.defaultExperiment, key, None) for key, label in settings.items()}
     facts.append(("Experiment", ", ".join(f"{k} {float(v):g}" for k, v in given.items() if v is not None)))
     tables = [_table(f"{plant.name}: {plant.description}" if plant.description else plant.name, facts)]
-    structural = [variable for name, variable in plant.variables.items() if archive.is_structural(name)]
+    structural = [variable for name, variable in plant.variables.items() if is_exported_structure(plant, name)]
     for title, variables in (
         ("Inputs", plant.inputs.values()),
         ("Outputs", plant.outputs.values()),
         ("Parameters", plant.parameters.values()),
         ("Structural parameters (a change exports again)", structural),
+        ("Structural parameters", [variable for name, variable in plant.variables.items() if is_resizing(plant, name)]),
     ):
         if variables:
             header = ("name", "value", "unit", "min", "max", "displayed", "description")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from numbers import Real
@@ -81,42 +82,69 @@ def names_in(names: Any, what: str, ordered: bool = True) -> tuple[str, ...]:
 
 
 def checked_value(
-    name: str, value: Any, type_: str, lower: float | None, upper: float | None, literals: Sequence[str] = ()
+    name: str,
+    value: Any,
+    type_: str,
+    lower: float | None,
+    upper: float | None,
+    literals: Sequence[str] | Mapping[str, int] = (),
+    capacity: tuple[float, float] | None = None,
 ) -> Any:
-    """A value as the variable's type has it. Text is read as that type, which serves the command line."""
-    if type_ == "String":
-        if not isinstance(value, str):
-            raise UsageError(f"{name} is a String, and cannot be {value!r}.")
-        return value
-    number = _from_text(value, type_, literals) if isinstance(value, str) else value
+    """A value as the variable's type has it. Text is read as that type, which serves the command line.
+
+    `capacity` is what the type can hold; by default a double or a 32-bit integer.
+    """
+    if type_ in ("String", "Binary"):
+        return _checked_text(name, value, type_)
+    by_literal = literals if isinstance(literals, Mapping) else {one: at for at, one in enumerate(literals, 1)}
+    number = _from_text(value, type_, by_literal) if isinstance(value, str) else value
     if type_ == "Boolean":
         if not isinstance(number, Real) or number not in (0, 1):
             raise UsageError(f"{name} must be true or false, not {value!r}.")
         return bool(number)
-    if literals and number not in range(1, len(literals) + 1):
-        raise UsageError(f"{name} must be one of {', '.join(literals)}, not {value!r}.")
-    if isinstance(number, bool) or not isinstance(number, Real) or not math.isfinite(number):
+    if by_literal and number not in by_literal.values():
+        raise UsageError(f"{name} must be one of {', '.join(by_literal)}, not {value!r}.")
+    if isinstance(number, bool) or not isinstance(number, Real) or not _is_finite(number):
         raise UsageError(f"{name} must be a finite number, not {value!r}.")
-    number = float(number)
-    if type_ != "Real" and (not number.is_integer() or abs(number) >= 2**31):
-        raise UsageError(f"{name} must be a whole number below 2^31, not {value!r}.")
-    if lower is not None and number < lower:
-        raise UsageError(f"{name} must be at least {lower:g}, not {number:g}.")
-    if upper is not None and number > upper:
-        raise UsageError(f"{name} must be at most {upper:g}, not {number:g}.")
-    return number if type_ == "Real" else int(number)
+    least, most = capacity or ((-math.inf, math.inf) if type_ == "Real" else (-(2**31), 2**31 - 1))
+    exact = float(number) if type_ == "Real" else int(number)  # type: ignore[call-overload]
+    if not least <= exact <= most or (type_ != "Real" and exact != number):
+        raise UsageError(
+            f"{name} must be a {'whole ' * (type_ != 'Real')}number from {least} to {most}, not {value!r}."
+        )
+    if lower is not None and exact < lower:
+        raise UsageError(f"{name} must be at least {lower:g}, not {exact:g}.")
+    if upper is not None and exact > upper:
+        raise UsageError(f"{name} must be at most {upper:g}, not {exact:g}.")
+    return exact
 
 
-def _from_text(text: str, type_: str, literals: Sequence[str]) -> Any:
+def _is_finite(number: Any) -> bool:
+    return bool(abs(number) <= sys.float_info.max)  # math.isfinite fails on a huge integer
+
+
+def _checked_text(name: str, value: Any, type_: str) -> str | bytes:
+    if type_ == "String":
+        if not isinstance(value, str) or "\0" in value:
+            raise UsageError(f"{name} is a String, and cannot be {value!r}.")
+        return str(value)
+    with suppress(ValueError):
+        if isinstance(value, bytes | bytearray | str):
+            return bytes.fromhex(value) if isinstance(value, str) else bytes(value)
+    raise UsageError(f"{name} is Binary, and must be bytes or hexadecimal text, not {value!r:.80}.")
+
+
+def _from_text(text: str, type_: str, literals: Mapping[str, int]) -> Any:
     text = text.strip()
     if type_ == "Boolean" and text.lower() in ("true", "false"):
         return text.lower() == "true"
-    if (literal := text.rpartition(".")[2]) in literals:
-        return literals.index(literal) + 1
-    try:
-        return float(text)
-    except ValueError:
-        return None
+    for literal in (text, text.rpartition(".")[2]):
+        if literal in literals:
+            return literals[literal]
+    for number in (int, float):  # a float would round a 64-bit integer
+        with suppress(ValueError):
+            return number(text)
+    return None
 
 
 def calculated_error(name: str, owner: str) -> UsageError:

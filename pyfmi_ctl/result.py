@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 import numpy as np
 from numpy.typing import NDArray
 
-from pyfmi_ctl.files import replacing, spreadsheet_text
+from pyfmi_ctl.files import csv_writer, replacing, spreadsheet_text
 from pyfmi_ctl.variables import Variable, Variables
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ class Result:
     Attributes
     ----------
     plant : str
-        The plant's name.
+        The plant's or the system's name.
     time : ndarray
         The rows' times in seconds.
     variables : mapping of str to Variable
@@ -38,19 +37,23 @@ class Result:
         The controller's ports and own columns; empty in open loop.
     limits : mapping of str to (float, float)
         The limits of the manipulated inputs: the controller's, or else the plant's. They may be infinite.
+    steps : int
+        How many steps the FMUs have taken in all, with those that a master has taken back.
     """
 
     def __init__(
         self,
         plant: str,
         time: NDArray[np.float64],
-        columns: Sequence[tuple[Variable, NDArray[np.float64]]],
+        columns: Sequence[tuple[Variable, NDArray[Any]]],
         *,
         measures: Sequence[str] = (),
         manipulates: Sequence[str] = (),
         records: Sequence[str] = (),
         limits: Mapping[str, tuple[float, float]] | None = None,
+        steps: int = 0,
     ) -> None:
+        self.steps = steps
         self.plant = plant
         self.time = time
         self.variables: Mapping[str, Variable] = Variables((v for v, _ in columns), "The result", "column")
@@ -59,7 +62,8 @@ class Result:
         self.records = tuple(records)
         self.limits: Mapping[str, tuple[float, float]] = dict(limits or {})
         self._columns: dict[str, NDArray[Any]] = {
-            v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) for v, values in columns
+            v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) if values.dtype.kind == "f" else values
+            for v, values in columns
         }
 
     def __getitem__(self, name: str) -> NDArray[Any]:
@@ -90,8 +94,14 @@ class Result:
             with replacing(Path(file)) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
                 self.to_csv(stream)
             return
-        writer = csv.writer(file, lineterminator="\n")
+        writer = csv_writer(file)
         writer.writerow(["time", *map(spreadsheet_text, self._columns)])
-        columns = [self.time, *(c.view(np.int8) if c.dtype == bool else c for c in self._columns.values())]
+        columns = [self.time, *map(_cells, self._columns.values())]
         for first in range(0, len(self), _CSV_BATCH):
             writer.writerows(zip(*(column[first : first + _CSV_BATCH].tolist() for column in columns), strict=True))
+
+
+def _cells(column: NDArray[Any]) -> NDArray[Any]:
+    if column.dtype == object:
+        return np.array([one.hex() if isinstance(one, bytes) else spreadsheet_text(one) for one in column], object)
+    return column.view(np.int8) if column.dtype == bool else column

@@ -18,7 +18,7 @@ class Variable:
     ----------
     name, description : str
     type : str
-        ``Real``, ``Integer``, ``Boolean``, ``Enumeration`` or ``String``.
+        ``Real``, ``Integer``, ``Boolean``, ``Enumeration``, ``String`` or ``Binary``, whatever its width in the FMU.
     causality, variability : str
         As in FMI: ``input``, ``output``, ``parameter``, ... and ``continuous``, ``discrete``, ``fixed``, ...
     unit : str

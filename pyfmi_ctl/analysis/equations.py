@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from ctypes import byref, c_double, c_size_t
+from ctypes import c_double, c_size_t
 from typing import Any, Self
 
 import numpy as np
-from fmpy.fmi2 import fmi2EventInfo
 from numpy.typing import NDArray
 
 from pyfmi_ctl.errors import AnalysisError, UsageError
-from pyfmi_ctl.fmu.instance import FmuError, Instance
+from pyfmi_ctl.fmu.description import is_own
+from pyfmi_ctl.fmu.instance import Instance
 from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.fmu.stepper import FmuError, FmuLost
+from pyfmi_ctl.fmu.versions import instantiate
 
 Array = NDArray[np.float64]
+
+_DIFFERENCE = 6e-6  # the cube root of the rounding error, which suits a central difference
+_LEAST_SCALE = 1e-2  # of a variable near zero that has no nominal value
 
 
 def start_time(plant: Plant) -> float:
@@ -27,76 +32,148 @@ def require_real(plant: Plant, names: Sequence[str]) -> None:
             raise UsageError(f"{name} is of type {plant.variables[name].type}, and this needs a Real variable.")
 
 
+def has_equations(plant: Plant) -> bool:
+    return plant._archive.description.modelExchange is not None
+
+
+def has_derivatives(plant: Plant, model_exchange: bool, names: Sequence[str]) -> bool:
+    """FMI promises them for the outputs and the states' derivatives alone, and some FMUs give 0 for the rest."""
+    archive = plant._archive
+    promised = (archive.entries[plant._addresses[name].entry] for name in names)
+    return archive.interface(model_exchange).providesDirectionalDerivative and (
+        is_own(archive.description.generationTool)
+        or all(entry.causality == "output" or entry.derivative is not None for entry in promised)
+    )
+
+
 class Equations:
     """Starts at the plant's initial state. A point that the model refuses raises FmuError, and does no harm."""
 
     def __init__(self, plant: Plant) -> None:
-        description = plant._archive.description
-        if not getattr(description.modelExchange, "providesDirectionalDerivative", False):
-            raise AnalysisError(f"{plant.name} has no Model Exchange with directional derivatives, which this needs.")
         self.plant = plant
-        self.states = list(plant.states)
-        self.derivatives = [unknown.variable.name for unknown in description.derivatives]
+        self.states, self.derivatives = list(plant._derivatives), list(plant._derivatives.values())
         try:
-            self._instance = self._initialised()
+            if plant._setup.time_limit:
+                from pyfmi_ctl.fmu.child import Child
+
+                self._model: Any = Child(plant.name, plant._setup.time_limit, _Model, plant)
+            else:
+                self._model = _Model(plant)
         except FmuError as error:
             raise AnalysisError(f"{plant.name} could not be initialised. {error}.") from None
-        self._sound = True
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._instance.close()
+        self._model.close()
 
     def move_to(self, states: Sequence[float] | Array, inputs: Mapping[str, float]) -> None:
+        self._model.call("move_to", states, inputs)
+
+    def values(self, names: Sequence[str]) -> Array:
+        return np.array(self._model.call("values", names), dtype=float)
+
+    def jacobian(self, of: Sequence[str], by: Sequence[str]) -> Array:
+        """By the FMU's directional derivatives, or else by central differences."""
+        return np.asarray(self._model.call("jacobian", of, by))
+
+
+class _Model:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self._instance, self._sound = self._initialised(), True
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return getattr(self, method)(*arguments)
+
+    def close(self) -> None:
+        self._instance.close()
+
+    def move_to(self, states: Sequence[float], inputs: Mapping[str, float]) -> None:
         if not self._sound:
             self._instance.close()
             self._instance = self._initialised()
         self._sound = False
-        instance = self._instance
-        instance.call("fmi2SetContinuousStates", (c_double * len(states))(*states), c_size_t(len(states)))
+        self._set_states(states)
         # An event brings the relations up to date, and checks the assertions.
-        instance.call("fmi2EnterEventMode")
-        instance.check("Setting inputs", instance.writer(list(inputs), (c_double * len(inputs))(*inputs.values()))())
-        if _finish_event(instance):
-            raise FmuError("An event at this point sets the states anew")
+        self._instance.call("EnterEventMode")
+        self._instance.setter(list(inputs))(list(inputs.values()))
+        event = self._instance.finish_event()
+        if event.states_changed or event.ended:
+            raise FmuError("An event at this point " + ("ends the run" if event.ended else "sets the states anew"))
         self._sound = True
 
-    def values(self, names: Sequence[str]) -> Array:
+    def values(self, names: Sequence[str]) -> list[Any]:
         self._sound = False
-        values = np.array(self._instance.get(names))
+        values = self._instance.get(names)
         self._sound = True
         return values
 
     def jacobian(self, of: Sequence[str], by: Sequence[str]) -> Array:
-        instance = self._instance
-        columns = np.zeros((len(by), len(of)))
-        unknowns, seed = instance.references(of), byref(c_double(1.0))
+        plant = self._plant
+        is_smooth = all(plant.variables[name].variability == "continuous" for name in by)
+        if not (has_derivatives(plant, True, of) and (is_smooth or is_own(plant._archive.description.generationTool))):
+            return self._differences(of, by)
         self._sound = False
-        for name, column in zip(by, columns, strict=True) if of else ():
-            target: Any = (c_double * len(of)).from_buffer(column.data)
-            known = instance.references([name])
-            instance.call("fmi2GetDirectionalDerivative", unknowns, c_size_t(len(of)), known, c_size_t(1), seed, target)
+        jacobian = self._instance.jacobian(of, by)
         self._sound = True
-        return columns.T
+        return jacobian
+
+    def _differences(self, of: Sequence[str], by: Sequence[str]) -> Array:
+        plant = self._plant
+        inputs = [name for name, variable in plant.inputs.items() if variable.type not in ("String", "Binary")]
+        point = dict(zip([*plant.states, *inputs], self.values([*plant.states, *inputs]), strict=True))
+        here, jacobian = np.array(self.values(of)), np.zeros((len(of), len(by)))
+
+        def go_back() -> None:
+            self.move_to([point[name] for name in plant.states], {name: point[name] for name in inputs})
+
+        for column, name in enumerate(by):
+            variable = plant.variables[name]
+            is_single = any(plant._addresses[one].accessor == "Float32" for one in (name, *of))
+            step = _DIFFERENCE * (1e3 if is_single else 1) * max(abs(point[name]), variable.nominal or _LEAST_SCALE)
+            sides = []
+            for value in (point[name] + step, point[name] - step):
+                try:
+                    self._nudge(point, name, value)
+                    sides.append((value, np.array(self.values(of))))
+                    self._nudge(point, name, point[name])
+                except FmuLost:
+                    raise
+                except FmuError:  # at the edge of what the model takes, one side has to do
+                    go_back()
+            sides = [*(side for side in sides if np.isfinite(side[1]).all()), (point[name], here)]
+            if len(sides) == 1:
+                raise FmuError(f"It takes no value of {name} near {point[name]:g}")
+            jacobian[:, column] = (sides[0][1] - sides[1][1]) / (sides[0][0] - sides[1][0])
+        return jacobian
+
+    def _nudge(self, point: Mapping[str, float], name: str, value: float) -> None:
+        """Without an event where that is allowed, so that a relation keeps its side."""
+        states = [value if state == name else point[state] for state in self._plant.states]
+        self._sound = False
+        if name in self._plant.states:
+            self._set_states(states)
+        elif self._plant.variables[name].variability == "continuous":
+            self._instance.setter([name])([value])
+        else:
+            self._sound = True
+            self.move_to(states, {name: value})
+
+    def _set_states(self, states: Sequence[float]) -> None:
+        own = [
+            self._plant._addresses[name].inward(float(x)) for name, x in zip(self._plant.states, states, strict=True)
+        ]
+        if own:
+            self._instance.call("SetContinuousStates", (c_double * len(own))(*own), c_size_t(len(own)))
 
     def _initialised(self) -> Instance:
-        instance = Instance(self.plant, model_exchange=True)
+        instance = instantiate(self._plant, self._plant.name, model_exchange=True)
         try:
-            instance.initialise(start_time(self.plant))
-            _finish_event(instance)
+            instance.initialise(start_time(self._plant))
+            instance.finish_event()
         except BaseException:
             instance.close()
             raise
         return instance
-
-
-def _finish_event(instance: Instance) -> bool:
-    """Whether it has changed the states."""
-    info, changed = fmi2EventInfo(newDiscreteStatesNeeded=1), False
-    while info.newDiscreteStatesNeeded and not info.terminateSimulation:
-        instance.call("fmi2NewDiscreteStates", byref(info))
-        changed |= bool(info.valuesOfContinuousStatesChanged)
-    instance.call("fmi2EnterContinuousTimeMode")
-    return changed

@@ -1,20 +1,25 @@
-"""Linearisation, by the FMU's exact directional derivatives."""
+"""Linearisation: by the FMU's directional derivatives, else by finite differences, else from step responses."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from pyfmi_ctl.analysis.equations import Array, Equations, require_real
+from pyfmi_ctl.analysis.equations import Array, Equations, has_derivatives, has_equations, require_real
+from pyfmi_ctl.analysis.responses import step_response, trial
 from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
-from pyfmi_ctl.errors import AnalysisError, UsageError
-from pyfmi_ctl.fmu.instance import FmuError
+from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
+from pyfmi_ctl.fmu.stepper import FmuError
 from pyfmi_ctl.parameters import names_in
 from pyfmi_ctl.variables import Variable
 
 if TYPE_CHECKING:
     from control import StateSpace
+
+
+_DOUBTFUL_FIT = 0.01
 
 
 class Matrices(NamedTuple):
@@ -34,6 +39,9 @@ def linearize(
     outputs: Sequence[str] | None = None,
 ) -> StateSpace:
     """Linearise a plant to a python-control system with named signals, in deviations from the operating point.
+
+    The states are the plant's, unless it has Co-Simulation alone and no directional derivatives. The system is then
+    fitted to its step responses, and has states of its own.
 
     Parameters
     ----------
@@ -58,7 +66,7 @@ def linearize(
         *matrices,
         dt=0,
         name=plant.name.replace(".", "_"),
-        states=list(plant.states),
+        states=list(plant.states) if _keeps_states(plant, outputs) else None,
         inputs=[name.replace(".", "_") for name in inputs],
         outputs=[name.replace(".", "_") for name in outputs],
         remove_useless_states=False,
@@ -83,15 +91,43 @@ def linear_matrices(
             raise AnalysisError(f'{error} To linearise at the initial state instead, pass at="start".') from None
     if at != "start" and not isinstance(at, OperatingPoint):
         raise UsageError(f'at must be a point from steady_state, or "start", not {at!r}.')
-    with Equations(plant) as equations:
-        try:
-            if isinstance(at, OperatingPoint):
-                if set(at.states) != set(plant.states):
-                    raise UsageError(f"The operating point has other states than {plant.name}: is it another plant's?")
-                values = {plant.inputs[name].name: value for name, value in at.inputs.items()}
-                equations.move_to([at.states[name] for name in equations.states], values)
-            jacobian = equations.jacobian([*equations.derivatives, *outputs], [*equations.states, *inputs])
-        except FmuError as error:
-            raise AnalysisError(f"{plant.name} cannot be linearised at this point. {error}.") from None
+    point = at if isinstance(at, OperatingPoint) else None
+    if point and set(point.states) != set(plant.states):
+        raise UsageError(f"The operating point has other states than {plant.name}: is it another plant's?")
+    values = {plant.inputs[name].name: value for name, value in point.inputs.items()} if point else {}
+    of, by = [*plant._derivatives.values(), *outputs], [*plant.states, *inputs]
+    try:
+        if not _keeps_states(plant, outputs):
+            return _from_responses(plant, values, point is not None, inputs, outputs)
+        if has_equations(plant):
+            with Equations(plant) as equations:
+                if point:
+                    equations.move_to([point.states[name] for name in equations.states], values)
+                jacobian = equations.jacobian(of, by)
+        else:
+            with trial(plant, values) as run:
+                if point:
+                    run.settle()
+                jacobian = run.stepper.jacobian(of, by)
+    except (FmuError, AnalysisError) as error:
+        raise AnalysisError(f"{plant.name} cannot be linearised at this point. {str(error).rstrip('.')}.") from None
     n = len(plant.states)
     return Matrices(jacobian[:n, :n], jacobian[:n, n:], jacobian[n:, :n], jacobian[n:, n:])
+
+
+def _keeps_states(plant: Plant, outputs: Sequence[str]) -> bool:
+    return has_equations(plant) or (bool(plant.states) and has_derivatives(plant, False, outputs))
+
+
+def _from_responses(
+    plant: Plant, values: Mapping[str, float], settled: bool, inputs: Sequence[str], outputs: Sequence[str]
+) -> Matrices:
+    from pyfmi_ctl.analysis.realisation import realised
+
+    if not inputs or not outputs:
+        raise AnalysisError("Step responses need a Real input and a Real output")
+    matrices, error = realised([step_response(plant, values, settled, name, outputs) for name in inputs])
+    if error > _DOUBTFUL_FIT:
+        message = f"The linear model of {plant.name} misses its step responses by up to {100 * error:.2g} %."
+        warnings.warn(message, ModelWarning, stacklevel=4)
+    return Matrices(*matrices)

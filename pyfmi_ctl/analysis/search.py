@@ -9,7 +9,7 @@ import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array, Equations
 from pyfmi_ctl.errors import AnalysisError
-from pyfmi_ctl.fmu.instance import FmuError
+from pyfmi_ctl.fmu.stepper import FmuError
 
 # Each equation is divided by the size of its terms, and must then be this small.
 _TOLERANCE = 1e-10
@@ -36,7 +36,7 @@ class SteadyProblem:
 
     def solve(self, states: Array) -> None:
         """Leave the equations at a steady state."""
-        guess = np.array([*states, *(self._equations.plant.inputs[name].start for name in self._free)])
+        guess = np.array([*states, *(self._equations.plant.inputs[name].start or 0.0 for name in self._free)])
         point = self._root(guess, self._open)
         if stray := self._stray(point):
             try:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from ctypes import c_double
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from pyfmi_ctl.analysis.equations import Array, Equations, require_real, start_time
+from pyfmi_ctl.analysis.equations import Array, Equations, has_equations, require_real, start_time
+from pyfmi_ctl.analysis.responses import settled_inputs, trial
 from pyfmi_ctl.analysis.search import SteadyProblem
 from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError, listing
-from pyfmi_ctl.fmu.instance import FmuError, Instance
 from pyfmi_ctl.fmu.plant import Plant, require_plant, with_settings
+from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
+from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded
 from pyfmi_ctl.parameters import by_name, checked_value, names_in, scalar_settings
 
 _HORIZONS = (1e-2, 1.0, 1e2, 1e4)  # seconds
@@ -38,6 +40,8 @@ def steady_state(
     guess: Mapping[str, float] | None = None,
 ) -> OperatingPoint:
     """Find a steady state, stable or not, with the states within their `min` and `max`.
+
+    An FMU with Co-Simulation alone is run until it settles, which finds only a stable one.
 
     Parameters
     ----------
@@ -69,20 +73,38 @@ def steady_state(
             f"{len(set(free))}. The inputs of {plant.name} are: {listing(list(plant.inputs))}."
         )
     plant = with_settings(plant, inputs, check_limits=False)
-    with Equations(plant) as equations:
+    try:
+        point = _solved(plant, wanted, free, guess) if has_equations(plant) else _settled(plant, wanted, free, guess)
+    except AnalysisError as error:
+        goal = " with " * bool(wanted) + " and ".join(f"{name} = {value:g}" for name, value in wanted.items())
+        raise AnalysisError(f"No steady state of {plant.name}{goal} was found. {str(error).rstrip('.')}.") from None
+    _warn_of_limits(plant, point, free)
+    return point
+
+
+def _solved(
+    plant: Plant, wanted: Mapping[str, float], free: Sequence[str], guess: Mapping[str, float]
+) -> OperatingPoint:
+    with Equations(plant) as equations, closing(_guesses(equations, guess)) as guesses:
         problem = SteadyProblem(equations, wanted, free)
         causes = []
-        for states in _guesses(equations, guess):
+        for states in guesses:
             try:
                 problem.solve(states)
-                point = point_of(equations, list(wanted))
+                return _point(plant, equations.values, list(wanted))
             except (FmuError, AnalysisError) as error:
                 causes.append(str(error))
-            else:
-                _warn_of_limits(plant, point, free)
-                return point
-    goal = " with " * bool(wanted) + " and ".join(f"{name} = {value:g}" for name, value in wanted.items())
-    raise AnalysisError(f"No steady state of {plant.name}{goal} was found. {causes[0]}.")
+    raise AnalysisError(causes[0])
+
+
+def _settled(
+    plant: Plant, wanted: Mapping[str, float], free: Sequence[str], guess: Mapping[str, float]
+) -> OperatingPoint:
+    with trial(
+        with_settings(plant, guess), settled_inputs(with_settings(plant, guess), wanted, free) if free else {}
+    ) as run:
+        run.settle()
+        return _point(plant, run.stepper.get, list(wanted))
 
 
 def _numbers(values: Mapping[str, float] | None, what: str) -> dict[str, float]:
@@ -91,29 +113,29 @@ def _numbers(values: Mapping[str, float] | None, what: str) -> dict[str, float]:
     }
 
 
-def point_of(equations: Equations, others: Sequence[str] = ()) -> OperatingPoint:
-    """The point that the equations are at."""
-    plant = equations.plant
+def _point(plant: Plant, read: Callable[[Sequence[str]], Any], others: Sequence[str]) -> OperatingPoint:
+    def values(names: Iterable[str]) -> dict[str, float]:
+        numeric = [name for name in names if plant.variables[name].type not in ("String", "Binary")]
+        return dict(zip(numeric, map(float, read(numeric)), strict=True))
 
-    def values(names: Sequence[str]) -> dict[str, float]:
-        names = [name for name in names if plant.variables[name].type != "String"]
-        return dict(zip(names, equations.values(names).tolist(), strict=True))
-
-    return OperatingPoint(values(equations.states), values(list(plant.inputs)), values([*plant.outputs, *others]))
+    return OperatingPoint(values(plant.states), values(plant.inputs), values([*plant.outputs, *others]))
 
 
-def _guesses(equations: Equations, guess: Mapping[str, float]) -> Iterator[Array]:
+def _guesses(equations: Equations, guess: Mapping[str, float]) -> Generator[Array, None, None]:
     """The guess, and then where the plant goes by itself: an empty tank, say, is a poor place to start."""
     initial = equations.values(equations.states)
     yield np.array([guess.get(name, value) for name, value in zip(equations.states, initial, strict=True)])
     plant = equations.plant
-    with suppress(FmuError, UsageError), Instance(plant) as instance:
+    with (
+        suppress(FmuError, ModelEnded, UsageError),
+        open_stepper(plant, plant.name, chosen_interface(plant, plant.name)) as stepper,
+    ):
         time = start_time(plant)
-        instance.initialise(time)
+        stepper.initialise(time)
         for horizon in _HORIZONS:
-            instance.call("fmi2DoStep", c_double(time), c_double(horizon), 1)
+            stepper.advance(time, horizon)
             time += horizon
-            yield np.array(instance.get(equations.states))
+            yield np.array(stepper.get(equations.states))
 
 
 def _warn_of_limits(plant: Plant, point: OperatingPoint, free: Sequence[str]) -> None:

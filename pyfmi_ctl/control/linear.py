@@ -92,7 +92,7 @@ class LinearController(Controller):
         w = self._anti_windup
         if w is None:
             w = _tracking_gain(a, b, c, d) if len(a) and np.isfinite([lower, upper]).any() else np.zeros(c.T.shape)
-        bias = np.array([variable.start for variable in inputs], dtype=float)
+        bias = np.array([variable.start or 0.0 for variable in inputs], dtype=float)
         signals = tuple(self._signals.get(name) for name in self.measures)
         self._law = LinearLaw(a, b, c, d, w, bias, lower, upper, signals)
         self._followers = [signal and follower(signal, dt) for signal in signals]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from typing import Literal, Self
 
 from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
 from pyfmi_ctl.control.laws import PidLaw
@@ -25,8 +25,8 @@ class PID(Controller):
     ----------
     measure, manipulate : str
         The controlled variable and the input.
-    setpoint : number, signal, Series or function of time, optional
-        By default the first measurement.
+    setpoint : number, signal, Series, function of time or "remote", optional
+        By default the first measurement. A remote one comes through the port ``<measure>.setpoint`` in a `System`.
     relative : bool
         Whether the set point is a multiple of the first measurement, so that one setting suits every plant.
     gain : float, optional
@@ -54,7 +54,7 @@ class PID(Controller):
         measure: str,
         manipulate: str,
         *,
-        setpoint: SignalLike | None = None,
+        setpoint: SignalLike | Literal["remote"] | None = None,
         relative: bool = False,
         gain: float | None = None,
         integral_time: float = math.inf,
@@ -71,7 +71,11 @@ class PID(Controller):
         self.records = (f"{measure}{SETPOINT_SUFFIX}",)
         self._closed_loop_time = None if closed_loop_time is None else _positive("closed_loop_time", closed_loop_time)
         self._derivative_filter = _positive("derivative_filter", derivative_filter)
-        self._relative = relative
+        self._relative, self._is_remote = relative, isinstance(setpoint, str) and setpoint == "remote"
+        if self._is_remote:
+            if relative:
+                raise UsageError("PID: a remote set point cannot be relative.")
+            self.measures += self.records
         self._dt = math.nan  # until `start`
         self._plant_limits = (-math.inf, math.inf)
         self._setpoint_at: Callable[[float], float] | None = None
@@ -116,14 +120,17 @@ class PID(Controller):
         self._fix_settings()
 
     @property
-    def setpoint(self) -> SignalLike | None:
+    def setpoint(self) -> SignalLike | Literal["remote"] | None:
         return self._given_setpoint
 
     @setpoint.setter
-    def setpoint(self, value: SignalLike | None) -> None:
-        self._signal: Signal = as_signal(1.0 if value is None else value, "setpoint")
+    def setpoint(self, value: SignalLike | Literal["remote"] | None) -> None:
+        if (isinstance(value, str) and value == "remote") != self._is_remote:
+            raise UsageError("PID: whether the set point is remote decides its ports, so it cannot change later.")
+        # A remote one is tuned for at the first measurement.
+        self._signal: Signal = as_signal(1.0 if value is None or self._is_remote else value, "setpoint")
         self._given_setpoint = value
-        self._scaled = self._relative or value is None
+        self._scaled = self._relative or value is None or self._is_remote
         if self._setpoint_at is not None:
             self._setpoint_at = follower(self._signal, self._dt)
 
@@ -151,7 +158,7 @@ class PID(Controller):
         self._dt, self._plant_limits = dt, variable.limits
         self._limits = self._given_limits or variable.limits
         self._setpoint_at = follower(self._signal, dt)
-        self._integral, self._derivative = float(variable.start), 0.0
+        self._integral, self._derivative = float(variable.start or 0.0), 0.0
         self._previous: float | None = None
         self._target = math.nan
         self._discretise()
@@ -164,7 +171,10 @@ class PID(Controller):
             if self._relative and measured == 0:
                 raise UsageError("the set point is relative to the first measurement, which is 0")
             self._previous = self._first = measured
-        self._target = target = self._setpoint_at(t) * self._first if self._scaled else self._setpoint_at(t)
+        if self._is_remote:
+            self._target = target = y[1]
+        else:
+            self._target = target = self._setpoint_at(t) * self._first if self._scaled else self._setpoint_at(t)
         proportional = self._gain * (target - measured)
         self._derivative = self._derivative_memory * self._derivative - self._derivative_gain * (
             measured - self._previous
@@ -186,6 +196,8 @@ class PID(Controller):
         return {self.manipulates[0]: self._limits}
 
     def _exported_law(self) -> PidLaw:
+        if self._is_remote:
+            raise UsageError('An exported PID takes its set point as an input anyway. Leave out setpoint="remote".')
         settings = self._gain, self._integral_time, float(self._derivative_time), self._derivative_filter
         return PidLaw(*settings, self._integral, *self._limits, self._signal, self._scaled)
 

@@ -6,8 +6,9 @@ import warnings
 
 import numpy as np
 
-from pyfmi_ctl.analysis.equations import Array, Equations, require_real
+from pyfmi_ctl.analysis.equations import Array, Equations, has_equations, require_real
 from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
+from pyfmi_ctl.analysis.responses import trial
 from pyfmi_ctl.analysis.steady import steady_state
 from pyfmi_ctl.control.tuning import Unstable, simc
 from pyfmi_ctl.errors import AnalysisError, ModelWarning
@@ -16,6 +17,9 @@ from pyfmi_ctl.fmu.plant import Plant
 
 def first_measurement(plant: Plant, measure: str) -> float:
     require_real(plant, [measure])
+    if not has_equations(plant):
+        with trial(plant, {}) as run:
+            return float(run.stepper.get([measure])[0])
     with Equations(plant) as equations:
         return float(equations.values([measure])[0])
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import fmpy
 
+from pyfmi_ctl.compilers import find_compiler, zig_compiler
 from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.options import Options
-from pyfmi_ctl.export.toolchain import compile_library, find_compiler, zig_compiler
+from pyfmi_ctl.export.toolchain import compile_library
 
 # For each platform its file extension, and for each of its FMI 3 names the target of zig.
 # An old glibc and macOS let the binaries run on old systems too.

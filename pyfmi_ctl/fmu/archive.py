@@ -3,121 +3,88 @@
 from __future__ import annotations
 
 import hashlib
-import zipfile
-import zlib
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import fmpy
-from lxml import etree
-
-from pyfmi_ctl.cache import cached
+from pyfmi_ctl.archives import opened_zip, parts_of, unpack
+from pyfmi_ctl.cache import cached, discard
 from pyfmi_ctl.errors import UsageError, listing
-from pyfmi_ctl.variables import Variable
+from pyfmi_ctl.fmu.description import DESCRIPTION, Extras, read_description
+from pyfmi_ctl.units import BASE_UNITS, Unit
 
-_DESCRIPTION = "modelDescription.xml"
-_PARSERS: dict[str, Any] = {"Real": float, "Boolean": lambda text: text.strip() in ("true", "1"), "String": str}
+_KEPT = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Archive:
-    """`description` is FMPy's; `entries` holds its variables by name, and `variables` ours."""
+    """`description` is FMPy's, and `entries` holds its variables by name."""
 
     folder: Path
     description: Any
-    entries: dict[str, Any]
-    variables: tuple[Variable, ...]
+    extras: Extras
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _read, (self.folder,)
-
-    def literals(self, name: str) -> list[str]:
-        """The names of an enumeration's values, if they count from 1."""
-        items = getattr(self.entries[name].declaredType, "items", None) or []
-        counted = [int(item.value) for item in items] == list(range(1, len(items) + 1))
-        return [item.name for item in items] if counted else []
-
-    def is_structural(self, name: str) -> bool:
-        return self.entries[name].variability == "constant" and name in self._marked_structural
+        return _read, (self.folder, str(self.folder))
 
     @cached_property
-    def _marked_structural(self) -> set[str | None]:
-        """FMI 2 has no structural parameters. Our exporter marks them in annotations, which FMPy does not read."""
-        tree = etree.parse(self.folder / _DESCRIPTION)
-        marked = "ModelVariables/ScalarVariable/Annotations/Tool[@name='pyfmi-ctl']/StructuralParameter/../../.."
-        return {element.get("name") for element in tree.iterfind(marked)}
+    def entries(self) -> dict[str, Any]:
+        return {entry.name: entry for entry in self.description.modelVariables}
+
+    @cached_property
+    def units(self) -> dict[str, Unit]:
+        """The units that the FMU defines by base units."""
+        bases = ((unit.name, unit.baseUnit) for unit in self.description.unitDefinitions if unit.baseUnit)
+        return {
+            name: Unit(tuple(getattr(base, symbol) for symbol in BASE_UNITS), base.factor, base.offset)
+            for name, base in bases
+            if base.factor
+        }
+
+    @property
+    def version(self) -> int:
+        return int(self.description.fmiMajorVersion)
 
     @property
     def platforms(self) -> list[str]:
-        return sorted(entry.name for entry in (self.folder / "binaries").glob("*"))
+        folders = (self.folder / "binaries").glob("*")
+        return sorted(folder.name for folder in folders if any(file.is_file() for file in folder.rglob("*")))
+
+    def interface(self, model_exchange: bool) -> Any:
+        return self.description.modelExchange if model_exchange else self.description.coSimulation
 
 
-def open_archive(file: Path) -> Archive:
+def open_archive(file: Path, label: str = "") -> Archive:
+    """`label` names the file for the user, where its path would not."""
+    label = label or str(file)
     try:
         with file.open("rb") as stream:
             key = hashlib.file_digest(stream, "sha256").hexdigest()[:32]
-            folder = cached("unpacked", key, _DESCRIPTION, lambda target: _unpack(stream, file, target.parent)).parent
     except OSError as error:
-        raise UsageError(f"Cannot read {file}: {error.strerror}.") from error
+        raise UsageError(f"Cannot read {label}: {error.strerror}.") from error
+
+    def make(target: Path) -> None:
+        with opened_zip(file, "FMU", label) as archive:
+            names = ["/".join(parts_of(entry)) for entry in archive.infolist()]
+            if DESCRIPTION not in names:
+                raise UsageError(f"{label} is no FMU: it has no {DESCRIPTION}, only {listing(names, 4) or 'nothing'}.")
+            unpack(archive, target.parent)
+
+    folder = cached("unpacked", key, DESCRIPTION, make).parent
     try:
-        archive = _read(folder)
-    except Exception as error:  # FMPy raises nothing more specific
-        raise UsageError(f"The model description of {file} cannot be read: {error}") from error
-    if archive.description.fmiVersion != "2.0":
-        raise UsageError(f"{file} follows FMI {archive.description.fmiVersion}, and pyfmi-ctl runs FMI 2.0.")
+        return _read(folder, label)
+    except UsageError:
+        discard(folder)  # or what is refused would fill the cache
+        raise
+
+
+_archives: dict[Path, Archive] = {}
+
+
+def _read(folder: Path, label: str) -> Archive:
+    archive = _archives.pop(folder, None) or Archive(folder, *read_description(folder, label))
+    _archives[folder] = archive
+    for oldest in list(_archives)[:-_KEPT]:
+        _archives.pop(oldest, None)
     return archive
-
-
-def _unpack(stream: Any, file: Path, folder: Path) -> None:
-    try:
-        with zipfile.ZipFile(stream) as archive:
-            if _DESCRIPTION not in archive.namelist():
-                raise UsageError(f"{file} is no FMU: it has no {_DESCRIPTION}, only {listing(archive.namelist(), 4)}.")
-            archive.extractall(folder)
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise UsageError(f"{file} is no FMU, or is damaged: {error}.") from error
-
-
-@lru_cache(maxsize=64)
-def _read(folder: Path) -> Archive:
-    description = fmpy.read_model_description(folder, validate=False)
-    display_units = {
-        (unit.name, shown.name): shown for unit in description.unitDefinitions for shown in unit.displayUnits
-    }
-    entries = {entry.name: entry for entry in description.modelVariables}
-    readable = entries.values() if description.fmiVersion == "2.0" else ()
-    if readable and b"relativeQuantity" in (folder / _DESCRIPTION).read_bytes():
-        # FMPy reads this attribute from types, but not from variables.
-        for real in etree.parse(folder / _DESCRIPTION).iterfind("ModelVariables/*/Real[@relativeQuantity]"):
-            name = next(real.iterancestors()).get("name")
-            entries[name].relativeQuantity = real.get("relativeQuantity") in ("true", "1")
-    return Archive(folder, description, entries, tuple(_variable(entry, display_units) for entry in readable))
-
-
-def _variable(entry: Any, display_units: dict[tuple[str, str], Any]) -> Variable:
-    def attribute(name: str) -> Any:
-        own = getattr(entry, name)
-        return getattr(entry.declaredType, name, None) if own is None else own
-
-    unit = attribute("unit") or ""
-    shown = display_units.get((unit, attribute("displayUnit")))
-    is_difference = bool(attribute("relativeQuantity"))
-    numbers = {name: None if attribute(name) is None else float(attribute(name)) for name in ("min", "max", "nominal")}
-    return Variable(
-        name=entry.name,
-        description=entry.description or "",
-        type=entry.type,
-        causality=entry.causality,
-        variability=entry.variability,
-        unit=unit,
-        display_unit=shown.name if shown else unit,
-        display_factor=float(shown.factor) if shown else 1.0,
-        display_offset=float(shown.offset) if shown and not is_difference else 0.0,
-        is_difference=is_difference,
-        start=None if entry.start is None else _PARSERS.get(entry.type, int)(entry.start),
-        min=numbers["min"],
-        max=numbers["max"],
-        nominal=numbers["nominal"],
-    )

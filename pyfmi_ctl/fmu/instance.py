@@ -1,206 +1,211 @@
-"""One instance of an FMU. FMPy loads the library, and its functions are then called directly, for speed."""
+"""One instance of an FMU in this process: what the FMI versions share. Functions are called directly, for speed."""
 
 from __future__ import annotations
 
-import contextlib
-import ctypes
-import itertools
-import warnings
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from ctypes import byref, c_char_p, c_double, c_int, c_size_t, c_uint, c_void_p
-from functools import cache, partial
-from pathlib import Path
-from typing import Any, Self
+from contextlib import ExitStack
+from ctypes import byref, c_char_p, c_double, c_size_t, c_uint, c_void_p
+from functools import partial
+from typing import Any, NamedTuple
 
-import fmpy
-from fmpy import fmi2
-from fmpy.logging import addLoggerProxy
+import numpy as np
+from numpy.typing import NDArray
 
-from pyfmi_ctl.errors import ModelWarning, UsageError, listing
-from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.fmu.libraries import loaded_library
+from pyfmi_ctl.fmu.messages import WARNING, Log
+from pyfmi_ctl.fmu.plant import Plant, is_resizing
+from pyfmi_ctl.fmu.stepper import Call, FmuError, FmuLost, Getter, Setter, Stepper
+from pyfmi_ctl.fmu.transfers import Transfers, whole_places
 
-# An FMI function with its arguments in place. It returns the status.
-Call = Callable[[], int]
+DISCARD, ERROR, FATAL = 2, 3, 4
 
-WARNING: int = fmi2.fmi2Warning
-
-_STATUS_NAMES = ("OK", "Warning", "Discard", "Error", "Fatal", "Pending")
-_ACCESSORS = {"Real": "Real", "Integer": "Integer", "Enumeration": "Integer", "Boolean": "Boolean", "String": "String"}
-_C_TYPES: dict[str, Any] = {"Real": c_double, "Integer": c_int, "Boolean": c_int, "String": c_char_p}
-
-# FMPy's proxy, which formats the messages, has one target in a process. So one function serves all instances.
-_logs: dict[int, list[tuple[int, str]]] = {}
-_log_keys = itertools.count(1)
+_STATUS_NAMES = dict(enumerate(("OK", "Warning", "Discard", "Error", "Fatal", "Pending")))
+_COMPLAINTS = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
+_MOST_EVENT_ITERATIONS = 1000
 
 
-def _log(key: int, instance: bytes, status: int, category: bytes, message: bytes | None) -> None:
-    if status != fmi2.fmi2OK and key in _logs:
-        _logs[key].append((status, (message or b"").decode(errors="replace").replace("##", "#").strip()))
+class Event(NamedTuple):
+    """What an event has led to."""
+
+    ended: bool
+    states_changed: bool
+    next_time: float | None
+    goes_on: bool = False
 
 
-_LOGGER = fmi2.fmi2CallbackLoggerTYPE(_log)
-_ALLOCATE = fmi2.fmi2CallbackAllocateMemoryTYPE(fmpy.calloc)
-_FREE = fmi2.fmi2CallbackFreeMemoryTYPE(fmpy.free)
+class Instance(Stepper):
+    """As a stepper it is Co-Simulation. Function names are given without their prefix, such as ``fmi2``."""
 
+    prefix: str
+    state_noun: str  # FMI 2 and 3 differ in one letter's case
 
-class FmuError(Exception):
-    """A failed FMI call, in the FMU's words. Callers turn it into the error that suits their work."""
-
-
-@cache
-def _library(folder: Path, identifier: str, guid: str, name: str) -> Any:
-    """A library is loaded once and stays, since some FMUs crash when theirs is unloaded again and again."""
-    try:
-        with contextlib.chdir("."):  # FMPy leaves the working directory behind if it fails
-            return fmi2._FMU2(guid=guid, modelIdentifier=identifier, unzipDirectory=folder, requireFunctions=False).dll
-    except Exception as error:
-        raise UsageError(f"The binary of {name} cannot be loaded: {error}") from error
-
-
-class Instance:
-    """An instantiated FMU with the plant's settings in place. Use it in a `with` statement."""
-
-    def __init__(self, plant: Plant, model_exchange: bool = False) -> None:
-        self.plant = plant
-        archive = plant._archive
-        description = archive.description
-        interface = description.modelExchange if model_exchange else description.coSimulation
-        if interface is None:
-            raise UsageError(
-                f"{plant.name} lacks {'Model Exchange' if model_exchange else 'Co-Simulation'}, which this needs."
-            )
-        if fmpy.platform not in archive.platforms:
-            offered = listing(archive.platforms) or "none"
-            raise UsageError(f"{plant.name} has no binary for {fmpy.platform}. It has: {offered}.")
-        self._library = _library(archive.folder, interface.modelIdentifier, description.guid, plant.name)
+    def __init__(self, plant: Plant, name: str, model_exchange: bool = False, rollback: bool = False) -> None:
+        self.plant, self.name, self.rollback = plant, name, rollback
+        self.archive = plant._archive
+        self.identifier: str = self.archive.interface(model_exchange).modelIdentifier
+        self.log = Log()
         self._functions: dict[str, Any] = {}
-        self._key = next(_log_keys)
-        self._messages = _logs[self._key] = []
-        self._callbacks = fmi2.fmi2CallbackFunctions(_LOGGER, _ALLOCATE, _FREE, componentEnvironment=self._key)
-        addLoggerProxy(byref(self._callbacks))
-        instantiate = self._function("fmi2Instantiate")
-        instantiate.restype = c_void_p
-        kind = fmi2.fmi2ModelExchange if model_exchange else fmi2.fmi2CoSimulation
-        resources = (archive.folder / "resources").as_uri().encode()
-        self._component = c_void_p(
-            instantiate(plant.name.encode(), kind, description.guid.encode(), resources, byref(self._callbacks), 0, 0)
-        )
+        self._component = c_void_p()
+        self._saved: dict[int, tuple[c_void_p, Any]] = {}
+        self._is_lost = False
+        self._transfers = Transfers(self)
+        self._resources = ExitStack()
         try:
+            self._library = self._resources.enter_context(loaded_library(self.archive, model_exchange, name))
+            self._component.value = self._instantiate(f"{self.identifier}_{self.log.key}".encode(), model_exchange)
             if not self._component:
-                raise self.failure("fmi2Instantiate", fmi2.fmi2Error)
-            for name, value in plant._settings.items():
-                self._set(name, value)
+                raise self.failure("Instantiation", ERROR)
+            self._ask_for_complaints()
+            self._apply_settings()
         except BaseException:
             self.close()
             raise
 
-    def __enter__(self) -> Self:
-        return self
+    @abstractmethod
+    def _instantiate(self, instance_name: bytes, model_exchange: bool) -> int | None: ...
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def _free(self) -> None:
+        self.function("FreeInstance")(self._component)
+
+    def _ask_for_complaints(self) -> None:
+        """Many FMUs give no cause for a failure unless logging is on, and flood the log if all of it is."""
+        names = [one.name.encode() for one in self.archive.description.logCategories if one.name in _COMPLAINTS]
+        if names:
+            self.prepared("SetDebugLogging", 1, c_size_t(len(names)), (c_char_p * len(names))(*names))()
+
+    def _apply_settings(self) -> None:
+        settings, addresses = self.plant._setup.settings, self.plant._scalars.addresses
+        for resizing in (True, False):
+            names = [name for name in settings if is_resizing(self.plant, name) == resizing]
+            if names and resizing:
+                self.call("EnterConfigurationMode")
+            self._transfers.setter([addresses[name] for name in names])([settings[name] for name in names])
+            if names and resizing:
+                self.call("ExitConfigurationMode")
 
     def close(self) -> None:
-        if self._component:
-            self._function("fmi2FreeInstance")(self._component)
-            self._component.value = None
-        _logs.pop(self._key, None)
+        if self._component and not self._is_lost:
+            for depth in list(self._saved):
+                self._forget(depth)
+            self._free()
+        self._component.value = None
+        self._resources.close()
 
-    def prepared(self, function: str, *arguments: Any) -> Call:
+    def function(self, name: str) -> Any:
+        if name not in self._functions:
+            full = self.prefix + name
+            # FMI 1 has the identifier before every name, and so may an FMU that is compiled from its sources.
+            symbol = next((one for one in (full, f"{self.identifier}_{full}") if hasattr(self._library, one)), None)
+            if symbol is None:
+                raise UsageError(f"The binary of {self.name} lacks the function {full}.")
+            self._functions[name] = self._library[symbol]
+        return self._functions[name]
+
+    def prepared(self, function: str, *arguments: Any) -> Callable[[], int]:
         """An FMI function bound to this instance. The arguments must be ctypes objects, or Python ints for C ints."""
-        return partial(self._function(function), self._component, *arguments)
+        call = partial(self.function(function), self._component, *arguments)
+        call.check = partial(self.check, function)  # type: ignore[attr-defined]
+        return call
 
     def call(self, function: str, *arguments: Any) -> None:
-        self.check(function, self.prepared(function, *arguments)())
+        self.check(function, self.status(function, *arguments))
+
+    def status(self, function: str, *arguments: Any) -> int:
+        return int(self.function(function)(self._component, *arguments))
 
     def check(self, function: str, status: int) -> None:
-        if status > WARNING:
-            raise self.failure(function, status)
+        if not 0 <= status <= WARNING:
+            raise self.failure(self.prefix + function, status)
 
-    def failure(self, function: str, status: int) -> FmuError:
-        causes = [text for level, text in self._messages if level > WARNING] or [text for _, text in self._messages]
-        self._messages[:] = [entry for entry in self._messages if entry[0] <= WARNING]
-        return FmuError("; ".join(dict.fromkeys(causes[-3:])) or f"{function} returned {_STATUS_NAMES[min(status, 5)]}")
+    def failure(self, work: str, status: int) -> FmuError:
+        self._is_lost |= status == FATAL
+        cause = self.log.cause() or f"{work} returned {_STATUS_NAMES.get(status, status)}"
+        error = FmuLost(cause) if self._is_lost else FmuError(cause)
+        error.owner = self.name
+        return error
 
-    def pass_on_warnings(self) -> None:
-        texts = dict.fromkeys(text for _, text in self._messages)
-        self._messages.clear()
-        for text in texts:
-            warnings.warn(f"{self.plant.name}: {text}", ModelWarning, stacklevel=2)
+    def getter(self, names: Sequence[str]) -> Getter:
+        return self._transfers.getter([self.plant._addresses[name] for name in names])
 
-    def initialise(self, start: float, stop: float | None = None, tolerance: float | None = None) -> None:
-        settings = (
-            tolerance is not None,
-            c_double(tolerance or 0),
-            c_double(start),
-            stop is not None,
-            c_double(stop or 0),
-        )
-        self.call("fmi2SetupExperiment", *settings)
-        self.call("fmi2EnterInitializationMode")
-        self.call("fmi2ExitInitializationMode")
+    def setter(self, names: Sequence[str]) -> Setter:
+        return self._transfers.setter([self.plant._addresses[name] for name in names])
 
-    def ended_at(self, status: int) -> float | None:
-        """After a step that did not succeed: the time, if the model itself has ended the run."""
-        ended, time = c_int(), c_double()
-        if status == fmi2.fmi2Discard:
-            self.prepared("fmi2GetBooleanStatus", fmi2.fmi2Terminated, byref(ended))()
-        if not ended.value:
+    def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
+        addresses = [self.plant._addresses[name] for name in names]
+        if any(one.accessor not in ("Real", "Float64") or one.size != 1 or one.is_scaled for one in addresses):
             return None
-        self.call("fmi2GetRealStatus", fmi2.fmi2LastSuccessfulTime, byref(time))
-        return time.value
+        return self.transfer(verb, addresses[0].accessor, [one.reference for one in addresses], numbers)
 
-    def references(self, names: Sequence[str]) -> Any:
-        entries = self.plant._archive.entries
-        return (c_uint * len(names))(*(entries[name].valueReference for name in names))
+    def transfer(self, verb: str, accessor: str, references: Sequence[int], *arrays: Any) -> Callable[[], int]:
+        counts = [c_size_t(len(arrays[-1]))] * (self.archive.version == 3)
+        return self.prepared(verb + accessor, *counted(references), *arrays, *counts)
 
-    def reader(self, names: Sequence[str], numbers: Any) -> Call:
-        """A call that gets variables into a ctypes array of doubles."""
-        return self._transfer("Get", names, numbers)
+    def jacobian(self, of: Sequence[str], by: Sequence[str]) -> NDArray[np.float64]:
+        unknowns = [self.plant._addresses[name] for name in of]
+        starts, count = whole_places(unknowns)
+        places = [starts[one.reference] + one.index for one in unknowns]
+        jacobian, result = np.zeros((len(of), len(by))), (c_double * count)()
+        for column, known in enumerate(self.plant._addresses[name] for name in by if of):
+            seed = (c_double * known.size)()
+            seed[known.index] = 1 / known.factor
+            self.directional_derivative(list(starts), [known.reference], seed, result)
+            jacobian[:, column] = np.ctypeslib.as_array(result)[places]
+        jacobian *= np.reshape([one.factor for one in unknowns], (-1, 1))
+        return jacobian
 
-    def writer(self, names: Sequence[str], numbers: Any) -> Call:
-        """A call that sets variables from a ctypes array of doubles."""
-        return self._transfer("Set", names, numbers)
+    def save(self, depth: int) -> None:
+        self._forget(depth)
+        state = c_void_p()
+        self.call(f"Get{self.state_noun}", byref(state))
+        if not state:
+            raise self.failure(f"It claims that it can save its state, but {self.prefix}Get{self.state_noun}", 0)
+        self._saved[depth] = state, self._transfers.save()
 
-    def get(self, names: Sequence[str]) -> list[float]:
-        numbers = (c_double * len(names))()
-        self.check("Getting values", self.reader(names, numbers)())
-        return list(numbers)
+    def restore(self, depth: int) -> None:
+        state, arrays = self._saved[depth]
+        self.call(f"Set{self.state_noun}", state)
+        self._transfers.restore(arrays)
 
-    def _transfer(self, verb: str, names: Sequence[str], numbers: Any) -> Call:
-        if not names:
-            return int  # the quickest way to return 0
-        positions: dict[str, list[int]] = {}
-        for position, name in enumerate(names):
-            positions.setdefault(_ACCESSORS[self.plant.variables[name].type], []).append(position)
-        if list(positions) == ["Real"]:
-            return self.prepared(f"fmi2{verb}Real", self.references(names), c_size_t(len(names)), numbers)
-        groups = []
-        for accessor, places in positions.items():
-            typed = (_C_TYPES[accessor] * len(places))()
-            references = self.references([names[place] for place in places])
-            call = self.prepared(f"fmi2{verb}{accessor}", references, c_size_t(len(places)), typed)
-            groups.append((call, typed, places, float if accessor == "Real" else int))
+    def _forget(self, depth: int) -> None:
+        if depth in self._saved:
+            self.prepared(f"Free{self.state_noun}", byref(self._saved.pop(depth)[0]))()
 
-        def transfer() -> int:
-            for call, typed, places, convert in groups:
-                if verb == "Set":
-                    typed[:] = [convert(numbers[place]) for place in places]
-                if (status := call()) > WARNING:
-                    return status
-                for place, value in zip(places, typed, strict=True):
-                    numbers[place] = value
-            return 0
+    def terminate(self) -> list[str]:
+        self.call("Terminate")
+        return list(self.log.warnings)
 
-        return transfer
+    def exit_initialisation(self) -> None:
+        self.call("ExitInitializationMode")
 
-    def _set(self, name: str, value: Any) -> None:
-        accessor = _ACCESSORS[self.plant.variables[name].type]
-        typed = _C_TYPES[accessor](value.encode() if accessor == "String" else value)
-        self.call(f"fmi2Set{accessor}", self.references([name]), c_size_t(1), ctypes.byref(typed))
+    # Model Exchange, where the versions differ by more than the prefix.
 
-    def _function(self, name: str) -> Any:
-        # Indexing gives a pointer of our own, without the argument conversion that FMPy has set up on its.
-        if name not in self._functions:
-            self._functions[name] = self._library[name]
-        return self._functions[name]
+    derivatives_function: str
+
+    def update_discrete_states(self) -> Event:
+        raise NotImplementedError
+
+    def directional_derivative(self, of: Sequence[int], by: Sequence[int], seed: Any, result: Any) -> None:
+        raise NotImplementedError
+
+    def finish_event(self) -> Event:
+        """Iterate in Event Mode, and leave it unless the model has ended the run."""
+        changed = False
+        for _ in range(_MOST_EVENT_ITERATIONS):
+            event = self.update_discrete_states()
+            changed |= event.states_changed
+            if event.ended or not event.goes_on:
+                if not event.ended:
+                    self.call("EnterContinuousTimeMode")
+                return event._replace(states_changed=changed)
+        raise self.fault(f"An event has not settled after {_MOST_EVENT_ITERATIONS} iterations")
+
+    def fault(self, cause: str) -> FmuError:
+        error = FmuError(cause)
+        error.owner = self.name
+        return error
+
+
+def counted(references: Sequence[int]) -> tuple[Any, c_size_t]:
+    return (c_uint * len(references))(*references), c_size_t(len(references))

@@ -1,15 +1,27 @@
-"""A plant: an FMU, with the values that every run of it starts from."""
+"""A plant: an FMU, with the names that it goes by and the values that every run of it starts from."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyfmi_ctl.errors import UsageError, unknown_name
 from pyfmi_ctl.fmu.archive import Archive
+from pyfmi_ctl.fmu.renaming import Renaming, renamed_scalars
+from pyfmi_ctl.fmu.scalars import scalars_of
 from pyfmi_ctl.parameters import calculated_error, checked_value
 from pyfmi_ctl.variables import Variable, Variables
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How an FMU is used. `settings` are in its own names and units; `time_limit` is there if it runs in isolation."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    ports: Mapping[str, Renaming] = field(default_factory=dict)
+    interface: str | None = None
+    time_limit: float | None = None
 
 
 class Plant:
@@ -24,25 +36,35 @@ class Plant:
         Those of one kind. Structural and calculated parameters are in `variables` alone.
     """
 
-    def __init__(self, archive: Archive, settings: Mapping[str, Any] | None = None) -> None:
-        self._archive = archive
-        self._settings = dict(settings or {})
+    def __init__(self, archive: Archive, setup: Setup) -> None:
+        self._archive, self._setup = archive, setup
         self.name: str = archive.description.modelName.rpartition(".")[2] or archive.description.modelName
         self.description: str = archive.description.description or ""
-        variables = [
-            replace(variable, start=self._settings[variable.name]) if variable.name in self._settings else variable
-            for variable in archive.variables
-        ]
+        structure = tuple(
+            (archive.entries[name].valueReference, value)
+            for name, value in setup.settings.items()
+            if name in archive.entries and archive.entries[name].causality == "structuralParameter"
+        )
+        self._scalars = scalars_of(archive, structure)
+        variables = dict(self._scalars.variables)
+        for name, value in setup.settings.items():
+            variables[name] = replace(variables[name], start=value)
+        variables, self._addresses, self._derivatives = renamed_scalars(variables, self._scalars, setup.ports)
+        self._sort(variables.values(), self._derivatives)
+
+    def _sort(self, variables: Iterable[Variable], states: Iterable[str]) -> None:
+        self.variables: Mapping[str, Variable] = Variables(variables, self.name)
 
         def those(kind: str, chosen: Callable[[Variable], bool]) -> Mapping[str, Variable]:
-            return Variables(filter(chosen, variables), self.name, kind)
+            return Variables(filter(chosen, self.variables.values()), self.name, kind)
 
-        self.variables = those("variable", lambda variable: True)
         self.inputs = those("input", lambda variable: variable.causality == "input")
         self.outputs = those("output", lambda variable: variable.causality == "output")
         self.parameters = those("parameter", lambda variable: variable.causality == "parameter")
-        states = (unknown.variable.derivative.name for unknown in archive.description.derivatives)
         self.states: Mapping[str, Variable] = Variables((self.variables[name] for name in states), self.name, "state")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Plant, (self._archive, self._setup)
 
     def __repr__(self) -> str:
         return f"<Plant {self.name}: {', '.join(self.inputs)} -> {', '.join(self.outputs)}>"
@@ -53,25 +75,55 @@ def require_plant(plant: object) -> None:
         raise UsageError(f"A plant from pyfmi_ctl.load is needed, not {plant!r}.")
 
 
+def with_setup(plant: Plant, **changes: Any) -> Plant:
+    return Plant(plant._archive, replace(plant._setup, **changes))
+
+
 def with_settings(plant: Plant, settings: Mapping[str, Any], check_limits: bool = True) -> Plant:
     """The plant with other parameters or start values, each checked against the model description."""
-    archive = plant._archive
+    # These come first, since they decide which elements the arrays have.
+    structural = {name: value for name, value in settings.items() if is_resizing(plant, name)}
+    if structural and len(structural) < len(settings):
+        others = {name: value for name, value in settings.items() if name not in structural}
+        return with_settings(with_settings(plant, structural, check_limits), others, check_limits)
     checked = {}
     for name, value in settings.items():
         if name not in plant.variables:
-            raise unknown_name(
-                "parameter", name, filter(lambda other: _can_set(archive, other), plant.variables), plant.name
-            )
-        if archive.is_structural(name):
+            settable = (other for other in plant.variables if _can_set(plant, other))
+            raise unknown_name("parameter", name, settable, plant.name)
+        address, variable = plant._addresses[name], plant.variables[name]
+        if is_exported_structure(plant, name):
             raise UsageError(f"{name} is structural: to change it, export {plant.name} again from its Modelica source.")
-        if not _can_set(archive, name):
+        if not _can_set(plant, name):
             raise calculated_error(name, plant.name)
-        variable = plant.variables[name]
         limits = (variable.min, variable.max) if check_limits else (None, None)
-        checked[name] = checked_value(name, value, variable.type, *limits, archive.literals(name))
-    return Plant(archive, plant._settings | checked) if checked else plant
+        checked[address.name] = _own_value(
+            plant, name, checked_value(name, value, variable.type, *limits, _literals(plant, name), address.range)
+        )
+    return with_setup(plant, settings={**plant._setup.settings, **checked}) if checked else plant
 
 
-def _can_set(archive: Archive, name: str) -> bool:
-    entry = archive.entries[name]
-    return archive.is_structural(name) or (entry.start is not None and entry.variability != "constant")
+def _own_value(plant: Plant, name: str, value: Any) -> Any:
+    renaming = plant._setup.ports.get(name)
+    return (value - renaming.offset) / renaming.factor if renaming and renaming.converts else value
+
+
+def is_resizing(plant: Plant, name: str) -> bool:
+    return name in plant.variables and plant.variables[name].causality == "structuralParameter"
+
+
+def is_exported_structure(plant: Plant, name: str) -> bool:
+    is_constant = plant.variables[name].variability == "constant"
+    return is_constant and plant._addresses[name].entry in plant._archive.extras.exported_structure
+
+
+def _can_set(plant: Plant, name: str) -> bool:
+    entry = plant._archive.entries[plant._addresses[name].entry]
+    has_start = entry.start is not None and entry.variability != "constant" and entry.initial != "calculated"
+    return has_start or entry.causality == "input" or is_exported_structure(plant, name)
+
+
+def _literals(plant: Plant, name: str) -> dict[str, int]:
+    """The names and values of an enumeration."""
+    declared = plant._archive.entries[plant._addresses[name].entry].declaredType
+    return {item.name: int(item.value) for item in getattr(declared, "items", None) or ()}

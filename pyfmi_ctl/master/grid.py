@@ -1,14 +1,17 @@
-"""The times of a run's rows."""
+"""The times of a run's rows and samples."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pyfmi_ctl.errors import UsageError
+
+ROW = 1
 
 _MOST_ROWS = 10**10
 _CHUNK_ROWS = 4096
@@ -24,7 +27,7 @@ class Grid:
             raise UsageError(f"stop ({stop:g}) lies before start ({start:g}).")
         steps = (stop - start) / dt
         rounding = 4 * math.ulp(max(abs(start), abs(stop)))
-        if steps > _MOST_ROWS or dt <= 2 * rounding:
+        if steps > _MOST_ROWS or dt <= 8 * rounding:
             raise UsageError(f"dt ({dt:g}) is too short for a run from {start:g} to {stop:g}.")
         self.even = abs(start + round(steps) * dt - stop) <= rounding + 1e-9 * min(dt, stop - start)
         self.rows = 1 + (round(steps) if self.even else math.ceil(steps))
@@ -37,15 +40,66 @@ class Grid:
             times[-1] = self.stop
         return times
 
-    def chunks(self) -> Iterator[tuple[NDArray[np.float64], float | None]]:
-        """Runs of rows, each with the step that follows its rows: None after the last row."""
-        first, regular = 0, self.rows - 2
-        while first < regular:
+
+class Schedule:
+    """The instants of a run: its rows, and the samples of each period, merged where they agree but for rounding.
+
+    What is due at an instant is a set of bits: `ROW`, and `bit(period)`.
+    """
+
+    def __init__(self, grid: Grid, periods: Iterable[float]) -> None:
+        self.grid = grid
+        self._samples = [Grid(grid.start, grid.stop, period) for period in dict.fromkeys(periods)]
+        self.finest = min([grid, *self._samples], key=lambda one: one.dt)
+        self.rounding = 8 * math.ulp(max(abs(grid.start), abs(grid.stop))) + 1e-9 * min(
+            self.finest.dt, grid.stop - grid.start
+        )
+
+    def bit(self, period: float) -> int:
+        return 2 << [sample.dt for sample in self._samples].index(period)
+
+    @property
+    def is_even(self) -> bool:
+        """Whether all steps have one length."""
+        ratios = [one.dt / self.finest.dt for one in (self.grid, *self._samples)]
+        return self.finest.even and all(math.isclose(ratio, round(ratio), rel_tol=1e-12) for ratio in ratios)
+
+    def chunks(self) -> Iterator[tuple[NDArray[np.float64], NDArray[np.float64], NDArray[Any]]]:
+        """Runs of instants: their times, the steps after them, and what is due at each and at the one that follows.
+
+        The last array is one longer than the others. After the last instant, nothing is due.
+        """
+        grids = [self.grid, *self._samples]
+        counts = [self.grid.rows, *(sample.rows - (not sample.even) for sample in self._samples)]
+        firsts, size = [0] * len(grids), _FIRST_CHUNK_ROWS
+        while True:
+            parts = [
+                grid.times(at, min(at + size + 1, count)) for grid, at, count in zip(grids, firsts, counts, strict=True)
+            ]
+            unfinished = [
+                part[-1] for part, at, count in zip(parts, firsts, counts, strict=True) if at + len(part) < count
+            ]
+            times, due = self._merged(
+                [part[part <= min(unfinished, default=math.inf) + self.rounding] for part in parts]
+            )
+            steps = np.diff(times, append=times[-1])
+            steps[np.abs(steps - self.finest.dt) <= self.rounding] = self.finest.dt
+            if not unfinished:
+                if len(times) > 1:  # the FMUs must not pass the stop time by a rounding error
+                    steps[-2] = times[-1] - times[-2]
+                yield times, steps, np.append(due, 0)
+                return
+            yield times[:-1], steps[:-1], due
+            firsts = [at + int(np.count_nonzero(due[:-1] & (1 << place))) for place, at in enumerate(firsts)]
             # Short at first, so that the progress of a slow plant shows.
-            end = min(first + min(max(first // 8, _FIRST_CHUNK_ROWS), _CHUNK_ROWS), regular)
-            yield self.times(first, end), self.dt
-            first = end
-        if regular >= 0:
-            times = self.times(regular, regular + 1)
-            yield times, self.stop - float(times[0])
-        yield self.times(self.rows - 1, self.rows), None
+            size = min(size + size // 8, _CHUNK_ROWS)
+
+    def _merged(self, parts: list[NDArray[np.float64]]) -> tuple[NDArray[np.float64], NDArray[Any]]:
+        joined = np.sort(np.concatenate(parts))
+        firsts = joined[np.diff(joined, prepend=-np.inf) > self.rounding]
+        times, due = firsts.copy(), np.zeros(len(firsts), np.int64 if len(parts) < 63 else object)
+        for place, part in reversed(list(enumerate(parts))):  # the rows' own times win
+            at = np.searchsorted(firsts, part, side="right") - 1
+            times[at] = part
+            due[at] |= 1 << place
+        return times, due

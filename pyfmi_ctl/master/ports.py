@@ -28,15 +28,16 @@ class Ports(NamedTuple):
         return ports
 
 
-def record_variables(records: Sequence[str], plant: Plant) -> list[Variable]:
+def record_variables(records: Sequence[str], known: Mapping[str, Variable], owner: str) -> list[Variable]:
+    """`known` has the variables that a record can be like."""
     variables = []
     for name in records:
-        if name in plant.variables or name == "time":
-            raise UsageError(f"records cannot have {name}, which is a variable of {plant.name}. Try '{name}.estimate'.")
+        if (name in known and not name.endswith(SETPOINT_SUFFIX)) or name == "time":
+            raise UsageError(f"records cannot have {name}, which is a variable of {owner}. Try '{name}.estimate'.")
         stem = name.rpartition(".")[0]
-        if name.endswith(SETPOINT_SUFFIX) and stem not in plant.variables:
-            raise unknown_name("variable", stem, plant.variables, f"records has {name}, but {plant.name}")
-        like = plant.variables.get(stem, Variable(name=name))
+        if name.endswith(SETPOINT_SUFFIX) and stem not in known:
+            raise unknown_name("variable", stem, known, f"records has {name}, but {owner}")
+        like = known.get(stem, Variable(name=name))
         variables.append(replace(like, name=name, type="Real", causality="local", start=None))
     return variables
 

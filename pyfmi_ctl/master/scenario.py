@@ -1,68 +1,116 @@
-"""The inputs that no controller moves: disturbances, and the test signals of an open loop."""
+"""The inputs that no participant moves: disturbances, and the test signals of an open loop."""
 
 from __future__ import annotations
 
-import itertools
+import copy
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyfmi_ctl.errors import ModelWarning, UsageError
-from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.errors import ModelWarning, SimulationError, UsageError
+from pyfmi_ctl.fmu.plant import with_settings
 from pyfmi_ctl.master.grid import Grid
+from pyfmi_ctl.master.parts import INPUTS, OWN, Connection, Part, Port, Source
+from pyfmi_ctl.master.sensors import Block
+from pyfmi_ctl.master.system import System
+from pyfmi_ctl.master.wiring import Wiring
+from pyfmi_ctl.parameters import checked_value, scalar_settings
 from pyfmi_ctl.signals import Pulse, Signal, Table, as_signal, is_pandas, slack
+from pyfmi_ctl.variables import Variable, Variables
 
 
-class Scenario:
-    """`constants` and `varying` together hold the inputs that the user has given."""
+def with_inputs(system: System, wiring: Wiring, inputs: Any) -> tuple[System, dict[Port, Any]]:
+    """The system with a source for the inputs, and the first values that are given for connected ports."""
+    ports = {
+        wiring.label(port): port for port in wiring.all_inputs() if not wiring.is_bare or port.part in wiring.plants
+    }
+    known = Variables((replace(wiring.variable(p), name=label) for label, p in ports.items()), system.name, "input")
+    constants: dict[Port, Any] = {}
+    functions: dict[Port, Any] = {}
+    for label, value in _by_name(inputs, wiring, ports).items():
+        port = ports[known[label].name]
+        if isinstance(value, Real | np.bool_ | str | bytes):
+            constants[port] = value.item() if isinstance(value, np.generic) else value
+        elif port in wiring.connections:
+            origin = wiring.connections[port].origin
+            giver = "The controller manipulates" if wiring.is_bare else f"{origin} is connected to"
+            raise UsageError(f"{giver} {label}, so inputs can give it only a number, to start from.")
+        elif is_pandas(value, "Series"):
+            functions[port] = _by_name(value.to_frame(label), wiring, ports)[label]
+        else:
+            functions[port] = value if callable(value) else as_signal(value, f"The input {label}")
+    for label, port in ports.items():
+        if port.part not in wiring.plants and port not in wiring.connections and port not in functions:
+            value = constants.pop(port, system._own[port.name].start if port.part == OWN else None)
+            if value is not None:
+                functions[port] = _constant(checked_value(label, value, known[label].type, None, None, (), _ANY))
+            elif port.part != OWN or system._own[port.name].causality == "output":
+                raise UsageError(f"Nothing is connected to {label}. Connect it, or give it a value in inputs.")
+    system = with_start_values(system, {port: value for port, value in constants.items() if port.part in wiring.plants})
+    if functions:
+        system._parts[INPUTS] = Part(Source({wiring.label(port): function for port, function in functions.items()}))
+        system._connections |= {port: Connection(Port(INPUTS, wiring.label(port), False)) for port in functions}
+    others = {port: value for port, value in constants.items() if port.part not in wiring.plants}
+    return system, {port: checked_value(str(port), value, "Real", None, None) for port, value in others.items()}
 
-    def __init__(self, inputs: Any, plant: Plant, manipulated: Sequence[str]) -> None:
-        self.constants: dict[str, Any] = {}
-        self.varying: dict[str, Callable[[float], Any]] = {}
-        for name, value in _by_name(inputs, plant).items():
-            plant.inputs[name]
-            if isinstance(value, Real | np.bool_ | str):
-                self.constants[name] = value.item() if isinstance(value, np.generic) else value
-            elif name in manipulated:
-                raise UsageError(
-                    f"The controller manipulates {name}, so inputs can give it only a number, to start from."
-                )
-            elif is_pandas(value, "Series"):
-                self.varying |= _by_name(value.to_frame(name), plant)
-            else:
-                self.varying[name] = value if callable(value) else as_signal(value, f"The input {name}")
 
-    @property
-    def end(self) -> float | None:
-        """The time of the tables' last row."""
-        return max((float(part.times[-1]) for _, part in self._signals() if isinstance(part, Table)), default=None)
+_ANY = (-np.inf, np.inf)
 
-    def warn_of_missed_signals(self, grid: Grid) -> None:
-        for name, part in self._signals():
-            if message := _missed(part, name, grid):
-                warnings.warn(message, ModelWarning, stacklevel=3)
 
-    def _signals(self) -> Iterator[tuple[str, Signal]]:
-        for name, source in self.varying.items():
-            yield from ((name, part) for part in as_signal(source)._parts())
+def _constant(value: Any) -> Callable[[float], Any]:
+    return as_signal(value) if isinstance(value, float) else lambda t: value
 
-    def rows(self, times: NDArray[np.float64], start: float) -> Iterator[tuple[Any, ...]]:
-        """The varying inputs at each time. A user's function is called only when its row is reached."""
-        if not self.varying:
-            return itertools.repeat(())
-        listed = times.tolist()
-        columns = (
-            source(times + slack(start)).tolist()
-            if isinstance(source, Signal) and not source._has_function
-            else _calls(name, source, listed)
-            for name, source in self.varying.items()
-        )
-        return zip(*columns, strict=True)
+
+def with_start_values(system: System, values: Mapping[Port, Any]) -> System:
+    system = copy.copy(system)
+    for name, plant in system._plants().items():
+        own = {port.name: value for port, value in values.items() if port.part == name}
+        system._parts[name] = replace(system._parts[name], body=with_settings(plant, own, check_limits=False))
+    return system
+
+
+def sources_of(system: System) -> dict[str, Source]:
+    return {name: part.body for name, part in system._parts.items() if isinstance(part.body, Source)}
+
+
+def reached_by_sources(wiring: Wiring, values: Mapping[Port, Any]) -> dict[Port, Any]:
+    """The FMUs' inputs that these values of the sources lead to."""
+    links = ((port, wiring.link(port, Block)) for port in wiring.connections if port.part in wiring.plants)
+    return {port: link.carry(values[link.origin]) for port, link in links if link and link.origin in values}
+
+
+def _signals(system: System) -> Iterator[tuple[str, Signal]]:
+    for name, source in sources_of(system).items():
+        for port, function in source.functions.items():
+            yield from ((port if name == INPUTS else name, part) for part in as_signal(function)._parts())
+
+
+def end_of_tables(system: System) -> float | None:
+    return max((float(part.times[-1]) for _, part in _signals(system) if isinstance(part, Table)), default=None)
+
+
+def warn_of_missed_signals(system: System, grid: Grid) -> None:
+    for name, part in _signals(system):
+        if message := _missed(part, name, grid):
+            warnings.warn(message, ModelWarning, stacklevel=4)
+
+
+def values_at(source: Source, name: str, times: NDArray[np.float64], start: float) -> Iterator[tuple[Any, ...]]:
+    """A source's values at each time. A user's function is called only when its time is reached."""
+    listed = times.tolist()
+    columns = (
+        function(times + slack(start)).tolist()
+        if isinstance(function, Signal) and not function._has_function
+        else _calls(f"the input {port}" if name == INPUTS else f"the source {name}", function, listed)
+        for port, function in source.functions.items()
+    )
+    return zip(*columns, strict=True)
 
 
 def _missed(signal: Signal, name: str, grid: Grid) -> str:
@@ -80,26 +128,44 @@ def _missed(signal: Signal, name: str, grid: Grid) -> str:
     return ""
 
 
-class InputError(Exception):
-    """A function in `inputs` that failed."""
+class InputError(SimulationError):
+    """A user's function of time that failed."""
 
 
-def _calls(name: str, function: Callable[[float], Any], times: list[float]) -> Iterator[float]:
+def _calls(name: str, function: Callable[[float], Any], times: list[float]) -> Iterator[Any]:
     for t in times:
         try:
-            value = float(function(t))
+            value = function(t)
+            value = value if isinstance(value, int | str | bytes | np.integer) else float(value)
         except Exception as error:
-            raise InputError(f"The function for the input {name} raised {type(error).__name__}: {error}") from error
+            raise InputError(f"The function for {name} raised {type(error).__name__}: {error}") from error
         yield value
 
 
-def _by_name(inputs: Any, plant: Plant) -> Mapping[str, Any]:
+def _by_name(inputs: Any, wiring: Wiring, ports: Mapping[str, Port]) -> Mapping[str, Any]:
     if inputs is None or isinstance(inputs, Mapping):
-        return inputs or {}
+        by_name: dict[str, Any] = {}
+        for name, value in (inputs or {}).items():
+            is_array = isinstance(value, list | tuple | np.ndarray) and isinstance(name, str) and name not in ports
+            by_name |= scalar_settings({name: value}) if is_array else {name: value}
+        return by_name
     from pyfmi_ctl.input_files import read_input_file, read_input_frame
 
     if isinstance(inputs, str | os.PathLike):
-        return read_input_file(inputs, plant.variables)
+        return read_input_file(inputs, _table_variables(wiring, ports))
     if is_pandas(inputs, "DataFrame"):
-        return read_input_frame(inputs, plant.variables)
+        return read_input_frame(inputs, _table_variables(wiring, ports))
     raise UsageError(f"inputs must be a mapping from names to values, a DataFrame or a file, not {inputs!r}.")
+
+
+def _table_variables(wiring: Wiring, ports: Mapping[str, Port]) -> Mapping[str, Variable]:
+    """All that a result has as columns, so that one reads back. Only what is not connected counts as an input."""
+    if wiring.is_bare:
+        return next(iter(wiring.plants.values())).variables
+    others = [Port(part, name, False) for part, plant in wiring.plants.items() for name in plant.variables]
+    others += [port for part in wiring.parts.keys() - wiring.plants.keys() for port in wiring.outputs_of(part)]
+    variables = {str(port): replace(wiring.variable(port), name=str(port), causality="local") for port in others}
+    for label, port in ports.items():
+        causality = "local" if port in wiring.connections else "input"
+        variables[label] = replace(wiring.variable(port), name=label, causality=causality)
+    return Variables(variables.values(), wiring.name)

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import csv
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from pyfmi_ctl.files import replacing, spreadsheet_text
+from pyfmi_ctl.files import csv_writer, replacing, spreadsheet_text
 from pyfmi_ctl.performance import Performance
 from pyfmi_ctl.report.content import Run
 
@@ -22,7 +21,7 @@ def write_summary(file: Path, runs: Sequence[Run], notes: Sequence[str]) -> None
         for cells in [_loop_cells(run, loop) for loop in run.loops] or [[""] * len(_FIGURES + _PORTS)]:
             rows.append([run.result.plant, run.name, *cells, run.file, *(run.notes.get(key, "") for key in notes)])
     with replacing(file) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
-        csv.writer(stream, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+        csv_writer(stream).writerows(map(_cell, row) for row in rows)
 
 
 def _loop_cells(run: Run, loop: Performance) -> list[object]:

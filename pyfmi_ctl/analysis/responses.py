@@ -1,0 +1,179 @@
+"""Analysis by running, for a plant that has Co-Simulation alone."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from ctypes import c_double
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.analysis.equations import Array, start_time
+from pyfmi_ctl.errors import AnalysisError, ModelWarning
+from pyfmi_ctl.fmu.plant import Plant, with_settings
+from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
+from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded, Stepper, perform
+
+_TOLERANCE = 1e-9  # asked of the FMU's solver
+_STEP_SHARE = 1e-3  # of an input's size
+# The step doubles after so many. An FMU may be no more than an Euler step, so its own step is kept for longer.
+_STEPS_EACH, _STEPS_AT_OWN = 1024, 32768
+_FIRST_CHECK, _MOST_STEPS = 64, 2**20
+_HORIZON_IN_SPANS, _HORIZON = 1e3, 1e6
+
+
+class Trial:
+    """A running FMU."""
+
+    def __init__(self, plant: Plant, stepper: Stepper) -> None:
+        self.plant, self.stepper = plant, stepper
+        self._time, self._step = c_double(start_time(plant)), c_double()
+        stepper.initialise(self._time.value, None, _TOLERANCE)
+        self._advance = [stepper.stepping(self._time, self._step)]
+
+    def advance(self, step: float) -> None:
+        self._step.value = step
+        try:
+            perform(self._advance)
+        except ModelEnded as ended:
+            raise AnalysisError(f"It ends the run at t = {ended.time:g} s, before it has settled") from None
+        self._time.value += step
+
+    def settle(self) -> None:
+        names = [
+            name for name in (*self.plant.outputs, *self.plant.states) if self.plant.variables[name].type == "Real"
+        ]
+        get = self.stepper.getter(names)
+        _follow(self.plant, names, [self], lambda: np.array(get()), is_response=False)
+
+
+@contextmanager
+def trial(plant: Plant, inputs: Mapping[str, float]) -> Iterator[Trial]:
+    plant = with_settings(plant, inputs, check_limits=False)
+    try:
+        with open_stepper(plant, plant.name, chosen_interface(plant, plant.name)) as stepper:
+            yield Trial(plant, stepper)
+    except FmuError as error:
+        raise AnalysisError(str(error)) from None
+
+
+def step_response(
+    plant: Plant, inputs: Mapping[str, float], settled: bool, name: str, outputs: Sequence[str]
+) -> tuple[Array, Array]:
+    """The times and the outputs after a unit step in one input, from the difference of a small step up and down."""
+    with ExitStack() as stack:
+        pair = [stack.enter_context(trial(plant, inputs)) for _ in range(2)]
+        variable, (value,) = plant.inputs[name], pair[0].stepper.get([name])
+        size = _STEP_SHARE * (max(abs(value), variable.nominal or 0.0) or 1.0)
+        lower, upper = variable.limits if variable.limits[0] <= value <= variable.limits[1] else (-math.inf, math.inf)
+        levels = min(value + size, upper), max(value - size, lower)
+        for one, level in zip(pair, levels, strict=True):
+            if settled:
+                one.settle()
+            one.stepper.setter([name])([level])
+        up, down = (one.stepper.getter(outputs) for one in pair)
+        times, changes = _follow(
+            plant, outputs, pair, lambda: np.subtract(up(), down()), is_response=True, sizes=np.abs(up())
+        )
+    return times, changes / ((levels[0] - levels[1]) or 1.0)
+
+
+def _follow(
+    plant: Plant,
+    names: Sequence[str],
+    trials: Sequence[Trial],
+    read: Callable[[], Array],
+    is_response: bool,
+    sizes: Array | None = None,
+) -> tuple[Array, Array]:
+    """Step until the values are constant. A response may also end as a straight line, as a level does."""
+    step, steps_each, horizon = _pace(plant)
+    times, rows, check = [0.0], [read()], _FIRST_CHECK
+    while True:
+        for one in trials:
+            one.advance(step)
+        times.append(times[-1] + step)
+        rows.append(read())
+        count = len(times) - 1
+        if count % steps_each == 0:
+            step *= 2
+        if count < check:
+            continue
+        check += min(check, steps_each)
+        t, y = np.array(times), np.reshape(rows, (len(rows), len(names)))
+        if not np.isfinite(y).all():
+            raise AnalysisError(f"It runs away within {t[-1]:g} s")
+        is_last = t[-1] > horizon or count >= _MOST_STEPS
+        noise = _TOLERANCE * (np.abs(y[-1]) if sizes is None else sizes)
+        unrest, swings = _unrest(t, y, noise, is_response)
+        # No response so far may be a dead time.
+        if np.all(unrest <= 1) and (is_last or not is_response or np.any(np.ptp(y, axis=0) > noise)):
+            return t, y
+        if is_last or np.any(swings & (unrest > 1)):
+            worst = int(unrest.argmax())
+            raise AnalysisError(f"After {t[-1]:g} s, {names[worst]} still {'oscillates' if swings[worst] else 'moves'}")
+
+
+def _unrest(t: Array, y: Array, noise: Array, is_response: bool) -> tuple[Array, NDArray[np.bool_]]:
+    """How much each value has moved in the later half of the time, over what it may; and whether it swings on."""
+    half, quarter = np.searchsorted(t, [t[-1] / 2, t[-1] / 4])
+    late = y[half:]
+    if is_response:
+        late = late - np.outer((t[half:] - t[half]) / (t[-1] - t[half]), late[-1] - late[0])
+    moved, span = np.ptp(late, axis=0), np.ptp(y, axis=0)
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(late, axis=0)), axis=0), axis=0)
+    swings = (turns > 100) & (moved > 0.99 * np.ptp(y[quarter:half], axis=0))
+    allowed = np.where(swings, 1e-3 * span + 1e3 * noise, 1e-7 * span + noise)  # a small swing is the solver's noise
+    return moved / np.maximum(allowed, 1e-300), swings
+
+
+def _pace(plant: Plant) -> tuple[float, int, float]:
+    """The first step, after how many steps it doubles, and when to give up."""
+    description = plant._archive.description
+    stop = getattr(description.defaultExperiment, "stopTime", None)
+    span = max(float(stop) - start_time(plant), 0.0) if stop is not None else 0.0
+    interface = description.coSimulation
+    own = float(interface.fixedInternalStepSize or getattr(description.defaultExperiment, "stepSize", None) or 0)
+    horizon = _HORIZON_IN_SPANS * span or _HORIZON
+    if not interface.canHandleVariableCommunicationStepSize:
+        return own or (span or 1.0) / 500, 2 * _MOST_STEPS, horizon
+    return (own, _STEPS_AT_OWN, horizon) if own > 0 else (1e-5 * (span or 1.0), _STEPS_EACH, horizon)
+
+
+def settled_inputs(plant: Plant, wanted: Mapping[str, float], free: Sequence[str]) -> dict[str, float]:
+    """The values of the free inputs at which the plant settles at the wanted values."""
+    from scipy.optimize import least_squares
+
+    guess = np.array([plant.inputs[name].start or 0.0 for name in free])
+    scales = np.array(
+        [max(abs(value), plant.inputs[name].nominal or 0.0) or 1.0 for name, value in zip(free, guess, strict=True)]
+    )
+    targets = np.array(list(wanted.values()))
+    sizes = np.array([max(abs(value), plant.variables[name].nominal or 0.0) or 1.0 for name, value in wanted.items()])
+
+    def inputs_at(x: Array) -> dict[str, float]:
+        return dict(zip(free, (guess + (x - 1) * scales).tolist(), strict=True))
+
+    def residual(x: Array) -> Array:
+        try:
+            with warnings.catch_warnings(action="ignore", category=ModelWarning), trial(plant, inputs_at(x)) as run:
+                run.settle()
+                return np.asarray((run.stepper.get(list(wanted)) - targets) / sizes)
+        except AnalysisError:
+            if np.all(np.abs(x - 1) < 1e-3):
+                raise
+            return np.full(len(x), np.inf)  # the trust region shrinks
+
+    def jacobian(x: Array) -> Array:
+        here = residual(x)
+        slopes: Array = np.transpose([(residual(probe) - here) / 1e-4 for probe in x + 1e-4 * np.eye(len(x))])
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    found = least_squares(residual, np.ones(len(free)), jacobian, xtol=1e-9, ftol=1e-9, gtol=None, max_nfev=40)
+    if np.abs(found.fun).max() > 1e-6:
+        worst = int(np.abs(found.fun).argmax())
+        raise AnalysisError(f"At the nearest point, {list(wanted)[worst]} = {(found.fun * sizes + targets)[worst]:g}")
+    return inputs_at(found.x)

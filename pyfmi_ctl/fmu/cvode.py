@@ -1,0 +1,132 @@
+"""The CVODE that FMPy ships. FMPy's own class cannot stop at a time, and loses its memory and a callback's errors."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from ctypes import POINTER, byref, c_double, c_int, c_long, c_void_p
+from typing import Any
+
+from fmpy.sundials import libraries
+from fmpy.sundials.cvode import CV_BDF, CV_ROOT_RETURN
+from fmpy.sundials.sundials_types import SUNErrHandlerFn
+
+_ONE_STEP = 2
+_RIGHT_SIDE = ctypes.CFUNCTYPE(c_int, c_double, c_void_p, c_void_p, c_void_p)
+_CORE, _CVODE, _VECTOR = libraries.sundials_core, libraries.sundials_cvode, libraries.sundials_nvecserial
+
+
+class SolverFailure(Exception):
+    pass
+
+
+def _making(library: Any, name: str) -> Callable[..., c_void_p]:
+    # Indexing gives a pointer of our own, without the argument conversion that FMPy has set up on its.
+    function = library[name]
+    function.restype = c_void_p
+    return lambda *arguments: c_void_p(function(*arguments))
+
+
+_NEW_VECTOR, _DATA = _making(_VECTOR, "N_VNew_Serial"), _making(_VECTOR, "N_VGetArrayPointer_Serial")
+_NEW_MATRIX = _making(libraries.sundials_sunmatrixdense, "SUNDenseMatrix")
+_NEW_SOLVER = _making(libraries.sundials_sunlinsoldense, "SUNLinSol_Dense")
+_NEW_MEMORY, _STEP = _making(_CVODE, "CVodeCreate"), _CVODE["CVode"]
+
+
+class Cvode:
+    """BDF, one step at a time.
+
+    `derivatives` and `indicators` take the time and pointers to the states and to their result. They return 0, or 1
+    to ask for a shorter step. `states` and `absolute` are the solver's arrays, to fill before `restart`.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        derivatives: Callable[[float, c_void_p, c_void_p], int],
+        indicator_count: int,
+        indicators: Callable[[float, c_void_p, c_void_p], int],
+        relative: float,
+    ) -> None:
+        self._relative = c_double(relative)
+        self._raised: BaseException | None = None
+        self._message = ""
+        self._data: dict[int, c_void_p] = {}
+        self._context = c_void_p()
+        _CORE["SUNContext_Create"](0, byref(self._context))
+        self._callbacks = (
+            SUNErrHandlerFn(self._note),
+            self._guarded(lambda t, x, rates: derivatives(t, self._pointer(x), self._pointer(rates))),
+            self._guarded(lambda t, x, values: indicators(t, self._pointer(x), c_void_p(values))),
+        )
+        _CORE["SUNContext_ClearErrHandlers"](self._context)
+        _CORE["SUNContext_PushErrHandler"](self._context, self._callbacks[0], None)
+        length = ctypes.c_int64(size)
+        self._vectors = _NEW_VECTOR(length, self._context), _NEW_VECTOR(length, self._context)
+        self.states, self.absolute = (
+            ctypes.cast(_DATA(vector), POINTER(c_double * size)).contents for vector in self._vectors
+        )
+        self.states[:] = [0.0] * size
+        self._matrix = _NEW_MATRIX(length, length, self._context)
+        self._solver = _NEW_SOLVER(self._vectors[0], self._matrix, self._context)
+        self._memory = _NEW_MEMORY(CV_BDF, self._context)
+        self._call("CVodeInit", self._callbacks[1], c_double(0), self._vectors[0])
+        self._call("CVodeRootInit", indicator_count, self._callbacks[2])
+        self._call("CVodeSetLinearSolver", self._solver, self._matrix)
+        self._call("CVodeSetNoInactiveRootWarn")
+        self._call("CVodeSetMaxHnilWarns", -1)
+        self._call("CVodeSetMaxNumSteps", c_long(-1))
+        self._reached = c_double()
+
+    def restart(self, time: float) -> None:
+        self._call("CVodeReInit", c_double(time), self._vectors[0])
+        self._call("CVodeSVtolerances", self._relative, self._vectors[1])
+
+    def stop_at(self, time: float, longest_step: float) -> None:
+        self._stop = c_double(time)
+        self._call("CVodeSetStopTime", self._stop)
+        self._call("CVodeSetMaxStep", c_double(longest_step))
+
+    def step(self) -> tuple[float, bool]:
+        """The time reached, and whether an indicator has changed its sign there."""
+        flag = _STEP(self._memory, self._stop, self._vectors[0], byref(self._reached), _ONE_STEP)
+        self._check(flag)
+        return self._reached.value, flag == CV_ROOT_RETURN
+
+    def close(self) -> None:
+        if self._memory:
+            _CVODE["CVodeFree"](byref(self._memory))
+            _CORE["SUNLinSolFree"](self._solver)
+            _CORE["SUNMatDestroy"](self._matrix)
+            for vector in self._vectors:
+                _CORE["N_VDestroy"](vector)
+            _CORE["SUNContext_Free"](byref(self._context))
+
+    def _pointer(self, vector: int) -> c_void_p:
+        # CVODE's vectors live as long as it does, so their data stay where they are.
+        if vector not in self._data:
+            self._data[vector] = _DATA(c_void_p(vector))
+        return self._data[vector]
+
+    def _guarded(self, function: Callable[[float, int, int], int]) -> Any:
+        def callback(time: float, states: int, result: int, _: int) -> int:
+            try:
+                return function(time, states, result)
+            except BaseException as error:
+                self._raised = error
+                return -1
+
+        return _RIGHT_SIDE(callback)
+
+    def _note(self, line: int, function: bytes, file: bytes, message: bytes | None, *_: object) -> None:
+        self._message = (message or b"").decode(errors="replace").rstrip(". \n")
+
+    def _call(self, name: str, *arguments: Any) -> None:
+        self._check(_CVODE[name](self._memory, *arguments))
+
+    def _check(self, flag: int) -> None:
+        if raised := self._raised:
+            self._raised = None
+            raise raised
+        if flag < 0:
+            raise SolverFailure(self._message or f"CVODE returned {flag}")

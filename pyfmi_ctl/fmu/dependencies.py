@@ -1,0 +1,40 @@
+"""Which inputs a variable depends on directly, by the FMU's ModelStructure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pyfmi_ctl.fmu.plant import Plant
+
+
+def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], initial: bool) -> dict[str, list[str]]:
+    """Those of `inputs` for each name, during initialisation or after it. Where the FMU does not say, it is all."""
+    archive, addresses = plant._archive, plant._addresses
+    description = archive.description
+    running, starting = (
+        _declared([*description.outputs, *description.derivatives]),
+        _declared(description.initialUnknowns),
+    )
+
+    def needed(name: str) -> set[int] | None:
+        entry = archive.entries[addresses[name].entry]
+        entry = entry.alias or entry
+        if entry.causality == "input":
+            return {entry.valueReference}
+        is_held = name in plant.states or entry.variability in ("constant", "fixed", "tunable")
+        after = set() if is_held else running.get(entry.name)
+        if not initial or archive.version == 1:
+            return after
+        return set() if entry.initial == "exact" else starting.get(entry.name)
+
+    found = {name: needed(name) if inputs else set() for name in names}
+    return {
+        name: [one for one in inputs if references is None or addresses[one].reference in references]
+        for name, references in found.items()
+    }
+
+
+def _declared(unknowns: Iterable[Any]) -> dict[str, set[int]]:
+    listed = (unknown for unknown in unknowns if unknown.dependencies is not None)
+    return {unknown.variable.name: {one.valueReference for one in unknown.dependencies} for unknown in listed}

@@ -1,0 +1,156 @@
+"""modelDescription.xml through FMPy: mended where FMPy would refuse a harmless flaw, completed where it reads past."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import fmpy
+from fmpy.model_description import Unknown
+from lxml import etree
+
+from pyfmi_ctl.archives import read_xml
+from pyfmi_ctl.errors import UsageError
+
+DESCRIPTION = "modelDescription.xml"
+
+_SCHEMAS = {1: "fmi1/fmiModelDescription.xsd", 2: "fmi2/fmi2ModelDescription.xsd", 3: "fmi3/fmi3ModelDescription.xsd"}
+# FMPy passes the attributes of these elements as keywords, and fails at any other.
+_TYPE_ATTRIBUTES = {"quantity", "unit", "displayUnit", "relativeQuantity", "min", "max", "nominal", "unbounded"}
+_ITEM_ATTRIBUTES = {"name", "value", "description"}
+_VALUE_TAGS = ("Real", "Integer", "Boolean", "String", "Enumeration")
+
+
+@dataclass
+class Extras:
+    """What FMPy has no place for, by variable name."""
+
+    negated: set[str] = field(default_factory=set)
+    # FMI 2 has no structural parameters. Our exporter marks the constants that were such in annotations.
+    exported_structure: set[str] = field(default_factory=set)
+    text_starts: dict[str, list[str]] = field(default_factory=dict)
+    flaws: list[str] = field(default_factory=list)
+
+
+def is_true(text: str | None) -> bool:
+    return (text or "").strip().lower() in ("true", "1")
+
+
+def is_own(tool: str | None) -> bool:
+    return (tool or "").startswith("pyfmi-ctl")
+
+
+def read_description(folder: Path, label: str) -> tuple[Any, Extras]:
+    root = read_xml(folder / DESCRIPTION, f"The model description of {label}")
+    stated = root.get("fmiVersion", "")
+    if root.tag != "fmiModelDescription" or not stated:
+        raise UsageError(f"{label} is no FMU: its {DESCRIPTION} does not start with fmiModelDescription and a version.")
+    if not re.fullmatch(r"[12]\.0(\.\d+)?|3\.\d+(\.\d+|-rc\.\d+)?", stated):
+        raise UsageError(f"{label} follows FMI {stated!r:.40}, and pyfmi-ctl runs FMI 1.0, 2.0 and 3.")
+    version = int(stated[0])
+    extras = Extras(flaws=[] if is_own(root.get("generationTool")) else _flaws(root, version))
+    root.set("fmiVersion", f"{version}.0")
+    try:
+        elements = _mend(root, version, extras)
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w") as archive:
+            archive.writestr(DESCRIPTION, etree.tostring(root))
+        description = fmpy.read_model_description(packed, validate=False)
+        _complete(description, root, elements, extras)
+    except Exception as error:  # FMPy raises nothing more specific
+        cause = extras.flaws[0] if extras.flaws else f"{type(error).__name__}: {error}"
+        raise UsageError(f"The model description of {label} cannot be read: {cause.rstrip('.')}.") from error
+    return description, extras
+
+
+@cache
+def _schema(version: int) -> etree.XMLSchema:
+    return etree.XMLSchema(file=str(Path(fmpy.__file__).parent / "schema" / _SCHEMAS[version]))
+
+
+def _flaws(root: etree._Element, version: int) -> list[str]:
+    try:
+        _schema(version).assertValid(root)
+    except etree.DocumentInvalid as error:
+        return [f"line {entry.line}: {entry.message}" for entry in error.error_log]  # type: ignore[attr-defined]
+    return []
+
+
+def _mend(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple[Any, Any]]:
+    """Gives each variable's element, and the one that has its type's attributes."""
+    types = set()
+    for definition in root.iterfind("TypeDefinitions/*"):
+        typed = definition if version == 3 else definition[0]
+        _keep(typed, _TYPE_ATTRIBUTES | ({"name", "description"} if version == 3 else set()))
+        for item in typed.iterfind("Item"):
+            _keep(item, _ITEM_ATTRIBUTES)
+        types.add(definition.get("name") if definition.tag != "ClockType" else None)
+    for unit in root.iterfind("UnitDefinitions/Unit"):
+        unit[:] = [child for child in unit if not is_true(child.get("inverse"))]
+    for attribute in ("dependencies", "clocks"):
+        for element in root.iterfind(f".//*[@{attribute}]"):
+            element.set(attribute, " ".join(element.get(attribute, "").split()))
+    elements = {}
+    for variable in root.iterfind("ModelVariables/*[@name]"):
+        name = variable.get("name", "")
+        typed = variable if version == 3 else next(child for child in variable if child.tag in _VALUE_TAGS)
+        if name in elements:
+            raise ValueError(f"line {variable.sourceline}: there are two variables named {name!r}")
+        elements[name] = variable, typed
+        if (declared := typed.get("declaredType")) is not None and declared not in types:
+            del typed.attrib["declaredType"]
+            if typed.tag != "Clock":
+                extras.flaws.append(f"line {variable.sourceline}: the type {declared!r} of {name} is not defined")
+        if variable.get("clocks") == "":
+            del variable.attrib["clocks"]
+        if version > 1 and variable.get("initial") is None:
+            has_start = typed.get("start") is not None or typed.find("Start") is not None
+            variable.set("initial", "exact" if has_start else "calculated")
+    return elements
+
+
+def _keep(element: etree._Element, attributes: set[str]) -> None:
+    for name in set(map(str, element.keys())) - attributes:
+        del element.attrib[name]
+
+
+def _complete(description: Any, root: Any, elements: dict[str, tuple[Any, Any]], extras: Extras) -> None:
+    for entry in description.modelVariables:
+        variable, typed = elements[(entry.alias or entry).name]
+        entry.min, entry.max = typed.get("min"), typed.get("max")
+        if (relative := typed.get("relativeQuantity")) is not None:
+            entry.relativeQuantity = is_true(relative)
+        if variable.get("alias") == "negatedAlias":
+            extras.negated.add(entry.name)
+        if len(variable) > 1 and variable.find("Annotations/Tool[@name='pyfmi-ctl']/StructuralParameter") is not None:
+            extras.exported_structure.add(entry.name)
+        if entry.type in ("String", "Binary") and (starts := variable.findall("Start")):
+            extras.text_starts[entry.name] = [start.get("value", "") for start in starts]
+    if description.fmiVersion == "3.0":
+        for tag, interface in (
+            ("CoSimulation", description.coSimulation),
+            ("ModelExchange", description.modelExchange),
+        ):
+            if interface is not None:
+                interface.providesDirectionalDerivative = is_true(root.find(tag).get("providesDirectionalDerivatives"))
+    if description.fmiVersion == "1.0" and description.coSimulation is not None:
+        _complete_version_1(description, root, elements)
+
+
+def _complete_version_1(description: Any, root: Any, elements: dict[str, tuple[Any, Any]]) -> None:
+    for capabilities in root.iterfind("Implementation/*/Capabilities"):
+        for flag in ("canHandleVariableCommunicationStepSize", "canBeInstantiatedOnlyOncePerProcess"):
+            setattr(description.coSimulation, flag, is_true(capabilities.get(flag)))
+    entries = {entry.name: entry for entry in description.modelVariables}
+    for name, entry in entries.items():
+        if entry.causality == "none":
+            entry.causality = "local"
+        if entry.causality == "output":
+            direct = elements[name][0].find("DirectDependency")
+            inputs = None if direct is None else [entries[(item.text or "").strip()] for item in direct]
+            description.outputs.append(Unknown(variable=entry, dependencies=inputs))

@@ -1,0 +1,81 @@
+"""Finding, compiling and loading an FMU's shared library."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import fmpy
+
+from pyfmi_ctl.errors import UsageError, listing
+from pyfmi_ctl.fmu.archive import Archive
+
+_MISSING = re.compile(r"([^\s:]+): cannot open shared object file|Library not loaded: (\S+)")
+
+
+@contextmanager
+def loaded_library(archive: Archive, model_exchange: bool, name: str) -> Iterator[ctypes.CDLL]:
+    file = library_file(archive, model_exchange, name)
+    if not archive.interface(model_exchange).canBeInstantiatedOnlyOncePerProcess:
+        yield _shared(file, name)
+        return
+    # The FMU keeps its values in globals. A copy of the library has its own, and they are fresh.
+    with tempfile.TemporaryDirectory(prefix="pyfmi-ctl-", ignore_cleanup_errors=True) as scratch:
+        folder = shutil.copytree(file.parent, Path(scratch, "binaries", file.parent.name))
+        with suppress(OSError):
+            Path(scratch, "resources").symlink_to(archive.folder / "resources")
+        library = _load(folder / file.name, name)
+        try:
+            yield library
+        finally:
+            fmpy.freeLibrary(library._handle)
+
+
+def library_file(archive: Archive, model_exchange: bool, name: str) -> Path:
+    """The FMU's binary for this machine, or else one that is compiled from its sources."""
+    identifier = archive.interface(model_exchange).modelIdentifier or ""
+    if not re.fullmatch(r"[^/\\:]+", identifier):
+        raise UsageError(f"{name} has the modelIdentifier {identifier!r}, which is no name for a binary.")
+    usual, other = (fmpy.platform_tuple, fmpy.platform)[:: 1 if archive.version == 3 else -1]
+    for platform in (usual, other):
+        file: Path = archive.folder / "binaries" / platform / f"{identifier}{fmpy.sharedLibraryExtension}"
+        if file.is_file():
+            return file
+    from pyfmi_ctl.fmu.sources import compiled_from_sources
+
+    lack = f"{name} has no binary for {usual}. It has: {listing(archive.platforms) or 'none'}."
+    if usual in archive.platforms:
+        lack = f"{name} lacks the file binaries/{usual}/{file.name}."
+    return compiled_from_sources(archive, identifier, lack)
+
+
+@cache
+def _shared(file: Path, name: str) -> ctypes.CDLL:
+    """A library is loaded once and stays, since some FMUs crash when theirs is unloaded again and again."""
+    return _load(file, name)
+
+
+def _load(file: Path, name: str, tried: frozenset[str] = frozenset()) -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(os.fspath(file))
+    except OSError as error:
+        cause = str(error).replace(f"{file}: ", "")
+    match = _MISSING.search(cause)
+    if not match:
+        raise UsageError(f"The binary of {name} cannot be loaded: {cause.rstrip('.')}.")
+    missing = Path(match[1] or match[2]).name
+    # Some FMUs carry the library, and leave it to the importer to look beside the binary.
+    if missing not in tried and file.with_name(missing).is_file():
+        _load(file.with_name(missing), name, tried | {missing})
+        return _load(file, name, tried | {missing})
+    raise UsageError(
+        f"{name} needs the shared library {missing}, which it does not carry and this machine does not have. "
+        "Install that library, or export the FMU again with its libraries included."
+    )

@@ -1,0 +1,146 @@
+"""An FMU's variables as scalars, whatever its FMI version: an array becomes ``a[1]``, ``a[2]``, ..."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.fmu.archive import Archive
+from pyfmi_ctl.fmu.description import is_true
+from pyfmi_ctl.variables import Variable
+
+MOST_SCALARS = 2_000_000
+
+_RANGES = {f"Int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)}
+_RANGES |= {f"UInt{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)}
+_TYPES = {"Float32": "Real", "Float64": "Real"} | dict.fromkeys(_RANGES, "Integer")
+_PARSERS: dict[str, Callable[[str], Any]] = {"Real": float, "Boolean": is_true, "String": str, "Binary": bytes.fromhex}
+
+
+@dataclass(frozen=True, slots=True)
+class Address:
+    """Where a scalar is in the FMU. Its value is ``factor * x + offset`` if the FMU has x."""
+
+    name: str  # in the FMU's own terms
+    entry: str  # the FMU's variable, which may be an array
+    reference: int
+    accessor: str  # as in fmi3GetFloat64
+    index: int = 0
+    size: int = 1
+    factor: float = 1
+    offset: float = 0
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.factor != 1 or self.offset != 0
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """What the type can hold."""
+        if self.accessor == "Float32":
+            return -3.4028234663852886e38, 3.4028234663852886e38
+        return _RANGES.get("Int32" if self.accessor == "Integer" else self.accessor, (-math.inf, math.inf))
+
+    def outward(self, value: Any) -> Any:
+        return type(value)(self.factor * value + self.offset) if self.is_scaled else value
+
+    def inward(self, value: Any) -> Any:
+        return type(value)((value - self.offset) / self.factor) if self.is_scaled else value
+
+
+@dataclass(frozen=True)
+class Scalars:
+    """`elements` has the scalars of each of the FMU's variables, and `states` each state's derivative, in order."""
+
+    variables: dict[str, Variable]
+    addresses: dict[str, Address]
+    elements: dict[str, list[str]]
+    states: dict[str, str]
+
+
+@lru_cache(maxsize=64)
+def scalars_of(archive: Archive, structure: tuple[tuple[int, int], ...] = ()) -> Scalars:
+    """`structure` has the references and values of the structural parameters that are not at their defaults."""
+    description = archive.description
+    shown = {(unit.name, one.name): one for unit in description.unitDefinitions for one in unit.displayUnits}
+    scalars = Scalars({}, {}, {}, {})
+    for entry in description.modelVariables:
+        if entry.type == "Clock":
+            continue
+        sizes = dict(structure)
+        shape = [sizes.get(dimension.valueReference, size) for dimension, size in _dimensions(entry)]
+        if math.prod(shape) + len(scalars.variables) > MOST_SCALARS:
+            raise UsageError(f"{description.modelName} has more scalar variables than the limit of {MOST_SCALARS:,}.")
+        try:
+            pairs = list(_scalars(archive, entry, shape, shown))
+        except ValueError as error:
+            raise UsageError(
+                f"The model description of {description.modelName} cannot be read: {entry.name} has {error}."
+            ) from None
+        scalars.elements[entry.name] = [variable.name for variable, _ in pairs]
+        for variable, address in pairs:
+            scalars.variables[variable.name], scalars.addresses[variable.name] = variable, address
+    for derivative in (unknown.variable for unknown in description.derivatives):
+        if derivative.derivative is not None:
+            names = scalars.elements[derivative.derivative.name], scalars.elements[derivative.name]
+            scalars.states.update(zip(*names, strict=False))
+    return scalars
+
+
+def _dimensions(entry: Any) -> Iterator[tuple[Any, int]]:
+    return zip(entry.dimensions, entry.shape, strict=True)
+
+
+def _scalars(
+    archive: Archive, entry: Any, shape: list[int], shown: Mapping[tuple[str, str], Any]
+) -> Iterator[tuple[Variable, Address]]:
+    def attribute(name: str) -> Any:
+        own = getattr(entry, name)
+        return getattr(entry.declaredType, name, None) if own is None else own
+
+    type_ = _TYPES.get(entry.type, entry.type)
+    accessor = entry.type if type_ != "Enumeration" else "Int64" if archive.version == 3 else "Integer"
+    unit = attribute("unit") or ""
+    display = shown.get((unit, attribute("displayUnit")))
+    is_difference = bool(attribute("relativeQuantity"))
+    number = float if type_ == "Real" else _whole
+    common: dict[str, Any] = {
+        "description": entry.description or "",
+        "type": type_,
+        # An alias is another name, and not another port.
+        "causality": "local" if entry.alias else entry.causality,
+        "variability": "discrete" if entry.variability == "continuous" and type_ != "Real" else entry.variability,
+        "unit": unit,
+        "display_unit": display.name if display else unit,
+        "display_factor": float(display.factor) if display else 1.0,
+        "display_offset": float(display.offset) if display and not is_difference else 0.0,
+        "is_difference": is_difference,
+        "min": None if attribute("min") is None else number(attribute("min")),
+        "max": None if attribute("max") is None else number(attribute("max")),
+        "nominal": None if attribute("nominal") is None else abs(float(attribute("nominal"))) or None,
+    }
+    size = math.prod(shape)
+    texts = archive.extras.text_starts.get(entry.name) or ([] if entry.start is None else [entry.start])
+    texts = texts[0].split() if shape and texts and type_ not in ("String", "Binary") else texts
+    starts = [_PARSERS.get(type_, _whole)(text) for text in texts]
+    # One value stands for all. Those of an array whose size has changed are the FMU's to choose.
+    starts = starts if len(starts) == size else [starts[0] if len(starts) == 1 else None] * size
+    negation = (-1, int(type_ == "Boolean")) if entry.name in archive.extras.negated else (1, 0)
+    for index, position in enumerate(itertools.product(*(range(1, length + 1) for length in shape))):
+        name = f"{entry.name}[{','.join(map(str, position))}]" if shape else entry.name
+        address = Address(name, entry.name, entry.valueReference, accessor, index, size, *negation)
+        yield Variable(name=name, start=starts[index], **common), address
+
+
+def _whole(text: str) -> int:
+    try:
+        return int(text)
+    except ValueError:
+        if not float(text).is_integer():
+            raise ValueError(f"{text!r} in place of a whole number") from None
+        return int(float(text))

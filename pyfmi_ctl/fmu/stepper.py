@@ -1,0 +1,113 @@
+"""What a master needs of a running FMU, whatever its version, its interface and its process."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from ctypes import c_double
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.errors import SimulationError
+
+# A piece of a step with its arguments in place. It returns nothing or 0 if all is well, and otherwise an FMI status
+# for `settle`. In this form an FMI function can be a piece by itself, with no Python around it.
+Call = Callable[[], int | None]
+Getter = Callable[[], list[Any]]
+Setter = Callable[[Sequence[Any]], None]
+
+
+class FmuError(SimulationError):
+    """A failed FMI call, in the FMU's words. Callers turn it into the error that suits their work."""
+
+    owner = ""
+
+
+class FmuLost(FmuError):
+    """An FMU that can do nothing more, not even go back to a saved state."""
+
+
+class ModelEnded(Exception):
+    """The model has ended the run, as terminate() does."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__(time)
+        self.time = time
+
+
+def settle(call: Call, status: int) -> None:
+    """Raise what a call's status stands for, unless that is only a warning."""
+    call.check(status)  # type: ignore[attr-defined]
+
+
+def perform(calls: Sequence[Call]) -> None:
+    for call in calls:
+        if status := call():
+            settle(call, status)
+
+
+class Stepper(ABC):
+    """An instantiated FMU with the plant's settings in place. Names and values are the plant's."""
+
+    name: str
+    # Whether its steps leave Python, so that a thread gains something.
+    runs_in_parallel = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @abstractmethod
+    def enter_initialisation(self, start: float, stop: float | None, tolerance: float | None) -> None: ...
+
+    @abstractmethod
+    def exit_initialisation(self) -> None: ...
+
+    @abstractmethod
+    def getter(self, names: Sequence[str]) -> Getter: ...
+
+    @abstractmethod
+    def setter(self, names: Sequence[str]) -> Setter: ...
+
+    def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
+        """The bare FMI function that will "Get" into or "Set" from a ctypes array of doubles, if one is enough."""
+        return None
+
+    @abstractmethod
+    def stepping(self, time: c_double, step: c_double) -> Call:
+        """A step by the values that these two have when it is called. It may raise ModelEnded."""
+
+    @abstractmethod
+    def save(self, depth: int) -> None:
+        """Keep the present state, in place of the one that was kept under this number."""
+
+    @abstractmethod
+    def restore(self, depth: int) -> None: ...
+
+    def jacobian(self, of: Sequence[str], by: Sequence[str]) -> NDArray[np.float64]:
+        """By the FMU's directional derivatives."""
+        raise NotImplementedError
+
+    def accept(self) -> None:  # noqa: B027
+        """No state from before the present time will be restored."""
+
+    @abstractmethod
+    def terminate(self) -> list[str]:
+        """End the run, and give the FMU's warnings."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def initialise(self, start: float, stop: float | None = None, tolerance: float | None = None) -> None:
+        self.enter_initialisation(start, stop, tolerance)
+        self.exit_initialisation()
+
+    def get(self, names: Sequence[str]) -> list[Any]:
+        return self.getter(names)()
+
+    def advance(self, time: float, step: float) -> None:
+        perform([self.stepping(c_double(time), c_double(step))])

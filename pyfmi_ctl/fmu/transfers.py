@@ -1,0 +1,134 @@
+"""Getting and setting values of any type, and elements of arrays, which FMI moves only as a whole."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from pyfmi_ctl.fmu.scalars import Address
+from pyfmi_ctl.fmu.stepper import Getter, Setter, perform
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.fmu.instance import Instance
+
+_C_TYPES: dict[str, Any] = {
+    "Real": ctypes.c_double,
+    "Float64": ctypes.c_double,
+    "Float32": ctypes.c_float,
+    "Integer": ctypes.c_int,
+    "String": ctypes.c_char_p,
+    "Binary": ctypes.c_void_p,
+    **{
+        name: getattr(ctypes, f"c_{name.lower()}") for bits in (8, 16, 32, 64) for name in (f"Int{bits}", f"UInt{bits}")
+    },
+}
+_BOOLEANS: dict[int, Any] = {1: ctypes.c_byte, 2: ctypes.c_int, 3: ctypes.c_bool}
+
+
+def whole_places(addresses: Sequence[Address]) -> tuple[dict[int, int], int]:
+    """Where each reference's values start if the variables are listed once and whole, and how many there are."""
+    starts: dict[int, int] = {}
+    count = 0
+    for address in addresses:
+        if address.reference not in starts:
+            starts[address.reference], count = count, count + address.size
+    return starts, count
+
+
+class _Batch:
+    """The variables of one type, each once and whole. `places` pairs a scalar's position with that of its value."""
+
+    def __init__(self, instance: Instance, verb: str, scalars: Sequence[tuple[int, Address]]) -> None:
+        self.accessor = accessor = scalars[0][1].accessor
+        self.starts, count = whole_places([address for _, address in scalars])
+        self.places = [(position, self.starts[one.reference] + one.index) for position, one in scalars]
+        self._values = ((_C_TYPES.get(accessor) or _BOOLEANS[instance.archive.version]) * count)()
+        self._sizes = (ctypes.c_size_t * count)()
+        arrays = [self._sizes, self._values] if accessor == "Binary" else [self._values]
+        self._calls = [instance.transfer(verb, accessor, list(self.starts), *arrays)]
+
+    def get(self) -> list[Any]:
+        perform(self._calls)
+        values = self._values[:]
+        if self.accessor == "Boolean":
+            return list(map(bool, values))
+        if self.accessor == "String":
+            return [(value or b"").decode(errors="replace") for value in values]
+        if self.accessor == "Binary":
+            return [ctypes.string_at(at, size) if at else b"" for at, size in zip(values, self._sizes, strict=True)]
+        return list(values)
+
+    def set(self, values: Sequence[Any]) -> None:
+        if self.accessor == "String":
+            values = [value.encode() for value in values]
+        elif self.accessor == "Binary":
+            self._sizes[:] = [len(value) for value in values]
+            self._kept = [ctypes.create_string_buffer(value) for value in values]
+            values = [ctypes.addressof(buffer) for buffer in self._kept]
+        self._values[:] = values
+        perform(self._calls)
+
+
+class Transfers:
+    def __init__(self, instance: Instance) -> None:
+        self._instance = instance
+        self._arrays: dict[int, list[Any]] = {}  # as they were last set, by reference
+
+    def getter(self, addresses: Sequence[Address]) -> Getter:
+        batches = self._batches("Get", addresses)
+        scaled = [(position, address) for position, address in enumerate(addresses) if address.is_scaled]
+
+        def get() -> list[Any]:
+            values: list[Any] = [None] * len(addresses)
+            for batch in batches:
+                got = batch.get()
+                for position, place in batch.places:
+                    values[position] = got[place]
+            for position, address in scaled:
+                values[position] = address.outward(values[position])
+            return values
+
+        return get
+
+    def setter(self, addresses: Sequence[Address]) -> Setter:
+        batches = self._batches("Set", addresses)
+        types = [_python_type(address.accessor) for address in addresses]
+
+        def set_(values: Sequence[Any]) -> None:
+            for batch in batches:
+                wholes: dict[int, list[Any]] = {}
+                for position, _ in batch.places:
+                    address = addresses[position]
+                    whole = wholes.setdefault(address.reference, self._array(address))
+                    whole[address.index] = address.inward(types[position](values[position]))
+                batch.set([value for whole in wholes.values() for value in whole])
+
+        return set_
+
+    def save(self) -> dict[int, list[Any]]:
+        return {reference: list(values) for reference, values in self._arrays.items()}
+
+    def restore(self, arrays: dict[int, list[Any]]) -> None:
+        self._arrays = {reference: list(values) for reference, values in arrays.items()}
+
+    def _array(self, address: Address) -> list[Any]:
+        if address.size == 1:
+            return [None]
+        if address.reference not in self._arrays:
+            scalars = self._instance.plant._scalars
+            starts = [scalars.variables[name].start for name in scalars.elements[address.entry]]
+            known = None not in starts
+            self._arrays[address.reference] = starts if known else _Batch(self._instance, "Get", [(0, address)]).get()
+        return self._arrays[address.reference]
+
+    def _batches(self, verb: str, addresses: Sequence[Address]) -> list[_Batch]:
+        by_type: dict[str, list[tuple[int, Address]]] = {}
+        for position, address in enumerate(addresses):
+            by_type.setdefault(address.accessor, []).append((position, address))
+        return [_Batch(self._instance, verb, scalars) for scalars in by_type.values()]
+
+
+def _python_type(accessor: str) -> Callable[[Any], Any]:
+    types = {"Real": float, "Float64": float, "Float32": float, "Boolean": bool, "String": str, "Binary": bytes}
+    return types.get(accessor, int)

@@ -1,0 +1,158 @@
+"""Where FMI 1, 2 and 3 differ."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_void_p, cast
+from typing import Any
+
+from fmpy import fmi1, fmi2
+from fmpy.logging import addLoggerProxy
+
+from pyfmi_ctl.fmu.instance import DISCARD, Event, Instance, counted
+from pyfmi_ctl.fmu.messages import ALLOCATE, FREE, LOGGER_1, LOGGER_2, LOGGER_3
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.fmu.stepper import Call, Getter, ModelEnded
+
+
+def instantiate(plant: Plant, name: str, model_exchange: bool = False, rollback: bool = False) -> Instance:
+    return (Fmi1, Fmi2, Fmi3)[plant._archive.version - 1](plant, name, model_exchange, rollback)
+
+
+def _optional(value: float | None) -> tuple[bool, c_double]:
+    return value is not None, c_double(value or 0)
+
+
+class Fmi1(Instance):
+    """It has no Initialization Mode, so it is initialised when the first value is wanted."""
+
+    prefix = "fmi"
+    _span: tuple[Any, ...] = ()
+
+    def _instantiate(self, instance_name: bytes, model_exchange: bool) -> int | None:
+        memory = cast(ALLOCATE, fmi1.fmi1CallbackAllocateMemoryTYPE), cast(FREE, fmi1.fmi1CallbackFreeMemoryTYPE)
+        callbacks = fmi1.fmi1CallbackFunctions(LOGGER_1, *memory, None)
+        addLoggerProxy(byref(callbacks))
+        function = self.function("InstantiateSlave")
+        function.restype = c_void_p
+        texts = (self.archive.description.guid, self.archive.folder.as_uri(), "application/x-fmu-sharedlibrary")
+        pointer: int | None = function(instance_name, *map(str.encode, texts), c_double(0), 0, 0, callbacks, 0)
+        return pointer
+
+    def _free(self) -> None:
+        self.function("FreeSlaveInstance")(self._component)
+
+    def enter_initialisation(self, start: float, stop: float | None, tolerance: float | None) -> None:
+        self._span = c_double(start), *_optional(stop)
+
+    def exit_initialisation(self) -> None:
+        if span := self._span:
+            self._span = ()
+            self.call("InitializeSlave", *span)
+
+    def getter(self, names: Sequence[str]) -> Getter:
+        get = super().getter(names)
+
+        def initialise_and_get() -> list[Any]:
+            self.exit_initialisation()
+            return get()
+
+        return initialise_and_get
+
+    def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
+        return None if self._span else super().direct(verb, names, numbers)
+
+    def stepping(self, time: c_double, step: c_double) -> Call:
+        return self.prepared("DoStep", time, step, 1)
+
+    def terminate(self) -> list[str]:
+        self.call("TerminateSlave")
+        return list(self.log.warnings)
+
+
+class Fmi2(Instance):
+    prefix, state_noun, derivatives_function = "fmi2", "FMUstate", "GetDerivatives"
+
+    def _instantiate(self, instance_name: bytes, model_exchange: bool) -> int | None:
+        self._callbacks = fmi2.fmi2CallbackFunctions(LOGGER_2, ALLOCATE, FREE)
+        addLoggerProxy(byref(self._callbacks))
+        function = self.function("Instantiate")
+        function.restype = c_void_p
+        kind = fmi2.fmi2ModelExchange if model_exchange else fmi2.fmi2CoSimulation
+        guid, resources = self.archive.description.guid or "", (self.archive.folder / "resources").as_uri()
+        self._texts = instance_name, guid.encode(), resources.encode()  # some FMUs keep the pointers
+        pointer: int | None = function(instance_name, kind, *self._texts[1:], byref(self._callbacks), 0, 0)
+        return pointer
+
+    def enter_initialisation(self, start: float, stop: float | None, tolerance: float | None) -> None:
+        self.call("SetupExperiment", *_optional(tolerance), c_double(start), *_optional(stop))
+        self.call("EnterInitializationMode")
+
+    def stepping(self, time: c_double, step: c_double) -> Call:
+        def check(status: int) -> None:
+            ended, reached = c_int(), c_double(time.value)
+            if status == DISCARD:
+                self.prepared("GetBooleanStatus", fmi2.fmi2Terminated, byref(ended))()
+            if ended.value:
+                self.prepared("GetRealStatus", fmi2.fmi2LastSuccessfulTime, byref(reached))()
+                raise ModelEnded(reached.value)
+            self.check("DoStep", status)
+
+        call = self.prepared("DoStep", time, step, not self.rollback)
+        call.check = check  # type: ignore[attr-defined]
+        return call
+
+    def update_discrete_states(self) -> Event:
+        info = fmi2.fmi2EventInfo()
+        self.call("NewDiscreteStates", byref(info))
+        next_time = info.nextEventTime if info.nextEventTimeDefined else None
+        ended, changed = bool(info.terminateSimulation), bool(info.valuesOfContinuousStatesChanged)
+        return Event(ended, changed, next_time, bool(info.newDiscreteStatesNeeded))
+
+    def directional_derivative(self, of: Sequence[int], by: Sequence[int], seed: Any, result: Any) -> None:
+        self.call("GetDirectionalDerivative", *counted(of), *counted(by), seed, result)
+
+
+class Fmi3(Instance):
+    prefix, state_noun, derivatives_function = "fmi3", "FMUState", "GetContinuousStateDerivatives"
+
+    def _instantiate(self, instance_name: bytes, model_exchange: bool) -> int | None:
+        function = self.function("InstantiateModelExchange" if model_exchange else "InstantiateCoSimulation")
+        function.restype = c_void_p
+        resources = self.archive.folder / "resources"
+        path = f"{resources}{os.sep}".encode() if resources.is_dir() else None
+        self._texts = instance_name, (self.archive.description.guid or "").encode(), path
+        logger = c_void_p(self.log.key), LOGGER_3
+        # In Co-Simulation the FMU handles its own events, and does not return early.
+        rest = logger if model_exchange else (0, 0, None, c_size_t(0), *logger, None)
+        pointer: int | None = function(*self._texts, 0, 0, *rest)
+        return pointer
+
+    def enter_initialisation(self, start: float, stop: float | None, tolerance: float | None) -> None:
+        self.call("EnterInitializationMode", *_optional(tolerance), c_double(start), *_optional(stop))
+
+    def stepping(self, time: c_double, step: c_double) -> Call:
+        event, ended, early, reached = c_bool(), c_bool(), c_bool(), c_double()
+        do_step = self.prepared(
+            "DoStep", time, step, not self.rollback, *map(byref, (event, ended, early)), byref(reached)
+        )
+
+        def call() -> None:
+            if (status := do_step()) or ended:
+                if ended and 0 <= status <= DISCARD:
+                    ended.value = False
+                    raise ModelEnded(reached.value)
+                self.check("DoStep", status)
+
+        return call
+
+    def update_discrete_states(self) -> Event:
+        goes_on, ended, _, states, timed = flags = [c_bool() for _ in range(5)]
+        next_time = c_double()
+        self.call("UpdateDiscreteStates", *map(byref, flags), byref(next_time))
+        return Event(ended.value, states.value, next_time.value if timed else None, goes_on.value)
+
+    def directional_derivative(self, of: Sequence[int], by: Sequence[int], seed: Any, result: Any) -> None:
+        sizes = c_size_t(len(seed)), c_size_t(len(result))
+        self.call("GetDirectionalDerivative", *counted(of), *counted(by), seed, sizes[0], result, sizes[1])

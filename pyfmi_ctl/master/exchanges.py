@@ -1,0 +1,178 @@
+"""The order in which values pass between participants at one instant, and the calls that pass them.
+
+FMUs give their outputs, and these pass on through whatever depends on them directly. Controllers then act on what
+they see, and their actions reach the FMUs last. So no controller is ever inside an algebraic loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from pyfmi_ctl.errors import SimulationError, listing
+from pyfmi_ctl.fmu.dependencies import direct_inputs
+from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
+from pyfmi_ctl.master.fixed_point import Array, FixedPoint, NoConvergence
+from pyfmi_ctl.master.layout import Layout
+from pyfmi_ctl.master.ordering import components, levels
+from pyfmi_ctl.master.parts import Link, Port
+from pyfmi_ctl.master.sensors import Block
+
+# An FMU's input or reading, or the name of a participant in Python.
+Node = Port | str
+Needs = dict[Node, list[Node]]
+
+_LOOP_TOLERANCE, _LOOP_SLACK, _LOOP_ITERATIONS = 1e-10, 1e4, 100
+
+
+class LoopFault(SimulationError):
+    """An iteration that has not converged."""
+
+
+class Exchanges:
+    """`python` has the calls of the participants that are no FMUs, once they have been started."""
+
+    def __init__(self, layout: Layout, steppers: Mapping[str, Stepper]) -> None:
+        self._layout, self._wiring, self._steppers = layout, layout.wiring, steppers
+        self.python: dict[str, list[Call]] = {}
+        self._links = {port: link for port, link in layout.links.items() if port.part in steppers}
+        self._needs = self._graph(self._links, initial=False)
+        for name in self._wiring.parts:
+            if name not in steppers:
+                self._needs[name] = [self._node(layout.links[port]) for port in self._wiring.inputs_of(name)]
+        self._late = self._late_inputs()
+
+    def initial(self) -> list[Call]:
+        """In Initialization Mode, where a block passes its input on, and a controller has not acted yet."""
+        links = {port: link for port in self._links if (link := self._wiring.link(port, Block))}
+        needs = self._graph(links, initial=True)
+        origins = {link.origin for link in links.values()}
+        return self._calls({node: those for node, those in needs.items() if node in links or node in origins}, links)
+
+    def at_instant(self, due: Collection[str]) -> list[Call]:
+        inputs = [port for port, link in self._links.items() if port.part in due and self._is_new(port, link, due)]
+        early: Needs = {port: self._needs[port] for port in inputs if port not in self._late}
+        python: Needs = {
+            name: self._needs[name] for name in self._wiring.parts if name in due and name not in self._steppers
+        }
+        first: Needs = {**early, **self._affected(early), **python}
+        return self._calls(first) + self._calls(self._downstream([port for port in inputs if port in self._late], due))
+
+    def between(self, members: Collection[str]) -> list[Call]:
+        """Within a step, where nothing samples."""
+        inputs: Needs = {
+            p: self._needs[p] for p, link in self._links.items() if p.part in members and link.origin.part in members
+        }
+        return self._calls({**inputs, **self._affected(inputs)})
+
+    def reading(self, name: str, ports: Iterable[Port] | None = None) -> list[Call]:
+        return self._transfers("Get", self._layout.readings[name] if ports is None else ports)
+
+    def writing(self, ports: Sequence[Port], links: Mapping[Port, Link] | None = None) -> list[Call]:
+        moves = [self._layout.move(port, (links or self._links)[port]) for port in ports]
+        return self._layout.row.copier(moves) + self.setting(ports)
+
+    def setting(self, ports: Sequence[Port]) -> list[Call]:
+        return self._transfers("Set", ports)
+
+    def _is_new(self, port: Port, link: Link, due: Collection[str]) -> bool:
+        return link.origin.part in due or bool(self._wiring.parts[port.part].sample_time)
+
+    def _node(self, link: Link) -> Node:
+        return link.origin if link.origin.part in self._steppers else link.origin.part
+
+    def _graph(self, links: Mapping[Port, Link], initial: bool) -> Needs:
+        needs: Needs = {port: [self._node(link)] for port, link in links.items()}
+        for name, readings in self._layout.readings.items():
+            inputs = [port.name for port in links if port.part == name]
+            direct = direct_inputs(self._wiring.plants[name], [port.name for port in readings], inputs, initial)
+            needs |= {port: [Port(name, one, True) for one in direct[port.name]] for port in readings}
+        return needs
+
+    def _late_inputs(self) -> set[Port]:
+        """The inputs that a controller's action reaches, and those that close a cycle through a block."""
+        wiring = self._wiring
+        origins = {port: wiring.link(port, Block) for port in self._links}
+        late = {port for port, link in origins.items() if link and link.origin.part in wiring.controllers}
+        for cycle in components({node: [] if node in late else needs for node, needs in self._needs.items()}):
+            late |= {
+                node
+                for node in cycle
+                if isinstance(node, Port) and self._links.get(node, Link(node)).origin.part in cycle
+            }
+        return late
+
+    def _affected(self, inputs: Collection[Node]) -> Needs:
+        readings = (port for ports in self._layout.readings.values() for port in ports)
+        return {port: self._needs[port] for port in readings if any(one in inputs for one in self._needs[port])}
+
+    def _downstream(self, inputs: list[Port], due: Collection[str]) -> Needs:
+        """These inputs, and the way from them to those of other FMUs."""
+        nodes: Needs = {port: [] for port in inputs}
+        while True:
+            affected = self._affected(nodes)
+            onward = [
+                p for p, link in self._links.items() if link.origin in affected and p.part in due and p not in nodes
+            ]
+            if not onward:
+                return nodes
+            nodes |= {node: self._needs[node] for port in onward for node in (self._links[port].origin, port)}
+
+    def _calls(self, needs: Needs, links: Mapping[Port, Link] | None = None) -> list[Call]:
+        calls: list[Call] = []
+        for level in levels(needs):
+            single = []
+            for group in level:
+                if isinstance(group[0], str):  # in a cycle, the earlier sees what the later gave last time
+                    calls += [call for name in group for call in self.python[str(name)]]
+                elif len(group) > 1:
+                    calls.append(self._loop([node for node in group if isinstance(node, Port)], links or self._links))
+                else:
+                    single.append(group[0])
+            calls += self.writing([port for port in single if port.is_target], links)
+            calls += self._transfers("Get", [port for port in single if not port.is_target])
+        return calls
+
+    def _transfers(self, verb: str, ports: Iterable[Port]) -> list[Call]:
+        by_part: dict[str, dict[str, int]] = {}
+        for port in ports:
+            by_part.setdefault(port.part, {})[port.name] = self._layout.slots[port]
+        row, plants = self._layout.row, self._wiring.plants
+        return [
+            call
+            for name, slots in by_part.items()
+            for call in row.transfers(verb, self._steppers[name], plants[name], slots)
+        ]
+
+    def _loop(self, ports: list[Port], links: Mapping[Port, Link]) -> Call:
+        layout, array = self._layout, self._layout.row.array
+        inputs = [port for port in ports if port.is_target]
+        reals = [port for port in inputs if self._wiring.variable(port).type == "Real"]
+        others = [layout.slots[port] for port in inputs if port not in reals]
+        slots = [layout.slots[port] for port in reals]
+        calls = [*self.setting(inputs), *self._transfers("Get", (port for port in ports if not port.is_target))]
+        copy = layout.row.copier([layout.move(port, links[port]) for port in inputs])
+        nominals = np.array([self._wiring.variable(port).nominal or 1.0 for port in reals])
+        solver = FixedPoint(nominals, _LOOP_TOLERANCE, _LOOP_TOLERANCE, _LOOP_ITERATIONS, _LOOP_SLACK)
+        loop = f"The algebraic loop through {listing(list(map(str, inputs)))} has no solution that can be found"
+
+        def solve() -> None:
+            # Switches are held while the Real values are solved for, and then follow them.
+            for _ in range(_LOOP_ITERATIONS):
+                held = array[others]
+
+                def sweep(x: Array, held: Array = held) -> Array:
+                    array[slots], array[others] = x, held
+                    perform([*calls, *copy])
+                    return array[slots]
+
+                try:
+                    solver.solve(sweep, array[slots])
+                except NoConvergence as failure:
+                    raise LoopFault(f"{loop}: {reals[failure.worst]} stays {failure.gap:.3g} off") from None
+                if np.array_equal(array[others], held):
+                    return
+            raise LoopFault(f"{loop}: its switches do not come to rest")
+
+        return solve

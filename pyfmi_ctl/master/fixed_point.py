@@ -1,0 +1,87 @@
+"""Solving x = sweep(x) by Broyden's quasi-Newton method. The Jacobian is kept from one solution to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.fmu.stepper import FmuError, FmuLost
+
+Array = NDArray[np.float64]
+
+_PROBE = 1e-5  # of the scale: well above the noise of an FMU's own solvers, and of single precision
+_SHORTENINGS = 8
+
+
+class NoConvergence(Exception):
+    """`worst` is the place of the value that is furthest off, and `gap` what the last sweep has changed it by."""
+
+    def __init__(self, worst: int, gap: float) -> None:
+        self.worst, self.gap = worst, gap
+
+
+class FixedPoint:
+    """A solution changes by at most ``absolute * nominal + relative * abs(x)`` in a sweep.
+
+    One that can get no better is accepted within `slack` times that.
+    """
+
+    def __init__(self, nominals: Array, relative: float, absolute: float, most: int, slack: float = 1.0) -> None:
+        self._nominals, self._relative, self._absolute = nominals, relative, absolute * nominals
+        self._most, self._slack = most, slack
+        self._jacobian: Array | None = None
+        self._scales = nominals
+
+    def solve(self, sweep: Callable[[Array], Array], x: Array) -> None:
+        """The last sweep is that of the solution."""
+        gap = sweep(x) - x
+        for _ in range(self._most):
+            if self._excess(x, gap).max(initial=0.0) <= 1 or not np.isfinite(gap).all():
+                break
+            while (found := self._improved(sweep, x, gap)) is None and not self._is_fresh:
+                self._jacobian = None
+            if found is None:
+                if self._excess(x, gap).max() <= self._slack:
+                    sweep(x)
+                    return
+                # A switch lies ahead, which no derivative shows, and which a plain sweep passes.
+                self._jacobian, found = None, (x + gap, sweep(x + gap) - (x + gap))
+            x, gap = found
+        excess = np.nan_to_num(self._excess(x, gap), nan=np.inf)
+        if excess.max(initial=0.0) > self._slack:
+            self._jacobian = None
+            raise NoConvergence(int(excess.argmax()), float(gap[excess.argmax()]))
+
+    def _excess(self, x: Array, gap: Array) -> Array:
+        return np.asarray(np.abs(gap) / (self._absolute + self._relative * np.abs(x)))
+
+    def _improved(self, sweep: Callable[[Array], Array], x: Array, gap: Array) -> tuple[Array, Array] | None:
+        self._is_fresh = self._jacobian is None
+        jacobian = self._jacobian = self._differences(sweep, x, gap) if self._jacobian is None else self._jacobian
+        scales = self._scales
+        step = np.linalg.lstsq(jacobian, -gap / scales, rcond=1e-13)[0]
+        before = np.linalg.norm(gap / scales)
+        for _ in range(_SHORTENINGS if self._is_fresh and step.any() else int(step.any())):
+            trial = x + step * scales
+            try:
+                new = sweep(trial) - trial
+            except FmuLost:
+                raise
+            except FmuError:
+                new = np.full(len(x), np.inf)
+            after = np.linalg.norm(new / scales)
+            if after < before or self._excess(trial, new).max() <= 1:
+                jacobian += np.outer((new - gap) / scales - jacobian @ step, step) / (step @ step)
+                if after > before / 2:
+                    self._jacobian = None
+                return trial, new
+            step = step / 3
+        return None
+
+    def _differences(self, sweep: Callable[[Array], Array], x: Array, gap: Array) -> Array:
+        self._scales = np.maximum(np.abs(x), self._nominals)
+        probes = x + _PROBE * np.diag(self._scales)
+        columns = [(sweep(probe) - probe - gap) / self._scales / _PROBE for probe in probes]
+        return np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0)

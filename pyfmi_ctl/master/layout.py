@@ -1,0 +1,169 @@
+"""Which values a run moves, their slots in the row, and the result that the rows make."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX
+from pyfmi_ctl.errors import unknown_name
+from pyfmi_ctl.master.parts import INPUTS, OWN, Link, Port
+from pyfmi_ctl.master.ports import record_variables
+from pyfmi_ctl.master.row import Row, column_of
+from pyfmi_ctl.master.wiring import Wiring
+from pyfmi_ctl.result import Result
+from pyfmi_ctl.variables import Variable
+
+
+class Layout:
+    """Values that one FMI call moves get neighbouring slots, so that the call can work on the row itself.
+
+    `links` has every connected input of a participant, `readings` all that is read from each FMU, and `records` the
+    controllers' own columns.
+    """
+
+    def __init__(self, wiring: Wiring, record: Sequence[str]) -> None:
+        self.wiring = wiring
+        every = ((port, wiring.link(port)) for port in wiring.all_inputs())
+        self.links: dict[Port, Link] = {port: link for port, link in every if link}
+        self.records = {name: self._records(name) for name in wiring.controllers}
+        measured = [link.origin for link in self.links.values() if link.origin.part in wiring.plants]
+        self._shown = self._shown_ports([*measured, *(port for name in record for port in self._expanded(name))])
+        self.readings: dict[str, list[Port]] = {}
+        self.slots: dict[Port, int] = {}
+        self._size = 1
+        for name in wiring.parts:
+            self._place_outputs(name, measured)
+        for name in wiring.parts:
+            self._place_inputs(name)
+        self.record_slots = {name: self._take(len(variables)) for name, variables in self.records.items()}
+        self.row = Row(self._size)
+
+    def move(self, target: Port, link: Link | None = None) -> tuple[int, int, float, float]:
+        origin, factor, offset = link or self.links[target]
+        return self.slots[target], self.slots[origin], factor, offset
+
+    def _take(self, count: int) -> range:
+        self._size += count
+        return range(self._size - count, self._size)
+
+    def _place(self, ports: Iterable[Port]) -> None:
+        ports = list(dict.fromkeys(ports))
+        self.slots |= zip(ports, self._take(len(ports)), strict=True)
+
+    def _place_outputs(self, name: str, measured: Sequence[Port]) -> None:
+        wiring = self.wiring
+        if name not in wiring.plants:
+            return self._place(wiring.outputs_of(name))
+        # An input whose start value the FMU keeps to itself has to be read.
+        unknown = [
+            port for port in wiring.inputs_of(name) if port not in self.links and wiring.variable(port).start is None
+        ]
+        ports = [*measured, *self._shown, *(port._replace(is_target=False) for port in unknown)]
+        ports = [port for port in dict.fromkeys(ports) if port.part == name]
+        self.readings[name] = sorted(ports, key=lambda port: wiring.variable(port).type != "Real")
+        self._place(self.readings[name])
+
+    def _place_inputs(self, name: str) -> None:
+        wiring, own = self.wiring, []
+        for port in (port for port in wiring.inputs_of(name) if port in self.links):
+            link = self.links[port]
+            # Where the two always hold the same, they share a slot.
+            is_held = (
+                name in wiring.plants and link.origin.part not in wiring.plants and not wiring.parts[name].sample_time
+            )
+            if link.is_plain and (is_held or (wiring.is_bare and name in wiring.controllers)):
+                self.slots[port] = self.slots[link.origin]
+            else:
+                own.append(port)
+        if name in wiring.plants:
+            own.sort(key=lambda port: (wiring.variable(port).type != "Real", self.links[port].origin.part))
+        self._place(own)
+
+    def _records(self, name: str) -> list[Variable]:
+        wiring = self.wiring
+        bound = wiring.parts[name].plant
+        own = {port.name: wiring.variable(port) for port in (*wiring.inputs_of(name), *wiring.outputs_of(name))}
+        if wiring.is_bare and bound:
+            return record_variables(wiring.ports[name].records, wiring.plants[bound].variables, wiring.title(bound))
+        return record_variables(
+            wiring.ports[name].records, {**(wiring.plants[bound].variables if bound else {}), **own}, name
+        )
+
+    def _expanded(self, wanted: str) -> list[Port]:
+        """An array's or a component's name stands for all of it."""
+        wiring = self.wiring
+        ports = (Port(part, name, False) for part, plant in wiring.plants.items() for name in plant.variables)
+        labels = {wiring.label(port): port for port in ports}
+        if wanted in labels:
+            return [labels[wanted]]
+        found = [port for label, port in labels.items() if label.startswith((f"{wanted}[", f"{wanted}."))]
+        others = (str(port) for port in self._python_ports())
+        if not found and wanted not in (*others, *wiring.own):
+            raise unknown_name("variable", wanted, labels, wiring.name)
+        return found
+
+    def _shown_ports(self, further: Sequence[Port]) -> list[Port]:
+        plants = self.wiring.plants
+        usual = [Port(part, name, False) for part, plant in plants.items() for name in plant.outputs or plant.states]
+        return [port for port in dict.fromkeys([*usual, *further]) if port.name not in plants[port.part].inputs]
+
+    def _python_ports(self) -> Iterator[Port]:
+        wiring = self.wiring
+        for name in wiring.parts:
+            if name not in wiring.plants and name != INPUTS and not wiring.is_bare:
+                yield from (*wiring.inputs_of(name), *wiring.outputs_of(name))
+
+    def _column(self, port: Port) -> tuple[Variable, NDArray[Any]]:
+        wiring, row = self.wiring, self.row
+        variable = replace(wiring.variable(port), name=wiring.label(port))
+        if port.part == OWN:
+            causality = wiring.own[port.name].causality
+            variable = replace(variable, causality=causality, description=wiring.own[port.name].description)
+        if port.part == OWN and port in self.links:
+            link = self.links[port]
+            return variable, link.carry(row.column(self.slots[link.origin], variable))
+        slot = self.slots.get(port)
+        if slot is None and variable.start is None:
+            slot = self.slots.get(port._replace(is_target=False))
+        if slot is None:
+            return variable, np.repeat(column_of([0 if variable.start is None else variable.start], variable), len(row))
+        return variable, row.column(slot, variable)
+
+    def result(self, limits: Mapping[Port, tuple[float, float]], steps: int) -> Result:
+        wiring = self.wiring
+        python = list(self._python_ports())
+        columns = [self._column(Port(OWN, name, True)) for name in wiring.own]
+        for name in wiring.parts:
+            inputs = wiring.inputs_of(name) if name in wiring.plants else []
+            columns += map(self._column, [*(port for port in (*self._shown, *python) if port.part == name), *inputs])
+            for variable, slot in zip(self.records.get(name, ()), self.record_slots.get(name, ()), strict=True):
+                columns.append(
+                    (replace(variable, name=self._label(name, variable.name)), self.row.column(slot, variable))
+                )
+        # A score pairs the k-th measurement that has a set point with the k-th manipulated input.
+        measures, paired, others, records = [], [], [], []
+        for name, ports in wiring.ports.items():
+            loops = [one for one in dict.fromkeys(ports.measures) if one + SETPOINT_SUFFIX in ports.records]
+            moved = [self._label(name, one) for one in ports.manipulates]
+            measures += [self._label(name, one) for one in ports.measures]
+            records += [self._label(name, one) for one in ports.records]
+            paired += moved[: len(loops)] if wiring.is_bare else (moved + moved[-1:] * len(loops))[: len(loops)]
+            others += moved[len(loops) :]
+        return Result(
+            wiring.name,
+            self.row.column(0, Variable(name="time")),
+            columns,
+            measures=measures,
+            manipulates=paired + others,
+            records=records,
+            limits={wiring.label(port): range_ for port, range_ in limits.items()},
+            steps=steps,
+        )
+
+    def _label(self, part: str, name: str) -> str:
+        return self.wiring.label(Port(part, name, False))

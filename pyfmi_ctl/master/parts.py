@@ -1,0 +1,70 @@
+"""What a system is made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.master.sensors import Block
+
+# The system's own ports belong to no participant.
+OWN = ""
+# The source of all that `simulate` is given as inputs. No user's name has a control character.
+INPUTS = "\0inputs"
+
+
+class Port(NamedTuple):
+    """A scalar of a participant. A port of the system itself is there twice: as a target and as an origin."""
+
+    part: str
+    name: str
+    is_target: bool
+
+    def __str__(self) -> str:
+        return f"{self.part}.{self.name}" if self.part else self.name
+
+
+@dataclass(frozen=True)
+class Source:
+    """Functions of time, by the name of their port."""
+
+    functions: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Part:
+    """`plant` names the FMU that a controller's ports are connected to by their names."""
+
+    body: Plant | Controller | Block | Source
+    sample_time: float | None = None
+    plant: str | None = None
+
+
+@dataclass(frozen=True)
+class Connection:
+    """The target gets ``factor * x + offset``, where x is the origin's value, in the target's unit if `convert`."""
+
+    origin: Port
+    factor: float = 1.0
+    offset: float = 0.0
+    convert: bool = True
+
+
+class Link(NamedTuple):
+    """The target gets ``factor * origin + offset``, with all conversions worked in."""
+
+    origin: Port
+    factor: float = 1.0
+    offset: float = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        return (self.factor, self.offset) == (1, 0)
+
+    def after(self, upstream: Link) -> Link:
+        return Link(upstream.origin, self.factor * upstream.factor, self.factor * upstream.offset + self.offset)
+
+    def carry(self, value: Any) -> Any:
+        return value if self.is_plain else self.factor * value + self.offset

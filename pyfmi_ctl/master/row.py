@@ -1,0 +1,171 @@
+"""One row of doubles in which all participants exchange their values, and the calls that move them."""
+
+from __future__ import annotations
+
+import math
+import struct
+import threading
+from collections.abc import Callable, Sequence
+from ctypes import c_double
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.errors import SimulationError
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.fmu.stepper import Call, Stepper
+from pyfmi_ctl.variables import Variable
+
+TEXT_TYPES = ("String", "Binary")
+
+# What a double cannot hold (text, and whole numbers from here up) stands in the row as this plus twice its number.
+_FIRST_CODE = 2**53
+_NUMBER = float | int | np.floating | np.integer | np.bool_
+
+
+class ValueFault(SimulationError):
+    """Values for inputs that the plant cannot take."""
+
+
+class Row:
+    """Slot 0 is the time. `stored` has a copy of the row for every row of the result."""
+
+    def __init__(self, size: int) -> None:
+        self.bytes = bytearray(8 * size)
+        self.numbers: Any = memoryview(self.bytes).cast("d")
+        self.array: NDArray[np.float64] = np.frombuffer(self.bytes)
+        self.time = c_double.from_buffer(self.bytes)
+        self.stored = bytearray()
+        self._coded: list[Any] = []
+        self._codes: dict[Any, float] = {}
+        self._lock = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self.stored) // len(self.bytes)
+
+    def last_time(self) -> float:
+        return float(struct.unpack_from("d", self.stored, len(self.stored) - len(self.bytes))[0])
+
+    def encode(self, value: Any) -> float:
+        if isinstance(value, float) or (isinstance(value, int) and abs(value) < _FIRST_CODE):
+            return float(value)
+        with self._lock:
+            if value not in self._codes:
+                self._codes[value] = float(_FIRST_CODE + 2 * len(self._coded))
+                self._coded.append(value)
+            return self._codes[value]
+
+    def decode(self, number: float, variable: Variable) -> Any:
+        is_code = number >= _FIRST_CODE and variable.type != "Real"
+        return self._coded[(int(number) - _FIRST_CODE) // 2] if is_code else number
+
+    def column(self, slot: int, variable: Variable) -> NDArray[Any]:
+        numbers = np.frombuffer(self.stored).reshape(len(self), len(self.numbers))[:, slot]
+        if variable.type not in TEXT_TYPES and (variable.type == "Real" or not np.any(numbers >= _FIRST_CODE)):
+            return numbers
+        return column_of([self.decode(number, variable) for number in numbers.tolist()], variable)
+
+    def span(self, slots: Sequence[int]) -> Any:
+        """A ctypes array over these slots, if they follow one another."""
+        if list(slots) != list(range(slots[0], slots[0] + len(slots))):
+            return None
+        return (c_double * len(slots)).from_buffer(self.bytes, 8 * slots[0])
+
+    def unpacker(self, slots: Sequence[int], variables: Sequence[Variable]) -> Callable[[Any], tuple[Any, ...]]:
+        """A function of `numbers` that gives the values in these slots."""
+        if any(variable.type not in ("Real", "Boolean") for variable in variables):
+            pairs = list(zip(slots, variables, strict=True))
+            return lambda numbers: tuple(self.decode(numbers[slot], variable) for slot, variable in pairs)
+        if len(slots) > 1:
+            return itemgetter(*slots)
+        return struct.Struct("".join(f"{8 * slot}xd" for slot in slots)).unpack_from
+
+    def copier(self, moves: Sequence[tuple[int, int, float, float]]) -> list[Call]:
+        """For each target, origin, factor and offset."""
+        numbers = self.numbers
+        moves = [move for move in moves if move[0] != move[1]]
+
+        def copy() -> None:
+            for target, origin, factor, offset in moves:
+                numbers[target] = factor * numbers[origin] + offset
+
+        return [copy] * bool(moves)
+
+    def transfers(self, verb: str, stepper: Stepper, plant: Plant, slots: dict[str, int]) -> list[Call]:
+        """The calls that "Get" an FMU's variables into their slots, or "Set" them from there."""
+        calls: list[Call] = []
+        names = sorted(slots, key=slots.__getitem__)
+        reals = [name for name in names if plant.variables[name].type == "Real"]
+        numbers = self.span([slots[name] for name in reals]) if reals else None
+        if numbers is not None and (call := stepper.direct(verb, reals, numbers)):
+            calls, names = [call], [name for name in names if plant.variables[name].type != "Real"]
+        if names:
+            make = self._reader if verb == "Get" else self._writer
+            calls.append(make(stepper, plant, names, [slots[name] for name in names]))
+        return calls
+
+    def _reader(self, stepper: Stepper, plant: Plant, names: list[str], slots: list[int]) -> Call:
+        get, numbers, encode = stepper.getter(names), self.numbers, self.encode
+
+        def read() -> None:
+            for slot, value in zip(slots, get(), strict=True):
+                numbers[slot] = encode(value)
+
+        return read
+
+    def _writer(self, stepper: Stepper, plant: Plant, names: list[str], slots: list[int]) -> Call:
+        set_, unpack = stepper.setter(names), self.unpacker(slots, [plant.variables[name] for name in names])
+        ranges = [(at, name, *plant._addresses[name].range) for at, name in enumerate(names)]
+        ranges = [entry for entry in ranges if math.isfinite(entry[-1])]
+
+        def write() -> None:
+            values = unpack(self.numbers)
+            for at, name, least, most in ranges:
+                if values[at] < least or values[at] > most:
+                    raise ValueFault(f"{name} of {stepper.name} holds {least} to {most}, and was given {values[at]}")
+            set_(values)
+
+        return write
+
+
+def column_of(values: Sequence[Any], variable: Variable) -> NDArray[Any]:
+    if variable.type in TEXT_TYPES:
+        return np.array(values, dtype=object)
+    if variable.type in ("Integer", "Enumeration"):
+        return np.array(list(map(int, values)), dtype=np.uint64 if max(values, default=0) >= 2**63 else np.int64)
+    return np.array(values, dtype=float)
+
+
+def checked_inputs(values: Any, variables: Sequence[Variable], origin: str) -> list[Any]:
+    """Each value as its variable's type has it."""
+    names = ", ".join(variable.name for variable in variables)
+    if isinstance(values, _NUMBER | np.ndarray):
+        values = np.ravel(values).tolist()  # a lone number, or a column from a matrix product
+    elif hasattr(values, "tolist"):
+        values = values.tolist()
+    if values is None and not variables:
+        return []
+    if not isinstance(values, list | tuple):
+        raise ValueFault(f"{origin} {values!r:.80}, but should return a tuple with the values of ({names})")
+    if len(values) != len(variables):
+        raise ValueFault(f"{origin} {len(values)} values, but manipulates {len(variables)} ({names})")
+    return [_checked_input(given, variable, origin) for given, variable in zip(values, variables, strict=True)]
+
+
+def _checked_input(given: Any, variable: Variable, origin: str) -> Any:
+    if variable.type in TEXT_TYPES:
+        kind = str if variable.type == "String" else bytes
+        if not isinstance(given, kind) or (isinstance(given, str) and "\0" in given):
+            raise ValueFault(f"{origin} {given!r:.80} for {variable.name}, which needs {kind.__name__}")
+        return given
+    if not isinstance(given, _NUMBER):
+        raise ValueFault(f"{origin} {given!r:.80} for {variable.name}, which needs a number")
+    if not math.isfinite(value := float(given)):
+        raise ValueFault(f"{origin} {'NaN' if math.isnan(value) else value} for {variable.name}, which must be finite")
+    if variable.type == "Boolean" and value not in (0, 1):
+        raise ValueFault(f"{origin} {value} for {variable.name}, which needs true or false")
+    if variable.type != "Real" and not value.is_integer():
+        raise ValueFault(f"{origin} {value} for {variable.name}, which needs a whole number")
+    return value if variable.type == "Real" else int(given)

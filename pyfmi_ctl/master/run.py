@@ -1,0 +1,213 @@
+"""One run of a system, from its settings to its result."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.errors import Error, ModelWarning, SimulationError, UsageError
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
+from pyfmi_ctl.fmu.stepper import FmuError, Stepper, perform
+from pyfmi_ctl.master.coupling import Master
+from pyfmi_ctl.master.exchanges import Exchanges
+from pyfmi_ctl.master.grid import Grid, Schedule
+from pyfmi_ctl.master.layout import Layout
+from pyfmi_ctl.master.loop import Loop
+from pyfmi_ctl.master.participants import Feed, UsersFault, block_calls, controller_calls, output_checker
+from pyfmi_ctl.master.parts import Port
+from pyfmi_ctl.master.ports import limits_of
+from pyfmi_ctl.master.scenario import (
+    reached_by_sources,
+    sources_of,
+    values_at,
+    warn_of_missed_signals,
+    with_start_values,
+)
+from pyfmi_ctl.master.sensors import Block
+from pyfmi_ctl.master.system import System
+from pyfmi_ctl.master.views import view_for
+from pyfmi_ctl.master.wiring import Wiring
+from pyfmi_ctl.progress import progress
+from pyfmi_ctl.result import Result
+
+
+class Run:
+    """`system` has its inputs as a source already. `given` has first values for ports that are no FMU's."""
+
+    def __init__(
+        self,
+        system: System,
+        is_bare: bool,
+        given: Mapping[Port, Any],
+        grid: Grid,
+        master: Master,
+        record: Sequence[str],
+    ) -> None:
+        self._system, self._given, self._grid, self._master, self._record = system, given, grid, master, record
+        self._layout = Layout(Wiring(system, is_bare), record)
+        self._periods = {
+            name: part.sample_time or grid.dt
+            for name, part in system._parts.items()
+            if part.sample_time or name in self._wiring.controllers
+        }
+        self._schedule = Schedule(grid, self._periods.values())
+        self._limits: dict[Port, tuple[float, float]] = {}
+        self._loop: Loop | None = None
+        warn_of_missed_signals(system, self._schedule.finest)
+
+    @property
+    def _wiring(self) -> Wiring:
+        return self._layout.wiring
+
+    @property
+    def time(self) -> float:
+        return self._grid.start if self._loop is None else self._layout.row.time.value
+
+    def result(self) -> Result:
+        return self._layout.result(self._limits, self._loop.steps if self._loop else 0)
+
+    def describe(self, fault: SimulationError) -> str:
+        when = f"t = {self.time:.9g} s"
+        if isinstance(fault, FmuError):
+            stage = f"failed at the sample {when}" if self._loop else f"could not be initialised at {when}"
+            return f"{fault.owner} {stage}. {fault}."
+        return f"At {when}, {fault}." if isinstance(fault, UsersFault) else f"At {when}: {str(fault).rstrip('.')}."
+
+    def carry_out(self, tolerance: float | None) -> None:
+        interfaces = self._interfaces()
+        firsts = self._first_values()
+        early = self._start_early(firsts)
+        wiring, grid, master = self._wiring, self._grid, self._master
+        with ExitStack() as stack:
+            report = stack.enter_context(progress(f"Running {wiring.name}", grid.rows))
+            steppers: dict[str, Stepper] = {}
+            for name, plant in wiring.plants.items():
+                rollback = master.needs_rollback and name not in self._periods
+                steppers[name] = stack.enter_context(
+                    open_stepper(plant, wiring.title(name), interfaces[name], rollback)
+                )
+            exchanges = Exchanges(self._layout, steppers)
+            self._initialise(steppers, exchanges, firsts, tolerance)
+            feeds = self._start_the_rest(exchanges, early)
+            bits = {name: self._schedule.bit(period) for name, period in self._periods.items()}
+            loop = Loop(self._layout, exchanges, steppers, bits, master)
+            stack.callback(master.finish)
+            master.start(loop.coupling)
+            self._loop = loop
+            loop.run(self._schedule, feeds, report)
+            for stepper in steppers.values():
+                for text in stepper.terminate():
+                    warnings.warn(f"{stepper.name}: {text}", ModelWarning, stacklevel=3)
+
+    def _interfaces(self) -> dict[str, str]:
+        master, chosen = self._master, {}
+        for name, plant in self._wiring.plants.items():
+            is_member = name not in self._periods
+            rollback = type(master).__name__ * (master.needs_rollback and is_member)
+            is_even = not is_member or (self._schedule.is_even and not master.varies_step)
+            chosen[name] = chosen_interface(plant, self._wiring.title(name), rollback, is_even)
+        return chosen
+
+    def _first_values(self) -> dict[Port, Any]:
+        """Of the sources. They become the start values of the inputs that they reach."""
+        wiring, start = self._wiring, self._grid.start
+        firsts: dict[Port, Any] = {}
+        for name, source in sources_of(self._system).items():
+            values = output_checker(wiring, name)(next(values_at(source, name, np.array([start]), start)))
+            firsts.update(zip(wiring.outputs_of(name), values, strict=True))
+        self._system = with_start_values(self._system, reached_by_sources(wiring, firsts))
+        return firsts
+
+    def _start_early(self, firsts: Mapping[Port, Any]) -> set[str]:
+        """Start the controllers that are connected by name alone, which may choose their ports from the plant."""
+        system, wiring = self._system, self._wiring
+        connected = {port.part for target, one in system._connections.items() for port in (target, one.origin)}
+        early = {
+            name: bound for name in wiring.controllers if (bound := system._parts[name].plant) and name not in connected
+        }
+        for name, bound in early.items():
+            self._start(name, system._plants()[bound])
+        if early or firsts:
+            self._layout = Layout(Wiring(system, wiring.is_bare), self._record)
+        for port in self._wiring.all_inputs():
+            if port.part and port.part not in wiring.plants and port not in self._layout.links:
+                raise UsageError(f"Nothing gives {port} a value. Connect it, or give it a value in inputs.")
+        return set(early)
+
+    def _start(self, name: str, plant: Plant) -> None:
+        controller = self._wiring.controllers[name]
+        try:
+            controller.start(plant, self._periods[name])
+            self._limits |= {Port(name, one, False): range_ for one, range_ in limits_of(controller, plant).items()}
+        except Error:
+            raise
+        except Exception as error:
+            raise UsersFault(f"the controller {self._wiring.title(name)}", error) from error
+
+    def _initialise(
+        self, steppers: Mapping[str, Stepper], exchanges: Exchanges, firsts: Mapping[Port, Any], tolerance: float | None
+    ) -> None:
+        layout, row = self._layout, self._layout.row
+        row.time.value = self._grid.start
+        for port, slot in layout.slots.items():
+            start = self._wiring.variable(port).start
+            if start is not None and (port.part in steppers) == port.is_target:
+                row.numbers[slot] = row.encode(start)
+        for port, value in {**self._starts(), **firsts}.items():
+            row.numbers[layout.slots[port]] = row.encode(value)
+        for stepper in steppers.values():
+            stepper.enter_initialisation(self._grid.start, self._grid.stop, tolerance)
+        perform(exchanges.initial())
+        for name, stepper in steppers.items():
+            stepper.exit_initialisation()
+            perform(exchanges.reading(name))
+
+    def _starts(self, is_initialised: bool = False) -> dict[Port, Any]:
+        """What each controller's outputs are before its first sample: what the inputs that they reach start from."""
+        wiring, starts = self._wiring, {}
+        for port in (port for name in wiring.controllers for port in wiring.outputs_of(name)):
+            variable = wiring.variable(port)
+            starts[port] = (
+                {"String": "", "Binary": b""}.get(variable.type, 0.0) if variable.start is None else variable.start
+            )
+            for target in wiring.destinations(port) if variable.start is None else ():
+                # A set point starts at its measurement, so that a cascade closes without a bump.
+                measurement = wiring.measurement_of(target) if is_initialised else None
+                value = self._given.get(target, measurement and self._initial_value(measurement))
+                if value is not None and (link := wiring.link(target, Block)) and link.factor:
+                    starts[port] = (value - link.offset) / link.factor
+                    break
+        return starts
+
+    def _initial_value(self, target: Port) -> Any:
+        link = self._wiring.link(target, Block)
+        return link and link.carry(self._layout.row.numbers[self._layout.slots[link.origin]])
+
+    def _start_the_rest(self, exchanges: Exchanges, early: set[str]) -> dict[str, Feed]:
+        layout, wiring, row = self._layout, self._wiring, self._layout.row
+        starts = self._starts(is_initialised=True)
+        for port, value in starts.items():
+            row.numbers[layout.slots[port]] = row.encode(value)
+        feeds = {
+            name: Feed(layout, name, source, self._grid.start) for name, source in sources_of(self._system).items()
+        }
+        exchanges.python |= {name: [feed.give] for name, feed in feeds.items()}
+        for name, part in wiring.parts.items():
+            if isinstance(part.body, Block):
+                first = self._initial_value(Port(name, "u", True))
+                row.numbers[layout.slots[Port(name, "u", True)]] = row.numbers[layout.slots[Port(name, "y", False)]] = (
+                    first
+                )
+                exchanges.python[name] = block_calls(
+                    layout, name, part.body, part.sample_time or self._schedule.finest.dt
+                )
+            elif name in wiring.controllers:
+                if name not in early:
+                    self._start(name, view_for(wiring, name, starts))
+                exchanges.python[name] = controller_calls(layout, name)
+        return feeds

@@ -1,0 +1,278 @@
+"""Named FMUs, controllers and sources, and their connections."""
+
+from __future__ import annotations
+
+import copy
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.errors import UsageError, unknown_name
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.fmu.running import with_hosting
+from pyfmi_ctl.master.parts import OWN, Connection, Part, Port, Source
+from pyfmi_ctl.master.ports import Ports
+from pyfmi_ctl.master.sensors import Block, SampleAndHold
+from pyfmi_ctl.master.wiring import link_between
+from pyfmi_ctl.parameters import finite_number
+from pyfmi_ctl.signals import SignalLike, as_signal
+from pyfmi_ctl.variables import Variable
+
+_ELEMENT = re.compile(r"(.*)\[([\d, ]+)\]")
+
+
+class System:
+    """Participants and the connections between them. `simulate` runs it, and leaves it as it is.
+
+    Examples
+    --------
+    >>> system = System()
+    >>> system.add("evaporator", load("GrapeJuiceLumped"))
+    >>> system.add("analyser", SampleAndHold(300))
+    >>> system.add("pid", PID("productConcentration", "steamFlow", gain=0.1), plant="evaporator")
+    >>> system.connect("evaporator.productConcentration", "analyser.u")
+    >>> system.connect("analyser.y", "pid.productConcentration")
+    """
+
+    def __init__(self, name: str = "System") -> None:
+        self.name = _checked_name(name)
+        self._parts: dict[str, Part] = {}
+        self._own: dict[str, Variable] = {}  # the system's ports; a nested system's are local
+        self._connections: dict[Port, Connection] = {}  # by target
+        self._experiment: dict[str, float] = {}  # defaults of start, stop and dt
+
+    def __repr__(self) -> str:
+        return f"<System {self.name}: {', '.join(self._parts)}>"
+
+    def __copy__(self) -> System:
+        twin = System(self.name)
+        vars(twin).update({name: copy.copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def add(
+        self,
+        name: str,
+        participant: Plant | Controller | Block | System | SignalLike,
+        *,
+        sample_time: float | None = None,
+        plant: str | None = None,
+    ) -> None:
+        """Add a participant, whose ports are then ``<name>.<port>``.
+
+        Parameters
+        ----------
+        name : str
+        participant : Plant, Controller, sensor block, System, or source
+            A controller's ports are its `measures` and `manipulates`, and a block's are ``u`` and ``y``.
+            A source is a number, a signal, a Series or a function of time, and its port is ``y``.
+        sample_time : float, optional
+            Seconds. It takes its inputs and gives its outputs only that often. For a controller the default is `dt`.
+        plant : str, optional
+            For a controller: the FMU that each of its ports is connected to by name, unless `connect` says otherwise.
+        """
+        self._claim(name)
+        if sample_time is not None:
+            sample_time = finite_number("sample_time", sample_time, positive=True)
+        if plant is not None and not isinstance(participant, Controller):
+            raise UsageError(f"plant= is for a controller, which {name} is not.")
+        if plant is not None and plant not in self._plants():
+            raise unknown_name("FMU", plant, self._plants(), self.name)
+        if isinstance(participant, System | SampleAndHold) and sample_time is not None:
+            raise UsageError(f"{name} has its own sample times, so it takes no sample_time.")
+        if isinstance(participant, System):
+            return self._nest(name, copy.copy(participant))
+        if isinstance(participant, type):
+            raise UsageError(f"{name} must be an instance, not a class. Did you mean {participant.__name__}(...)?")
+        if isinstance(participant, str | os.PathLike):
+            raise UsageError(f"{name} must be a plant, not its name or file. Did you mean load({participant!r})?")
+        if isinstance(participant, SampleAndHold):
+            sample_time = float(participant.period)
+        if isinstance(participant, Plant | Controller | Block):
+            self._insert({name: Part(participant, sample_time, plant)})
+        else:
+            function = participant if callable(participant) else as_signal(participant, f"The source {name}")
+            self._insert({name: Part(Source({"y": function}), sample_time)})
+
+    def add_input(self, name: str, *, unit: str = "", start: Any = None) -> None:
+        """Give the system an input of its own, to connect from. By default it starts as its first target does."""
+        self._claim(name)
+        self._own[name] = Variable(name=name, causality="input", unit=unit, display_unit=unit, start=start)
+
+    def add_output(self, name: str, *, unit: str = "") -> None:
+        """Give the system an output of its own, to connect to. By default it has the unit of its origin."""
+        self._claim(name)
+        self._own[name] = Variable(name=name, causality="output", unit=unit, display_unit=unit)
+
+    def connect(
+        self, origin: str, target: str, *, factor: float = 1.0, offset: float = 0.0, convert: bool = True
+    ) -> None:
+        """Connect an output to an input, or an array to an array of the same shape.
+
+        Parameters
+        ----------
+        origin, target : str
+            As in ``connect("tank.level", "pid.level")``. A controller or a block can read any variable of an FMU.
+        factor, offset : float
+            The input gets ``factor * x + offset``, where x is the output in the input's unit.
+        convert : bool
+            False passes the number on as it is, whatever the units.
+        """
+        factor, offset = finite_number("factor", factor), finite_number("offset", offset)
+        origins, targets = self._find(origin, is_target=False), self._find(target, is_target=True)
+        if list(origins) != list(targets) and (len(origins), len(targets)) != (1, 1):
+            raise UsageError(f"{origin} is {_shape(origins)}, and {target} is {_shape(targets)}.")
+        connections = {}
+        for start, end in zip(origins.values(), targets.values(), strict=True):
+            if end in self._connections:
+                raise UsageError(f"{end} is connected already, to {self._connections[end].origin}.")
+            connections[end] = connection = Connection(start, factor, offset, bool(convert))
+            gives, takes = self._declared(start), self._declared(end)
+            if gives and takes:
+                if gives.causality != "output":
+                    raise UsageError(f"{start} is no output. To make it one, name it in ports= of load.")
+                link_between(gives, takes, connection, end, self._units())
+        self._connections |= connections
+
+    @classmethod
+    def from_ssp(
+        cls, file: str | os.PathLike[str], parameters: Mapping[str, Any] | None = None, *, variant: str | None = None
+    ) -> System:
+        """Read an SSP 1.0 or 2.0 system.
+
+        Parameters
+        ----------
+        file : str or path
+            An ``.ssp`` package, or an ``.ssd`` file with its resources beside it.
+        parameters : mapping, optional
+            Values by ``<component>.<parameter>``, which come before the file's own.
+        variant : str, optional
+            The ``.ssd`` file to take from a package that has several.
+        """
+        from pyfmi_ctl.master.ssp import read_ssp
+
+        return read_ssp(file, parameters, variant)
+
+    def to_ssp(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        start: float | None = None,
+        stop: float | None = None,
+        dt: float | None = None,
+    ) -> Path:
+        """Write the FMUs, their settings and their connections as an SSP 1.0 package, with these times as defaults."""
+        from pyfmi_ctl.master.ssp import write_ssp
+
+        return write_ssp(self, file, start, stop, dt)
+
+    def _plants(self) -> dict[str, Plant]:
+        return {name: part.body for name, part in self._parts.items() if isinstance(part.body, Plant)}
+
+    def _units(self) -> dict[str, Any]:
+        return {name: unit for plant in self._plants().values() for name, unit in plant._archive.units.items()}
+
+    def _claim(self, name: str) -> None:
+        if _checked_name(name) in self._parts or name in self._own or name == "time":
+            raise UsageError(f"{self.name} has something named {name} already.")
+
+    def _insert(self, parts: Mapping[str, Part]) -> None:
+        controllers = {id(part.body): name for name, part in self._parts.items() if isinstance(part.body, Controller)}
+        for name, part in parts.items():
+            if id(part.body) in controllers:
+                raise UsageError(
+                    f"{name} is the same object as {controllers[id(part.body)]}. Make a second controller."
+                )
+        self._parts |= parts
+
+    def _nest(self, name: str, inner: System) -> None:
+        def moved(port: Port) -> Port:
+            return port._replace(part=f"{name}.{port.part}") if port.part else port._replace(name=f"{name}.{port.name}")
+
+        for member in (*inner._parts, *inner._own):
+            self._claim(f"{name}.{member}")
+        self._insert(
+            {f"{name}.{k}": replace(v, plant=v.plant and f"{name}.{v.plant}") for k, v in inner._parts.items()}
+        )
+        for own, variable in inner._own.items():
+            # From outside, the inputs of a nested system are targets.
+            causality = "local" if variable.causality == "input" else variable.causality
+            self._own[f"{name}.{own}"] = replace(variable, name=f"{name}.{own}", causality=causality)
+        for target, connection in inner._connections.items():
+            self._connections[moved(target)] = replace(connection, origin=moved(connection.origin))
+
+    def _declared(self, port: Port) -> Variable | None:
+        body = self._parts[port.part].body if port.part else None
+        return body.variables[port.name] if isinstance(body, Plant) else None
+
+    def _names(self, part: str, is_target: bool) -> list[str]:
+        if part == OWN:
+            return [name for name, variable in self._own.items() if not is_target or variable.causality != "input"]
+        body = self._parts[part].body
+        if isinstance(body, Plant):
+            return list(body.inputs) if is_target else [name for name in body.variables if name not in body.inputs]
+        if isinstance(body, Controller):
+            return list(Ports.of(body)[not is_target])
+        if isinstance(body, Block):
+            return ["u" if is_target else "y"]
+        return [] if is_target else list(body.functions)
+
+    def _find(self, text: str, is_target: bool) -> dict[tuple[int, ...], Port]:
+        """The port of this name, or those of an array by their indices."""
+        if not isinstance(text, str):
+            raise UsageError(f"connect takes names such as 'tank.level', not {text!r:.80}.")
+        splits = [(text[:at], text[at + 1 :]) for at in reversed(range(len(text))) if text[at] == "."]
+        splits = [*((part, name) for part, name in splits if part in self._parts), (OWN, text)]
+        for part, name in splits:
+            if found := _elements(self._names(part, is_target), self._unaliased(part, name)):
+                return {index: Port(part, element, is_target) for index, element in found.items()}
+        part, name = splits[0]
+        if _elements(self._names(part, not is_target), name):
+            role = "is no input, so nothing can go into it" if is_target else "is an input, so nothing comes out of it"
+            raise UsageError(f"{text} {role}. connect takes the output first, and then the input.")
+        kind = "input" if is_target else "output"
+        if part != OWN:
+            raise unknown_name(kind, name, self._names(part, is_target), part)
+        if text in self._parts:
+            raise UsageError(f"{text} is a participant. Name one of its ports, as in '{text}.<{kind}>'.")
+        raise unknown_name("participant", text.partition(".")[0], [*self._parts, *self._own], self.name)
+
+    def _unaliased(self, part: str, name: str) -> str:
+        entry = self._plants()[part]._archive.entries.get(name) if part in self._plants() else None
+        return str(entry.alias.name) if entry and entry.alias else name
+
+
+def hosted(
+    system: System, interface: str | None, isolate: bool, time_limit: float | None, is_bare: bool = False
+) -> System:
+    """The system with these choices for every FMU."""
+    system = copy.copy(system)
+    for name, plant in system._plants().items():
+        body = with_hosting(plant, interface, isolate, time_limit, "" if is_bare else name)
+        system._parts[name] = replace(system._parts[name], body=body)
+    if time_limit is not None and not any(plant._setup.time_limit for plant in system._plants().values()):
+        raise UsageError("A time limit needs isolation, since a hung FMU in this process cannot be stopped.")
+    return system
+
+
+def _checked_name(name: object) -> str:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise UsageError(f"A name must be printable text, not {name!r:.80}.")
+    return name
+
+
+def _elements(names: list[str], wanted: str) -> dict[tuple[int, ...], str]:
+    if wanted in names:
+        return {(): wanted}
+    matches = (_ELEMENT.fullmatch(name) for name in names if name.startswith(f"{wanted}["))
+    found = {tuple(map(int, re.findall(r"\d+", m[2]))): m[0] for m in matches if m and m[1] == wanted}
+    # Some tools count from 0.
+    lowest = [min(axis) for axis in zip(*found, strict=False)]
+    return {tuple(i - low + 1 for i, low in zip(index, lowest, strict=False)): found[index] for index in sorted(found)}
+
+
+def _shape(ports: Mapping[tuple[int, ...], Port]) -> str:
+    return "a scalar" if () in ports else f"an array of {' by '.join(map(str, max(ports)))}"

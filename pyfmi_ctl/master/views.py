@@ -1,0 +1,61 @@
+"""The plant that a controller in a system is started on: one that has the controller's own port names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyfmi_ctl.errors import AnalysisError
+from pyfmi_ctl.fmu.plant import Plant, with_setup
+from pyfmi_ctl.fmu.renaming import Renaming
+from pyfmi_ctl.master.parts import Port
+from pyfmi_ctl.master.sensors import SensorNoise
+from pyfmi_ctl.master.wiring import Wiring
+from pyfmi_ctl.variables import Variable
+
+
+class _PortsAlone(Plant):
+    """Units, limits and start values, and no model."""
+
+    def __init__(self, name: str, controller: str, variables: Iterable[Variable]) -> None:
+        self.name, self.description, self._controller = name, "", controller
+        self._sort(variables, ())
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_archive", "_setup", "_scalars", "_addresses", "_derivatives"):
+            raise AttributeError(name)
+        raise AnalysisError(
+            f"{self._controller} is not connected straight to one FMU, so it has no model to work from."
+        )
+
+
+def view_for(wiring: Wiring, name: str, starts: Mapping[Port, Any]) -> Plant:
+    """The FMU, if all ports lead straight to one. A design on it would know nothing of a dead time in between."""
+    measures = [port for port in wiring.inputs_of(name) if not wiring.measurement_of(port)]
+    reached = {port.name: _origin(wiring, port) for port in measures}
+    reached |= {port.name: _destination(wiring, port) for port in wiring.outputs_of(name)}
+    parts = {port and port.part for port in reached.values()}
+    if len(parts) == 1 and (part := parts.pop()) in wiring.plants:
+        plant = wiring.plants[part]
+        names = {new: port.name for new, port in reached.items() if port and port.name != new}
+        ports = {new: one for new, one in plant._setup.ports.items() if new not in names.values()}
+        ports |= {
+            new: plant._setup.ports.get(old) or Renaming(plant._addresses[old].name) for new, old in names.items()
+        }
+        return with_setup(plant, ports=ports) if names else plant
+    variables = [replace(wiring.variable(port), causality="output") for port in wiring.inputs_of(name)]
+    variables += [
+        replace(wiring.variable(port), causality="input", start=starts[port]) for port in wiring.outputs_of(name)
+    ]
+    return _PortsAlone(wiring.name, name, variables)
+
+
+def _origin(wiring: Wiring, port: Port) -> Port | None:
+    link = wiring.link(port, SensorNoise)
+    return link.origin if link and link.is_plain else None
+
+
+def _destination(wiring: Wiring, port: Port) -> Port | None:
+    targets = list(wiring.destinations(port, SensorNoise))
+    return targets[0] if len(targets) == 1 and _origin(wiring, targets[0]) else None

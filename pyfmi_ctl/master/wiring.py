@@ -1,0 +1,224 @@
+"""A system's connections worked out: what each port is, and where each input's value comes from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.fmu.renaming import Renaming, converted
+from pyfmi_ctl.fmu.unit_conversion import conversion, meaning
+from pyfmi_ctl.master.parts import INPUTS, OWN, Connection, Link, Port, Source
+from pyfmi_ctl.master.ports import Ports
+from pyfmi_ctl.master.sensors import Block, SensorNoise
+from pyfmi_ctl.units import Unit
+from pyfmi_ctl.variables import Variable
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.master.system import System
+
+
+def link_between(
+    gives: Variable, takes: Variable, connection: Connection, target: Port, units: Mapping[str, Unit]
+) -> Link:
+    """Check a connection for type and dimension, and work out its conversion."""
+    origin = connection.origin
+    if gives.type != takes.type and {gives.type, takes.type} != {"Integer", "Enumeration"}:
+        raise UsageError(f"{origin} is of type {gives.type}, and {target} of type {takes.type}.")
+    stated = Link(origin, connection.factor, connection.offset)
+    if gives.type != "Real" and not stated.is_plain:
+        raise UsageError(f"{origin} is of type {gives.type}, and a factor or an offset needs a Real.")
+    if not (connection.convert and gives.unit and takes.unit):
+        return stated
+    found = conversion(gives.unit, takes.unit, units, gives.is_difference or takes.is_difference)
+    if found is None:
+        unknown = [unit for unit in (gives.unit, takes.unit) if meaning(unit, units) is None]
+        cause = f"the unit {unknown[0]} is unknown" if unknown else "they differ in dimension"
+        raise UsageError(
+            f"{origin} is in {gives.unit} and {target} in {takes.unit}, and {cause}. "
+            "To pass the number on all the same, connect them with convert=False."
+        )
+    return stated.after(Link(origin, *found))
+
+
+class Wiring:
+    """The ports of controllers, blocks and sources declare nothing: each is like the FMU's port that it leads to."""
+
+    def __init__(self, system: System, is_bare: bool = False) -> None:
+        self.name, self.parts, self.own, self.is_bare = system.name, system._parts, system._own, is_bare
+        self.plants = system._plants()
+        self.controllers = {name: p.body for name, p in self.parts.items() if isinstance(p.body, Controller)}
+        self.ports = {name: Ports.of(controller) for name, controller in self.controllers.items()}
+        self.connections = dict(system._connections)
+        self._units = system._units()
+        self._connect_by_name()
+        self.targets: dict[Port, list[Port]] = {}
+        for target, connection in self.connections.items():
+            self.targets.setdefault(connection.origin, []).append(target)
+        self._variables: dict[Port, Variable] = {}
+        self._refuse_rings()
+        self._links = {
+            target: link_between(self.variable(one.origin), self.variable(target), one, target, self._units)
+            for target, one in self.connections.items()
+        }
+
+    def label(self, port: Port) -> str:
+        """A port's name for the user. A plant that runs by itself has no prefix."""
+        return port.name if self.is_bare else str(port)
+
+    def title(self, part: str) -> str:
+        if not self.is_bare:
+            return part
+        return self.plants[part].name if part in self.plants else type(self.parts[part].body).__name__
+
+    def inputs_of(self, part: str) -> list[Port]:
+        body = self.parts[part].body
+        if isinstance(body, Plant | Controller):
+            names = body.inputs if isinstance(body, Plant) else self.ports[part].measures
+            return [Port(part, name, True) for name in names]
+        return [Port(part, "u", True)] * isinstance(body, Block)
+
+    def outputs_of(self, part: str) -> list[Port]:
+        """Of a participant in Python."""
+        body = self.parts[part].body
+        names = (
+            body.functions if isinstance(body, Source) else self.ports[part].manipulates if part in self.ports else "y"
+        )
+        return [Port(part, name, False) for name in names]
+
+    def all_inputs(self) -> list[Port]:
+        return [
+            *(port for part in self.parts for port in self.inputs_of(part)),
+            *(Port(OWN, n, True) for n in self.own),
+        ]
+
+    def link(self, target: Port, through: type[Block] | tuple[()] = ()) -> Link | None:
+        """From the participant that gives the value, past the system's own ports and past blocks of a kind."""
+        link = self._links.get(target)
+        while link and (entrance := self._entrance(link.origin, through)):
+            upstream = self._links.get(entrance)
+            link = upstream and link.after(upstream)
+        return link
+
+    def is_continuous(self, target: Port) -> bool:
+        """Whether its value moves between the samples."""
+        link = self.link(target)
+        if link is None or self.parts[link.origin.part].sample_time:
+            return False
+        if link.origin.part in self.plants:
+            return self.variable(link.origin).variability == "continuous"
+        body = self.parts[link.origin.part].body
+        is_smooth = isinstance(body, Block) and not isinstance(body, SensorNoise)
+        return is_smooth and self.is_continuous(Port(link.origin.part, "u", True))
+
+    def destinations(self, origin: Port, through: type[Block] | tuple[()] = Block) -> Iterator[Port]:
+        """The inputs that a value reaches, past the system's own ports and past blocks of a kind."""
+        for target in self.targets.get(origin, ()):
+            if target.part == OWN or isinstance(self.parts[target.part].body, through):
+                yield from self.destinations(Port(target.part, "y" if target.part else target.name, False), through)
+            else:
+                yield target
+
+    def variable(self, port: Port) -> Variable:
+        if port.part in self.plants:
+            return self.plants[port.part].variables[port.name]
+        port = self._entrance(port, Block) or port
+        if port not in self._variables:
+            self._variables[port] = Variable(name=port.name)  # in case the search comes round to it
+            self._variables[port] = replace(self._likeness(port), name=port.name, causality="local")
+        return self._variables[port]
+
+    def _likeness(self, port: Port) -> Variable:
+        connection = self.connections.get(port)
+        if declared := self._declared(port):
+            return declared if declared.start is not None else self._started(declared, port)
+        if connection is None:
+            found = self._ahead(port) or Variable(name=port.name)
+            start = self.own[port.name].start if port.part == OWN else None
+            return found if start is None else replace(found, start=start)
+        scaled = Renaming(port.name, "", connection.factor, connection.offset)
+        origin = self.variable(connection.origin)
+        return converted(origin, scaled) if scaled.converts and origin.type == "Real" else origin
+
+    def _declared(self, port: Port) -> Variable | None:
+        """What a port that is no FMU's has by itself, and not from its connections."""
+        if port.part == OWN:
+            return self.own[port.name] if self.own[port.name].unit else None
+        if measurement := self.measurement_of(port):
+            return replace(self.variable(measurement), type="Real", start=None, min=None, max=None)
+        return None
+
+    def measurement_of(self, port: Port) -> Port | None:
+        """The measurement whose set point this port takes."""
+        stem = port.name.removesuffix(SETPOINT_SUFFIX)
+        is_setpoint = port.is_target and port.part in self.ports and stem != port.name
+        return port._replace(name=stem) if is_setpoint and stem in self.ports[port.part].measures else None
+
+    def _started(self, declared: Variable, port: Port) -> Variable:
+        ahead = self._ahead(port)
+        found = (
+            conversion(ahead.unit, declared.unit, self._units, ahead.is_difference) if ahead and ahead.unit else None
+        )
+        start = ahead.start if ahead else None
+        return replace(declared, start=found[0] * start + found[1] if found and start is not None else start)
+
+    def _ahead(self, port: Port) -> Variable | None:
+        """The first port downstream that declares something, as seen from here."""
+        if port.is_target and port.part in self.controllers:
+            return None
+        outlet = Port(port.part, "y" if port.part and port.is_target else port.name, False)
+        for target in self.targets.get(outlet, ()):
+            connection = self.connections[target]
+            found = self.variable(target) if target.part in self.plants else self._declared(target)
+            if found and target.part == OWN:
+                found = found if found.start is not None else self._started(found, target)
+            if found := found or self._ahead(target):
+                if (connection.factor, connection.offset) == (1, 0) or found.type != "Real":
+                    return found
+                if connection.factor:
+                    inverse = 1 / connection.factor, -connection.offset / connection.factor
+                    return converted(found, Renaming(port.name, "", *inverse))
+        return None
+
+    def _entrance(self, port: Port, through: type[Block] | tuple[()]) -> Port | None:
+        """The input side of something that only passes a value on."""
+        if port.is_target:
+            return None
+        if port.part == OWN:
+            return port._replace(is_target=True)
+        return Port(port.part, "u", True) if isinstance(self.parts[port.part].body, through) else None
+
+    def _connect_by_name(self) -> None:
+        used = {connection.origin for connection in self.connections.values()}
+        for name, ports in self.ports.items():
+            if (bound := self.parts[name].plant) is None:
+                continue
+            plant = self.plants[bound]
+            for measure in ports.measures:
+                port = Port(name, measure, True)
+                if port not in self.connections and (self.is_bare or not self.measurement_of(port)):
+                    self.connections[port] = Connection(Port(bound, plant.variables[measure].name, False))
+            for origin in (Port(name, manipulated, False) for manipulated in ports.manipulates):
+                if origin not in used:
+                    target = Port(bound, plant.inputs[origin.name].name, True)
+                    if target in self.connections:
+                        raise UsageError(self._clash(origin, target))
+                    self.connections[target] = Connection(origin)
+
+    def _clash(self, origin: Port, target: Port) -> str:
+        other = self.connections[target].origin
+        giver = "inputs gives too" if other.part == INPUTS else f"is connected to {other} already"
+        return f"The controller {self.title(origin.part)} manipulates {self.label(target)}, which {giver}."
+
+    def _refuse_rings(self) -> None:
+        for start in self.connections:
+            port: Any = start
+            for _ in self.connections:
+                port = self._entrance(self.connections[port].origin, Block)
+                if port not in self.connections:
+                    break
+                if port == start:
+                    raise UsageError(f"{start} is connected to itself in a ring, with nothing to give it a value.")
