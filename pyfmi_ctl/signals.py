@@ -207,7 +207,7 @@ class Table(Signal):
             return self.values[left]
         width = self.times[right] - self.times[left]
         share = np.divide(times - self.times[left], width, out=np.zeros(len(times)), where=width > 0)
-        return self.values[left] + np.maximum(share, 0.0) * (self.values[right] - self.values[left])
+        return np.asarray(self.values[left] + np.maximum(share, 0.0) * (self.values[right] - self.values[left]))
 
     def _levels(self) -> Array:
         if isinstance(self.values[0], str | bytes):

@@ -125,9 +125,9 @@ def _class_in_library(name: PathLike, libraries: Sequence[PathLike]) -> Path | N
     ):
         return None
     first, *parts = name.split(".")
-    if first not in (offered := Libraries(libraries)).versions:
+    if first not in (offered := Libraries(libraries)).versions and first != _LIBRARY.name:
         return None
-    path = offered.choose(first)
+    path = offered.choose(first) if first in offered.versions else _LIBRARY
     for part in parts:
         if not (inner := next((entry for entry in (path / part, path / f"{part}.mo") if entry.exists()), None)):
             break

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
-from pyfmi_ctl.units import Unit, parse_unit
+from pyfmi_ctl.unit_spellings import modelica_spelling
+from pyfmi_ctl.units import GAUGE_UNITS, Unit, parse_unit
+
+_ATMOSPHERE = 101325.0
 
 
 def conversion(
@@ -22,9 +26,10 @@ def conversion(
 
 def meaning(name: str, defined: Mapping[str, Unit]) -> Unit | None:
     """A name that we know comes before the FMU's definition, in which tools often leave the factor or offset out."""
-    from pyfmi_ctl.input_files.unit_labels import modelica_spelling
-
-    known, own = parse_unit(name) or parse_unit(modelica_spelling(name)), defined.get(name)
+    spelling, own = modelica_spelling(name), defined.get(name)
+    known = parse_unit(name) or parse_unit(GAUGE_UNITS.get(spelling, spelling))
+    if known and spelling in GAUGE_UNITS:
+        known = replace(known, offset=_ATMOSPHERE)
     # But "C" may be a temperature, and "t" a time.
     differs = known and own and any(own.exponents[:-1]) and known.exponents[:-1] != own.exponents[:-1]
     return own if differs or known is None else known

@@ -10,8 +10,8 @@ from pyfmi_ctl.input_files.headers import Layout, unit_in_cell
 from pyfmi_ctl.input_files.numbers import NumberReader
 from pyfmi_ctl.input_files.records import starts_with_number
 from pyfmi_ctl.input_files.tables import input_tables
-from pyfmi_ctl.input_files.unit_labels import modelica_spelling
 from pyfmi_ctl.signals import Table
+from pyfmi_ctl.unit_spellings import modelica_spelling
 
 _DASHES = ("-", "\N{EN DASH}")
 

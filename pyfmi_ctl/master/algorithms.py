@@ -15,7 +15,6 @@ import numpy as np
 from pyfmi_ctl.errors import SimulationError, UsageError, unknown_name
 from pyfmi_ctl.fmu.stepper import Call, FmuError, FmuLost
 from pyfmi_ctl.master.coupling import Coupling, Master, Member
-from pyfmi_ctl.master.exchanges import LoopFault
 from pyfmi_ctl.master.fixed_point import Array, FixedPoint, NoConvergence
 from pyfmi_ctl.parameters import finite_number
 
@@ -132,12 +131,15 @@ class Iterative(Master):
                     outputs[feedback] = guess
                     member.take_inputs(outputs if self.order == 1 else (before + outputs) / 2)
                     member.step(t, h)
+                    if self.order == 2:  # or a direct output would belong to the middle of the step
+                        member.take_inputs(outputs)
+                        member.read_outputs()
                 return coupling.outputs().take(feedback)
 
             try:
                 self._solver.solve(sweep, before[feedback])
             except NoConvergence as failure:
-                raise LoopFault(
+                raise SimulationError(
                     f"The coupling iteration has not converged in {passes} passes: "
                     f"{coupling.names[feedback[failure.worst]]} stays {failure.gap:.3g} off. Shorten dt, loosen the "
                     "master's tolerances or tighten that of the FMUs"
@@ -184,7 +186,9 @@ class Adaptive(Master):
             if error > 1 and not is_shortest:
                 continue
             if (forced := forced + (error > 1)) > _MOST_SHORTEST:
-                raise LoopFault(f"No step meets the tolerance in {coupling.names[errors.argmax()]} at t = {t:.9g} s")
+                raise SimulationError(
+                    f"No step meets the tolerance in {coupling.names[errors.argmax()]} at t = {t:.9g} s"
+                )
             if count == 1:
                 return
             t += step

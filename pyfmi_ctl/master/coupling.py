@@ -99,6 +99,10 @@ class Member:
             perform(self._advance)
         except ModelEnded as ended:
             self._time, self._has_ended = ended.time, True
+        self.read_outputs()
+
+    def read_outputs(self) -> None:
+        """Bring the outputs that depend directly on new inputs up to date, without a step."""
         perform(self._read)
 
 

@@ -8,12 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-import numpy as np
-
-from pyfmi_ctl.errors import SimulationError, listing
 from pyfmi_ctl.fmu.dependencies import direct_inputs
-from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
-from pyfmi_ctl.master.fixed_point import Array, FixedPoint, NoConvergence
+from pyfmi_ctl.fmu.stepper import Call, Stepper
+from pyfmi_ctl.master.algebraic import AlgebraicLoop, can_save_state
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.ordering import components, levels
 from pyfmi_ctl.master.parts import Link, Port
@@ -22,12 +19,6 @@ from pyfmi_ctl.master.sensors import Block
 # An FMU's input or reading, or the name of a participant in Python.
 Node = Port | str
 Needs = dict[Node, list[Node]]
-
-_LOOP_TOLERANCE, _LOOP_SLACK, _LOOP_ITERATIONS = 1e-10, 1e4, 100
-
-
-class LoopFault(SimulationError):
-    """An iteration that has not converged."""
 
 
 class Exchanges:
@@ -48,7 +39,9 @@ class Exchanges:
         links = {port: link for port in self._links if (link := self._wiring.link(port, Block))}
         needs = self._graph(links, initial=True)
         origins = {link.origin for link in links.values()}
-        return self._calls({node: those for node, those in needs.items() if node in links or node in origins}, links)
+        return self._calls(
+            {node: those for node, those in needs.items() if node in links or node in origins}, links, initial=True
+        )
 
     def at_instant(self, due: Collection[str]) -> list[Call]:
         inputs = [port for port, link in self._links.items() if port.part in due and self._is_new(port, link, due)]
@@ -119,7 +112,7 @@ class Exchanges:
                 return nodes
             nodes |= {node: self._needs[node] for port in onward for node in (self._links[port].origin, port)}
 
-    def _calls(self, needs: Needs, links: Mapping[Port, Link] | None = None) -> list[Call]:
+    def _calls(self, needs: Needs, links: Mapping[Port, Link] | None = None, initial: bool = False) -> list[Call]:
         calls: list[Call] = []
         for level in levels(needs):
             single = []
@@ -127,7 +120,7 @@ class Exchanges:
                 if isinstance(group[0], str):  # in a cycle, the earlier sees what the later gave last time
                     calls += [call for name in group for call in self.python[str(name)]]
                 elif len(group) > 1:
-                    calls.append(self._loop([node for node in group if isinstance(node, Port)], links or self._links))
+                    calls.append(self._loop({node: needs[node] for node in group}, links or self._links, initial))
                 else:
                     single.append(group[0])
             calls += self.writing([port for port in single if port.is_target], links)
@@ -145,34 +138,15 @@ class Exchanges:
             for call in row.transfers(verb, self._steppers[name], plants[name], slots)
         ]
 
-    def _loop(self, ports: list[Port], links: Mapping[Port, Link]) -> Call:
-        layout, array = self._layout, self._layout.row.array
-        inputs = [port for port in ports if port.is_target]
-        reals = [port for port in inputs if self._wiring.variable(port).type == "Real"]
-        others = [layout.slots[port] for port in inputs if port not in reals]
-        slots = [layout.slots[port] for port in reals]
-        calls = [*self.setting(inputs), *self._transfers("Get", (port for port in ports if not port.is_target))]
-        copy = layout.row.copier([layout.move(port, links[port]) for port in inputs])
-        nominals = np.array([self._wiring.variable(port).nominal or 1.0 for port in reals])
-        solver = FixedPoint(nominals, _LOOP_TOLERANCE, _LOOP_TOLERANCE, _LOOP_ITERATIONS, _LOOP_SLACK)
-        loop = f"The algebraic loop through {listing(list(map(str, inputs)))} has no solution that can be found"
-
-        def solve() -> None:
-            # Switches are held while the Real values are solved for, and then follow them.
-            for _ in range(_LOOP_ITERATIONS):
-                held = array[others]
-
-                def sweep(x: Array, held: Array = held) -> Array:
-                    array[slots], array[others] = x, held
-                    perform([*calls, *copy])
-                    return array[slots]
-
-                try:
-                    solver.solve(sweep, array[slots])
-                except NoConvergence as failure:
-                    raise LoopFault(f"{loop}: {reals[failure.worst]} stays {failure.gap:.3g} off") from None
-                if np.array_equal(array[others], held):
-                    return
-            raise LoopFault(f"{loop}: its switches do not come to rest")
-
-        return solve
+    def _loop(self, needs: Needs, links: Mapping[Port, Link], initial: bool) -> Call:
+        """It is torn at the inputs that come from a participant which was not added earlier."""
+        wiring, order = self._wiring, list(self._steppers)
+        inputs = [node for node in needs if isinstance(node, Port) and node.is_target]
+        torn = [port for port in inputs if order.index(links[port].origin.part) >= order.index(port.part)]
+        rest = {node: those for node, those in needs.items() if node not in torn}
+        close = self._layout.row.copier([self._layout.move(port, links[port]) for port in torn])
+        names = dict.fromkeys(port.part for port in inputs)
+        # Far from the solution an FMU may refuse a guess, and then goes on only from a saved state.
+        recover = initial and all(can_save_state(wiring.plants[name]) for name in names)
+        calls = [*self.setting(torn), *self._calls(rest, links), *close]
+        return AlgebraicLoop(self._layout, inputs, torn, calls, [self._steppers[name] for name in names if recover])

@@ -25,10 +25,20 @@ class NoConvergence(Exception):
 class FixedPoint:
     """A solution changes by at most ``absolute * nominal + relative * abs(x)`` in a sweep.
 
-    One that can get no better is accepted within `slack` times that.
+    One that can get no better is accepted within `slack` times that. With `survives_failures`, a sweep
+    can follow one that an FMU has refused.
     """
 
-    def __init__(self, nominals: Array, relative: float, absolute: float, most: int, slack: float = 1.0) -> None:
+    def __init__(
+        self,
+        nominals: Array,
+        relative: float,
+        absolute: float,
+        most: int,
+        slack: float = 1.0,
+        survives_failures: bool = True,
+    ) -> None:
+        self._survives_failures = survives_failures
         self._nominals, self._relative, self._absolute = nominals, relative, absolute * nominals
         self._most, self._slack = most, slack
         self._jacobian: Array | None = None
@@ -67,9 +77,9 @@ class FixedPoint:
             trial = x + step * scales
             try:
                 new = sweep(trial) - trial
-            except FmuLost:
-                raise
-            except FmuError:
+            except FmuError as error:
+                if isinstance(error, FmuLost) or not self._survives_failures:
+                    raise
                 new = np.full(len(x), np.inf)
             after = np.linalg.norm(new / scales)
             if after < before or self._excess(trial, new).max() <= 1:
@@ -84,4 +94,4 @@ class FixedPoint:
         self._scales = np.maximum(np.abs(x), self._nominals)
         probes = x + _PROBE * np.diag(self._scales)
         columns = [(sweep(probe) - probe - gap) / self._scales / _PROBE for probe in probes]
-        return np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0)
+        return np.where(np.isfinite(columns), columns, 0.0).T

@@ -68,9 +68,9 @@ class Loop:
                         if status := call():
                             settle(call, status)
             except ModelEnded as ended:
-                self._steps += self._bare_steps * int((times <= now.value).sum())
                 return self._end(ended.time, calls[calls.index(call) + 1 :])
-            self._steps += self._bare_steps * int(steps.astype(bool).sum())
+            finally:
+                self._steps += self._bare_steps * int(steps[times <= now.value].astype(bool).sum())
             report(len(self._row))
 
     def _exchange(self, due: int) -> list[Call]:

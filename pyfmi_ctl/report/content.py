@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from pyfmi_ctl.performance import Performance
 from pyfmi_ctl.result import Result
@@ -14,7 +15,29 @@ class Run:
     result: Result
     loops: list[Performance]
     notes: dict[str, float | str]
+    show: tuple[str, ...] = ()
     file: str = ""  # chosen when the folder is known
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    columns: list[str]
+    rows: list[list[object]]
+    file: str = ""
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    figure: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Claim:
+    text: str
+    figure: object
+    holds: bool
 
 
 @dataclass(frozen=True)
@@ -22,3 +45,5 @@ class Section:
     title: str
     description: str
     runs: list[Run] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)

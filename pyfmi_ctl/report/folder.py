@@ -16,7 +16,7 @@ def claim_files(folder: Path, names: Iterable[str]) -> list[str]:
     """A file name for each run. They differ even where the file system ignores case."""
     listing = folder / _WRITTEN
     ours = set(listing.read_text(encoding="utf-8", errors="replace").splitlines()) if listing.is_file() else set()
-    taken = {"summary.csv", *(entry.name.lower() for entry in folder.glob("*") if entry.name not in ours)}
+    taken = {"summary.csv", "claims.csv", *(entry.name.lower() for entry in folder.glob("*") if entry.name not in ours)}
     files = []
     for name in names:
         stem = re.sub(r"[^\w-]+", "_", name).strip("_-")[:60] or "run"

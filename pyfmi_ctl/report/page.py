@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from pyfmi_ctl._version import __version__
 from pyfmi_ctl.performance import Performance
-from pyfmi_ctl.report.content import Section
+from pyfmi_ctl.report.content import Claim, Section
 from pyfmi_ctl.report.trends import figure, time_unit, unit_label
 from pyfmi_ctl.result import Result
 from pyfmi_ctl.variables import Variable
@@ -20,31 +20,37 @@ from pyfmi_ctl.variables import Variable
 _NONE = "\N{EN DASH}"
 
 
-def render(title: str, description: str, sections: Sequence[Section], notes: Sequence[str]) -> str:
+def render(
+    title: str, description: str, sections: Sequence[Section], notes: Sequence[str], claims: Sequence[Claim]
+) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters.update(
         figure=figure, figures=_figures, cell=_cell, link=quote, paragraphs=lambda text: text.split("\n\n")
     )
     template = environment.from_string(Path(__file__).with_name("page.html").read_text(encoding="utf-8"))
-    sections = [section for section in sections if section.runs or section.title]
+    sections = [section for section in sections if section != Section("", "")]
     return template.render(
         title=title,
         description=description,
         sections=sections,
         scored=any(run.loops for section in sections for run in section.runs),
         notes=notes,
+        claims=claims,
+        has_runs=any(section.runs for section in sections),
         plotly=get_plotlyjs(),
         version=__version__,
     )
 
 
-def _cell(value: object, unit: str = "") -> str:
+def _cell(value: object, unit: str = "", digits: int = 3) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if not isinstance(value, float):
         return str(value)
     if math.isnan(value):
         return _NONE
-    digits = f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
-    return f"{digits}\N{NO-BREAK SPACE}{unit}" if unit else digits
+    text = f"{value:.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
+    return f"{text}\N{NO-BREAK SPACE}{unit}" if unit else text
 
 
 def _figures(performance: Performance | None, result: Result) -> list[str]:

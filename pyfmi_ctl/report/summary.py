@@ -20,6 +20,10 @@ def write_summary(file: Path, runs: Sequence[Run], notes: Sequence[str]) -> None
     for run in runs:
         for cells in [_loop_cells(run, loop) for loop in run.loops] or [[""] * len(_FIGURES + _PORTS)]:
             rows.append([run.result.plant, run.name, *cells, run.file, *(run.notes.get(key, "") for key in notes)])
+    write_rows(file, rows)
+
+
+def write_rows(file: Path, rows: Sequence[Sequence[object]]) -> None:
     with replacing(file) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
         csv_writer(stream).writerows(map(_cell, row) for row in rows)
 

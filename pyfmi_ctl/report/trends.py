@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,10 @@ def unit_label(variable: Variable) -> str:
     return {"degC": "°C", "degF": "°F", "1": ""}.get(unit, unit)
 
 
-def figure(result: Result) -> dict[str, Any]:
+def figure(result: Result, show: Sequence[str] = ()) -> dict[str, Any]:
     """The figure's data and layout, and under `full_ranges` the axis ranges that bring the limits into view."""
     unit, seconds = time_unit(float(np.ptp(result.time)) if len(result) else 0.0)
-    names = _panels(result)
+    names = [name for name in show or _panels(result) if result[name].dtype != object]
     height = len(names) * (_PANEL_HEIGHT + _TITLE_HEIGHT)
     layout: dict[str, Any] = {
         # With room for a legend in two rows, on a narrow screen.
@@ -86,7 +87,9 @@ def figure(result: Result) -> dict[str, Any]:
 def _panels(result: Result) -> list[str]:
     """The loop's own variables, or every output in open loop, and then the other inputs that change."""
     setpoints = {name + SETPOINT_SUFFIX for name in result.measures}.intersection(result.records)
-    columns = {name: v for name, v in result.variables.items() if name not in setpoints}
+    columns = {
+        name: v for name, v in result.variables.items() if name not in setpoints and name not in result.manipulates
+    }
     shown = list(result.measures) or [name for name, v in columns.items() if v.causality != "input"]
     shown += [name for name, v in columns.items() if v.causality not in ("input", "output")]
     moving = [
@@ -102,9 +105,10 @@ def _displayed(variable: Variable, values: Any) -> np.ndarray:
 def _lines(result: Result, variable: Variable) -> list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]]:
     name, time = variable.name, result.time
     label, colour = ("output", _MEASURED) if variable.causality != "input" else ("input", _DISTURBANCE)
-    if result.manipulates and variable.causality == "input":
+    is_input = variable.causality == "input" or name in result.manipulates
+    if result.manipulates and is_input:
         label, colour = ("manipulated", _MANIPULATED) if name in result.manipulates else ("disturbance", _DISTURBANCE)
-    held = variable.causality == "input" or variable.type != "Real"
+    held = is_input or variable.type != "Real"
     lines = [(label, time, result[name], {"color": colour, "width": 2, "shape": "hv" if held else "linear"})]
     if name + SETPOINT_SUFFIX in result.records:
         style = {"color": _SETPOINT, "width": 1.2, "dash": "dash", "shape": "hv"}

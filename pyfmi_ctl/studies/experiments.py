@@ -53,7 +53,7 @@ def run_experiment(experiment: str, folder: str | os.PathLike[str] | None = None
             _keep_runs(report, failure, target)
             raise failure from failure.__cause__ if failure is error else error
     if not report:
-        raise UsageError(f"{script} added no run to the report, so nothing is written. Call report.add(name, result).")
+        raise UsageError(f"{script} added nothing to the report, so nothing is written. Call report.add(name, result).")
     with progress("Writing the report"):
         return report.write(target)
 

@@ -86,7 +86,7 @@ def test_a_script_may_use_dataclasses_change_folder_and_exit(cli, tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "summary.csv")) == 1
 
 
-@pytest.mark.parametrize(("output", "message"), [("study.py/out", "is no folder"), ("out", "added no run")])
+@pytest.mark.parametrize(("output", "message"), [("study.py/out", "is no folder"), ("out", "added nothing")])
 def test_nothing_to_write_or_nowhere(cli, tmp_path, output, message):
     (tmp_path / "study.py").write_text("def experiment(report): print('began')")
     done = cli("run", "study.py", "-o", output)
