@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.errors import UsageError
-from pyfmi_ctl.export import export
+from pyfmi_ctl.export import equations_file, export
 from pyfmi_ctl.export.options import checked_options
 from pyfmi_ctl.export.source import find_source, library_plants
 from pyfmi_ctl.files import replacing
@@ -70,10 +71,13 @@ def load(
             raise UsageError(f"{source} is an FMU, which holds one model, so there is no model to choose.")
         if libraries or compiler != "builtin":
             raise UsageError(f"{source} is an FMU, which is compiled already and needs no libraries or compiler.")
-        file = Path(source).expanduser()
+        plant = opened_plant(Path(source).expanduser())
     else:
-        file, settings = export(find_source(source, model, libraries), settings, options, as_defaults=False)
-    plant = with_settings(opened_plant(file), settings)
+        found = find_source(source, model, libraries)
+        equations = partial(equations_file, found, settings) if compiler == "builtin" else None
+        file, settings = export(found, settings, options, as_defaults=False)
+        plant = with_setup(opened_plant(file), equations=equations)
+    plant = with_settings(plant, settings)
     if ports:
         plant = with_settings(with_setup(plant, ports=parsed_ports(ports, plant)), by_new_name)
     return with_hosting(plant, interface, isolate, time_limit)

@@ -1,6 +1,8 @@
 within ProcessPlants;
 package Units "Physical types"
   type Area = Real(final quantity="Area", final unit="m2") "Area";
+  type Concentration = Real(final quantity="Concentration", final unit="mol/m3", displayUnit="mol/l", nominal=1000) "Amount of substance per volume";
+  type ConcentrationRate = Real(final unit="mol/(m3.s)") "Amount of substance per volume and time";
   type Density = Real(final quantity="Density", final unit="kg/m3", min=0, nominal=1000) "Density";
   type DynamicViscosity = Real(final quantity="DynamicViscosity", final unit="Pa.s", displayUnit="mPa.s", min=0, nominal=1e-3) "Dynamic viscosity";
   type HeatCapacity = Real(final quantity="HeatCapacity", final unit="J/K", nominal=1e5) "Heat capacity";
@@ -17,6 +19,7 @@ package Units "Physical types"
   type SpecificHeatCapacity = Real(final quantity="SpecificHeatCapacity", final unit="J/(kg.K)", nominal=1000) "Specific heat capacity";
   type Temperature = Real(final quantity="ThermodynamicTemperature", final unit="K", displayUnit="degC", min=0, nominal=300) "Absolute temperature";
   type TemperatureDifference = Real(final quantity="ThermodynamicTemperature", final unit="K") "Temperature difference" annotation (absoluteValue=false);
+  type TemperatureRate = Real(final unit="K/s") "Rate of change of a temperature";
   type ThermalConductance = Real(final quantity="ThermalConductance", final unit="W/K") "Heat flow rate per temperature difference";
   type Time = Real(final quantity="Time", final unit="s") "Time";
   type Velocity = Real(final quantity="Velocity", final unit="m/s") "Velocity";

@@ -34,6 +34,23 @@ def export(
     return _export_fmu(source, modifiers, {}, options), remaining
 
 
+def equations_file(source: Source, settings: Mapping[str, Any]) -> Path:
+    """The cached JSON of `symbolic_equations`, with the structural ones of these settings."""
+    import casadi
+
+    modifiers, _ = _split_settings(source, settings)
+
+    def write(target: Path) -> None:
+        with progress(f"Reading the equations of {source.model.name}"):
+            from pyfmi_ctl.export.frontend import read_model
+            from pyfmi_ctl.export.symbolic import symbolic_equations
+
+            target.write_text(json.dumps(symbolic_equations(read_model(source, modifiers))), encoding="utf-8")
+
+    key = digest(_exporter_digest(), source.digest, modifiers, casadi.__version__)
+    return cached("equations", key, "equations.json", write)
+
+
 def _split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     """The Modelica modification for the structural settings, and the settings that an FMU can take as it is."""
     remaining = dict(settings)

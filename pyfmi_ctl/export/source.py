@@ -20,7 +20,7 @@ from pyfmi_ctl.export.model import Place
 from pyfmi_ctl.export.tokens import IDENTIFIER, ModelicaClass, classes_in, enclosing_package, tokenize
 
 _LIBRARY = bundled.MODELICA / "ProcessPlants"
-_PLANT_PACKAGES = ("Evaporators", "Examples")
+_PLANT_PACKAGES = ("Evaporators", "Variants", "Reactors", "Examples")
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from pyfmi_ctl.errors import UsageError, unknown_name
@@ -22,6 +23,7 @@ class Setup:
     ports: Mapping[str, Renaming] = field(default_factory=dict)
     interface: str | None = None
     time_limit: float | None = None
+    equations: Callable[[], Path] | None = None  # makes the file of its symbolic equations
 
 
 class Plant:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -95,7 +96,8 @@ class Report:
         from pyfmi_ctl.report.page import render
 
         folder = Path(folder)
-        files = iter(claim_files(folder, (one.name for s in self._sections for one in (*s.runs, *s.tables))))
+        names = ([*(run.name for run in s.runs), *(table.name for table in s.tables)] for s in self._sections)
+        files = iter(claim_files(folder, itertools.chain(*names)))
         sections = [
             replace(
                 section,

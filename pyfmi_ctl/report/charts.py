@@ -27,14 +27,14 @@ def chart_figure(
     names = list(dict.fromkeys([*lines, *points]))
     if not names:
         raise UsageError("A chart needs lines or points.")
-    data = []
+    data: list[dict[str, Any]] = []
     for mode, series in (("lines", lines), ("markers", points)):
         for name, pair in series.items():
             place = names.index(name)
             colour = _COLOURS[place % len(_COLOURS)]
             x, y = _coordinates(name, pair)
-            trace = {"x": x, "y": y, "mode": mode, "name": _text(name), "legendgroup": str(place)}
-            trace |= {"showlegend": mode == "lines" or name not in lines}  # type: ignore[dict-item]
+            trace: dict[str, Any] = {"x": x, "y": y, "mode": mode, "name": _text(name), "legendgroup": str(place)}
+            trace |= {"showlegend": mode == "lines" or name not in lines}
             style = {
                 "line": {"color": colour, "width": 2, "dash": _DASHES[place // len(_COLOURS) % len(_DASHES)]},
                 "marker": {

@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Kinetics "Reaction networks with mass-action rates"
+end Kinetics;

@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Reactors "Chemical reactors"
+end Reactors;

@@ -1,0 +1,3 @@
+within ProcessPlants;
+package Variants "The evaporators with other inputs"
+end Variants;

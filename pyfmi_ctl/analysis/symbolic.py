@@ -1,0 +1,104 @@
+"""A Modelica plant's own equations, as CasADi expressions."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array, Equations
+from pyfmi_ctl.errors import AnalysisError, listing
+from pyfmi_ctl.fmu.plant import Plant, require_plant
+from pyfmi_ctl.variables import Variable, Variables
+
+
+class Dynamics:
+    """The equations ``x' = rates`` and ``0 = residuals`` in `t`, `x`, `z`, `u` and `p`; `dynamics` makes them.
+
+    Attributes
+    ----------
+    plant : Plant
+    states, algebraics, inputs, parameters : tuple of str
+        The names of the elements of `x`, `z`, `u` and `p`. The algebraics are the unknowns of nonlinear loops.
+    t, x, z, u, p, rates, residuals : casadi.SX
+        Columns. Without algebraics, the model is explicit. A relation has its present value, without events.
+    x0, z0, u0, p0 : ndarray
+        The values at which the plant starts.
+    """
+
+    def __init__(self, plant: Plant, stored: Mapping[str, Any]) -> None:
+        import casadi as ca
+
+        self.plant, self._stored = plant, stored
+        own = {address.name: name for name, address in reversed(plant._addresses.items())}
+        self.states, self.inputs, self.parameters = (
+            tuple(own[name] for name in stored[kind]) for kind in ("states", "inputs", "parameters")
+        )
+        self.algebraics: tuple[str, ...] = tuple(stored["algebraics"])
+        groups = self.states, self.algebraics, self.inputs, self.parameters
+        self.t = ca.SX.sym("time")
+        self.x, self.z, self.u, self.p = (ca.vertcat(ca.SX(0, 1), *map(ca.SX.sym, names)) for names in groups)
+
+        def inward(symbols: Any, names: Sequence[str]) -> Any:
+            factors, offsets = self._scales(names)
+            return (symbols - offsets) / factors
+
+        arguments = inward(self.x, self.states), self.z, inward(self.u, self.inputs), inward(self.p, self.parameters)
+        rates, self.residuals, self._values = ca.Function.deserialize(stored["function"])(self.t, *arguments)
+        self.rates = self._scales(self.states)[0] * rates
+        self._places = {name: place for place, name in enumerate(stored["names"])}
+        with Equations(plant) as equations:
+            self.x0, self.u0, self.p0 = map(equations.values, (self.states, self.inputs, self.parameters))
+            guesses = zip(self.algebraics, stored["guesses"], strict=True)
+            self.z0: Array = np.array(
+                [
+                    plant._addresses[own[n]].inward(equations.values([own[n]])[0]) if n in own else guess
+                    for n, guess in guesses
+                ]
+            )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dynamics, (self.plant, self._stored)
+
+    def __repr__(self) -> str:
+        return f"<Dynamics of {self.plant.name}: {len(self.states)} states, {len(self.algebraics)} algebraics>"
+
+    def __getitem__(self, name: str) -> Any:
+        """The expression of any variable of the plant, such as an output."""
+        address = self.plant._addresses[self._numeric[name].name]
+        return address.factor * self._values[self._places[address.name]] + address.offset
+
+    @property
+    def _numeric(self) -> Mapping[str, Variable]:
+        return Variables((v for v in self.plant.variables.values() if v.type != "String"), self.plant.name)
+
+    def _scales(self, names: Sequence[str]) -> tuple[Any, Any]:
+        import casadi as ca
+
+        addresses = [self.plant._addresses[name] for name in names]
+        return tuple(
+            ca.DM(np.reshape([getattr(one, key) for one in addresses], (-1, 1))) for key in ("factor", "offset")
+        )
+
+
+def dynamics(plant: Plant) -> Dynamics:
+    """The symbolic equations of a plant that was loaded from Modelica, with its parameters and port names.
+
+    A model that remembers events (when, pre, sample, reinit) is refused by file and line.
+    """
+    require_plant(plant)
+    if plant._setup.equations is None:
+        raise AnalysisError(
+            f"{plant.name} has no symbolic equations. They need its Modelica source and the builtin compiler."
+        )
+    return Dynamics(plant, json.loads(plant._setup.equations().read_text(encoding="utf-8")))
+
+
+def require_explicit(model: Dynamics, purpose: str) -> None:
+    if model.algebraics:
+        raise AnalysisError(
+            f"{purpose} needs explicit equations, and {model.plant.name} has a nonlinear loop in "
+            f"{listing(model.algebraics)}."
+        )
