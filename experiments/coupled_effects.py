@@ -21,7 +21,7 @@ FIXED = {
     "Jacobi": fc.Jacobi(),
     "Gauss-Seidel": fc.GaussSeidel(),
     "Iterative": fc.Iterative(),
-    "Iterative, order 2": fc.Iterative(order=2),
+    "Iterative, order 1": fc.Iterative(order=1),
 }
 
 

@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+import zipfile
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -63,6 +64,27 @@ def lag(modelica):
       tau*der(y) = gain*(u + d) - y;
       assert(y < 1000, "y has run away");
     end Lag;""")
+
+
+@pytest.fixture(scope="session")
+def foreign(source_file):
+    """Export Modelica text, and take patterns out of its model description: an FMU as a lesser tool would write it."""
+
+    def make(text, *patterns, fmi=2, **options):
+        source = source_file(text)
+        file = source.with_name("foreign.fmu")
+        with zipfile.ZipFile(fc.build(source, output=source.parent, fmi=fmi)) as old, zipfile.ZipFile(file, "w") as new:
+            for name in old.namelist():
+                content = old.read(name)
+                if name == "modelDescription.xml":
+                    content = content.replace(b'generationTool="pyfmi-ctl', b'generationTool="Other')
+                    for pattern in patterns:
+                        content, count = re.subn(pattern.encode(), b"", content, flags=re.DOTALL)
+                        assert count, pattern
+                new.writestr(name, content)
+        return fc.load(file, **options)
+
+    return make
 
 
 @pytest.fixture

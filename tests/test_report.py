@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 
 import lxml.html
 import numpy as np
@@ -150,3 +151,32 @@ def test_a_temperature_difference_has_no_offset(modelica, tmp_path):
     report.add("run", fc.simulate(plant, inputs=tmp_path / "in.csv", record=["c"]))
     (figure,) = figures(lxml.html.parse(report.write(tmp_path)))
     assert [trace["y"][0] for trace in figure["data"]] == approx([5, 26.85, 7])
+
+
+def test_tables_charts_and_claims(tmp_path):
+    text = "=<b>x</b></script>"
+    report = fc.Report("Study")
+    report.table("Gains", [{"name": text, "gain": np.float64(1 / 3)}, {"name": "b", "stable": True}])
+    report.chart(text, {text: ([1, 10, 100], [1, np.nan, 3])}, points={"one": (2, 5)}, x=text, log="x")
+    report.claim(text, 0.25, np.float64(0.25) > 1)
+    page = report.write(tmp_path).read_text(encoding="utf-8")
+    assert text not in page
+    assert "does not hold" in page
+    assert (tmp_path / "Gains.csv").read_text() == f"name,gain,stable\n'{text},{1 / 3},\nb,,True\n"
+    assert (tmp_path / "claims.csv").read_text() == f"claim,figure,holds\n'{text},0.25,False\n"
+    figure = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
+    assert [(trace["x"], trace["y"]) for trace in figure["data"]] == [([1, None, 100], [1, None, 3]), ([2], [5])]
+
+
+@pytest.mark.parametrize(
+    ("add", "message"),
+    [
+        (lambda report: report.chart("c", {"a": ([1, 2], [1])}), "a must be a pair"),
+        (lambda report: report.chart("c"), "needs lines or points"),
+        (lambda report: report.table("t", {"a": [1]}), "needs a list of rows"),
+        (lambda report: report.claim("c", 1.0, "yes"), "holds must be true or false"),
+    ],
+)
+def test_bad_additions(add, message):
+    with pytest.raises(fc.UsageError, match=message):
+        add(fc.Report(""))

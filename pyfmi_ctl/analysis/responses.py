@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from ctypes import c_double
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,9 +21,10 @@ from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded, Stepper, perform
 _TOLERANCE = 1e-9  # asked of the FMU's solver
 _STEP_SHARE = 1e-3  # of an input's size
 # The step doubles after so many. An FMU may be no more than an Euler step, so its own step is kept for longer.
-_STEPS_EACH, _STEPS_AT_OWN = 1024, 32768
+_STEPS_EACH, _STEPS_AT_OWN = 256, 32768
 _FIRST_CHECK, _MOST_STEPS = 64, 2**20
-_HORIZON_IN_SPANS, _HORIZON = 1e3, 1e6
+_HORIZON_IN_SPANS, _HORIZON, _EARLY = 1e3, 1e6, 100.0
+_FAR = 0.1  # of an output's size
 
 
 class Trial:
@@ -47,7 +49,7 @@ class Trial:
             name for name in (*self.plant.outputs, *self.plant.states) if self.plant.variables[name].type == "Real"
         ]
         get = self.stepper.getter(names)
-        _follow(self.plant, names, [self], lambda: np.array(get()), is_response=False)
+        _follow(self.plant, names, [self], get)
 
 
 @contextmanager
@@ -75,9 +77,7 @@ def step_response(
                 one.settle()
             one.stepper.setter([name])([level])
         up, down = (one.stepper.getter(outputs) for one in pair)
-        times, changes = _follow(
-            plant, outputs, pair, lambda: np.subtract(up(), down()), is_response=True, sizes=np.abs(up())
-        )
+        times, changes = _follow(plant, outputs, pair, lambda: np.subtract(up(), down()), sizes=np.abs(up()))
     return times, changes / ((levels[0] - levels[1]) or 1.0)
 
 
@@ -85,13 +85,14 @@ def _follow(
     plant: Plant,
     names: Sequence[str],
     trials: Sequence[Trial],
-    read: Callable[[], Array],
-    is_response: bool,
+    read: Callable[[], Any],
     sizes: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Step until the values are constant. A response may also end as a straight line, as a level does."""
+    """Step until the values are constant. A response, which has `sizes`, may end as a line, as a level does."""
     step, steps_each, horizon = _pace(plant)
     times, rows, check = [0.0], [read()], _FIRST_CHECK
+    y = np.zeros((0, len(names)))
+    scales = np.array([plant.variables[name].nominal or 1.0 for name in names])
     while True:
         for one in trials:
             one.advance(step)
@@ -103,31 +104,41 @@ def _follow(
         if count < check:
             continue
         check += min(check, steps_each)
-        t, y = np.array(times), np.reshape(rows, (len(rows), len(names)))
+        t, y, rows = np.array(times), np.vstack([y, np.reshape(rows, (len(rows), len(names)))]), []
         if not np.isfinite(y).all():
             raise AnalysisError(f"It runs away within {t[-1]:g} s")
         is_last = t[-1] > horizon or count >= _MOST_STEPS
         noise = _TOLERANCE * (np.abs(y[-1]) if sizes is None else sizes)
-        unrest, swings = _unrest(t, y, noise, is_response)
+        unrest, swings = _unrest(t, y, noise)
+        if sizes is not None and (is_last or np.any(np.abs(y[-1]) > _FAR * np.maximum(sizes, scales))):
+            # Any slow lag starts as a straight line, so a line counts only once it has gone far.
+            unrest = np.minimum(unrest, _bend(t, y, noise))
         # No response so far may be a dead time.
-        if np.all(unrest <= 1) and (is_last or not is_response or np.any(np.ptp(y, axis=0) > noise)):
+        if np.all(unrest <= 1) and (is_last or sizes is None or np.any(np.ptp(y, axis=0) > noise)):
             return t, y
         if is_last or np.any(swings & (unrest > 1)):
             worst = int(unrest.argmax())
             raise AnalysisError(f"After {t[-1]:g} s, {names[worst]} still {'oscillates' if swings[worst] else 'moves'}")
 
 
-def _unrest(t: Array, y: Array, noise: Array, is_response: bool) -> tuple[Array, NDArray[np.bool_]]:
+def _unrest(t: Array, y: Array, noise: Array) -> tuple[Array, NDArray[np.bool_]]:
     """How much each value has moved in the later half of the time, over what it may; and whether it swings on."""
     half, quarter = np.searchsorted(t, [t[-1] / 2, t[-1] / 4])
-    late = y[half:]
-    if is_response:
-        late = late - np.outer((t[half:] - t[half]) / (t[-1] - t[half]), late[-1] - late[0])
-    moved, span = np.ptp(late, axis=0), np.ptp(y, axis=0)
-    turns = np.count_nonzero(np.diff(np.sign(np.diff(late, axis=0)), axis=0), axis=0)
-    swings = (turns > 100) & (moved > 0.99 * np.ptp(y[quarter:half], axis=0))
-    allowed = np.where(swings, 1e-3 * span + 1e3 * noise, 1e-7 * span + noise)  # a small swing is the solver's noise
-    return moved / np.maximum(allowed, 1e-300), swings
+    moved, span = np.ptp(y[half:], axis=0), np.ptp(y, axis=0)
+    turns = np.count_nonzero(np.diff(np.sign(np.diff(y[half:], axis=0)), axis=0), axis=0)
+    swings = (turns > 50) & (moved > 0.99 * np.ptp(y[quarter:half], axis=0))
+    allowed = np.where(swings, 1e-3 * span + 1e3 * noise, 1e-6 * span + noise)  # a small swing is the solver's noise
+    # What is too slow to have moved by more than the noise yet must not pass for rest.
+    is_early = (moved > 1e-3 * noise) & (moved > 0.3 * span) & ~swings & (t[-1] < _EARLY)
+    return np.where(is_early, np.inf, moved / np.maximum(allowed, 1e-300)), swings
+
+
+def _bend(t: Array, y: Array, noise: Array) -> Array:
+    """How far each value is from a straight line in the later half of the time, over what it may be."""
+    half = np.searchsorted(t, t[-1] / 2)
+    rise = y[-1] - y[half]
+    off = y[half:] - np.outer((t[half:] - t[half]) / (t[-1] - t[half]), rise)
+    return np.asarray(np.ptp(off, axis=0) / np.maximum(1e-5 * np.abs(rise) + noise, 1e-300))
 
 
 def _pace(plant: Plant) -> tuple[float, int, float]:

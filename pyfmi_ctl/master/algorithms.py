@@ -99,15 +99,16 @@ class Iterative(Master):
     relative, absolute : float
         A pass may change an output by ``absolute * nominal + relative * abs(value)``.
     order : 1 or 2
-        With 1, an input is held at its value at the end of the step, which damps. With 2 it is held at the mean of
-        the step's two ends, which is more accurate, but lets the stiffest couplings ring.
+        With 2, an input is held at the mean of the step's two ends, which neither feeds nor damps an oscillation.
+        With 1 it is held at its value at the end, which settles a stiff exchange of heat or mass without ringing,
+        but may excite a stiff spring.
     iterations : int
         The most that a step may take.
     """
 
     needs_rollback = True
 
-    def __init__(self, relative: float = 1e-6, absolute: float = 1e-8, *, order: int = 1, iterations: int = 50) -> None:
+    def __init__(self, relative: float = 1e-6, absolute: float = 1e-8, *, order: int = 2, iterations: int = 50) -> None:
         self._relative, self._absolute = _tolerances(relative, absolute)
         if order not in (1, 2):
             raise UsageError(f"order must be 1 or 2, not {order!r}.")

@@ -12,6 +12,7 @@ from pyfmi_ctl.fmu.stepper import FmuError, FmuLost
 Array = NDArray[np.float64]
 
 _PROBE = 1e-5  # of the scale: well above the noise of an FMU's own solvers, and of single precision
+_SINGULAR = 1e-9  # a slope below this is the rounding error of the probe
 _SHORTENINGS = 8
 
 
@@ -71,7 +72,8 @@ class FixedPoint:
         self._is_fresh = self._jacobian is None
         jacobian = self._jacobian = self._differences(sweep, x, gap) if self._jacobian is None else self._jacobian
         scales = self._scales
-        step = np.linalg.lstsq(jacobian, -gap / scales, rcond=1e-13)[0]
+        left, values, right = np.linalg.svd(jacobian)
+        step = -right.T @ (left.T @ (gap / scales) / np.where(values > _SINGULAR, values, np.inf))
         before = np.linalg.norm(gap / scales)
         for _ in range(_SHORTENINGS if self._is_fresh and step.any() else int(step.any())):
             trial = x + step * scales
