@@ -1,0 +1,100 @@
+"""A parameter binding as the values that it assigns: its set, after its prefix and its mapping."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyfmi_ctl.errors import listing
+from pyfmi_ctl.master.ssp.limits import ITEMS
+from pyfmi_ctl.master.ssp.nodes import Node, Place, by_name
+from pyfmi_ctl.master.ssp.quantities import Definitions, Quantity
+from pyfmi_ctl.master.ssp.resources import Resources, located
+from pyfmi_ctl.master.ssp.transformations import Transformation, transformation_of
+from pyfmi_ctl.master.ssp.vocabulary import TYPES
+
+_MEDIA_TYPES = {
+    "ParameterSet": "application/x-ssp-parameter-set",
+    "ParameterMapping": "application/x-ssp-parameter-mapping",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Assignment:
+    """`values` are in row-major order."""
+
+    name: str
+    values: tuple[Any, ...]
+    shape: tuple[int, ...]
+    quantity: Quantity
+    transformation: Transformation
+
+
+@dataclass(frozen=True)
+class Binding:
+    """`component` is what sourceBase="component" refers to: the inside of an FMU or a package, or a description."""
+
+    node: Node
+    component: Place | None = None
+
+    def assignments(self, resources: Resources, notes: list[str]) -> list[Assignment]:
+        inline = self.node.optional("ParameterValues")
+        values = self._content(self.node, inline and inline.optional("ParameterSet"), "ParameterSet", resources)
+        definitions, prefix = Definitions(values, notes), self.node.name("prefix", "")
+        given = {
+            prefix + name: _assignment(prefix + name, node, definitions)
+            for name, node in by_name(values.listed("Parameters")).items()
+        }
+        resources.budget.spend(ITEMS, sum(len(one.values) or 1 for one in given.values()))
+        holder = self.node.optional("ParameterMapping")
+        if holder is None:
+            return list(given.values())
+        mapping = self._content(holder, holder.optional("ParameterMapping"), "ParameterMapping", resources)
+        entries = by_name(mapping.children("MappingEntry"), "target")
+        sources = dict.fromkeys(entry.name("source") for entry in entries.values())
+        if unmapped := [name for name in given if name not in sources]:
+            notes.append(f"{holder}: the mapping has no entry for these, so they are not applied: {listing(unmapped)}.")
+        if lacking := [name for name in sources if name not in given]:
+            notes.append(f"{holder}: the parameter set has no value for these sources: {listing(lacking)}.")
+        return [
+            replace(given[entry.name("source")], name=target, transformation=transformation_of(entry))
+            for target, entry in entries.items()
+            if entry.name("source") in given
+        ]
+
+    def _content(self, holder: Node, inline: Node | None, tag: str, resources: Resources) -> Node:
+        if (type_ := holder.text("type", _MEDIA_TYPES[tag])) != _MEDIA_TYPES[tag]:
+            raise holder.error(f"{holder.tag} of type {type_!r:.80} is not supported.")
+        if bool(holder.get("source")) == bool(inline):
+            raise holder.error(f"{holder.tag} needs either a source or a {tag} of its own.")
+        content = inline or resources.document(self._file(holder), tag)
+        resources.budget.spend(ITEMS, sum(1 for _ in content.element.iter()) // 2)
+        return content
+
+    def _file(self, holder: Node) -> Place:
+        base = holder.text("sourceBase", "SSD")
+        if base == "SSD":
+            return located(holder, holder.file)
+        if base != "component" or self.component is None:
+            raise holder.error(f"sourceBase={base!r:.80} is not supported: it is SSD, or component in a Component.")
+        return located(holder, self.component, self.component.path.is_dir())
+
+
+def _assignment(name: str, node: Node, definitions: Definitions) -> Assignment:
+    typed = node.required(*TYPES)
+    shape = tuple(dimension.value("size", "UInt64") for dimension in node.children("Dimension"))
+    texts = [one.text("value") for one in typed.children("Value")]
+    if texts and typed.get("value") is not None:
+        raise typed.error(f"{name} has both the attribute value and Value elements.")
+    if not texts:
+        is_list = TYPES[typed.tag] in ("Real", "Integer", "Boolean")
+        texts = typed.text("value").split(maxsplit=min(math.prod(shape), 10**6)) if is_list else [typed.text("value")]
+    if len(texts) != math.prod(shape):
+        raise typed.error(f"{name} is {shape_in_words(shape)}, but has another number of values.")
+    values = tuple(typed.parsed(text, typed.tag) for text in texts)
+    return Assignment(name, values, shape, definitions.quantity(typed), Transformation(node))
+
+
+def shape_in_words(shape: tuple[int, ...]) -> str:
+    return f"an array of {' by '.join(map(str, shape))}" if shape else "a scalar"
