@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from pyfmi_ctl.report import Report
     from pyfmi_ctl.result import Result
     from pyfmi_ctl.signals import Noise, Pulse, Ramp, Signal, Step
+    from pyfmi_ctl.studies.fitting import Fit, fit
+    from pyfmi_ctl.studies.sweeps import sweep
     from pyfmi_ctl.variables import Variable
 else:
     _HOMES = {
@@ -46,6 +48,8 @@ else:
         "report": ("Report",),
         "result": ("Result",),
         "signals": ("Noise", "Pulse", "Ramp", "Signal", "Step"),
+        "studies.fitting": ("Fit", "fit"),
+        "studies.sweeps": ("sweep",),
         "variables": ("Variable",),
     }
 
@@ -70,6 +74,7 @@ __all__ = [
     "DeadTime",
     "Error",
     "ExportError",
+    "Fit",
     "GaussSeidel",
     "Interrupted",
     "Iterative",
@@ -98,9 +103,11 @@ __all__ = [
     "analysis",
     "build",
     "build_controller",
+    "fit",
     "linearize",
     "load",
     "score",
     "simulate",
     "steady_state",
+    "sweep",
 ]

@@ -1,14 +1,18 @@
 """The command line. It reads arguments and prints; imports wait until a command needs them, to keep --help quick."""
 
+import importlib
 import os
+import pkgutil
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, Any
 
 import typer
 
 import pyfmi_ctl as fc
+from pyfmi_ctl import commands
+from pyfmi_ctl.commands import Compiler, Libraries, Model, Settings, Source, TimeLimit, exit_with, parsed, tell
 
 app = typer.Typer(
     help="Process control on Modelica and FMI.",
@@ -18,24 +22,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-
-Source = Annotated[
-    str, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file, a package folder or an FMU.")
-]
-Model = Annotated[str | None, typer.Option(metavar="NAME", help="The model, where the source has several.")]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="A parameter or start value; {1,2,3} for an array. Repeatable."),
-]
-Libraries = Annotated[
-    list[Path] | None,
-    typer.Option("--library", "-L", metavar="LIBRARY", help="A Modelica library, or a folder of them. Repeatable."),
-]
-Compiler = Annotated[str, typer.Option(metavar="builtin|openmodelica", help="What exports the Modelica.")]
-TimeLimit = Annotated[
-    float | None,
-    typer.Option(metavar="SECONDS", help="For OpenModelica (default: 600), or for one call of an isolated FMU (60)."),
-]
 
 
 def _show_version(wanted: bool) -> None:
@@ -76,7 +62,7 @@ def info(
     print(
         plant_overview(
             fc.load(
-                source, model, _parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
+                source, model, parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
             )
         )
     )
@@ -110,7 +96,7 @@ def build(
     options: dict[str, Any] = {"fmi": fmi, "platforms": platforms or (), "include_source": not no_source}
     options |= {"libraries": libraries or (), "compiler": compiler, "time_limit": time_limit}
     if source is not None and not every_plant:
-        print(fc.build(source, model, _parsed(settings), output=output, **options))
+        print(fc.build(source, model, parsed(settings), output=output, **options))
     elif every_plant and not (source or model or settings):
         for file in build_library(output, **options):
             print(file, flush=True)
@@ -154,7 +140,7 @@ def simulate(
     if output is not None:
         check_output(output, [source, input_file and file_and_sheet(input_file)[0]])
     options: dict[str, Any] = {"libraries": libraries or (), "compiler": compiler}
-    plant = load_any(source, model, _parsed(settings), isolate=isolate, time_limit=time_limit, **options)
+    plant = load_any(source, model, parsed(settings), isolate=isolate, time_limit=time_limit, **options)
     options = {"start": start, "stop": stop, "dt": dt, "tolerance": tolerance, "master": master, "interface": interface}
     try:
         result = fc.simulate(plant, inputs=input_file, record=record or (), **options)
@@ -162,7 +148,7 @@ def simulate(
         if error.result:
             error.result.to_csv(output or sys.stdout)
             error.add_note(f"The {len(error.result)} rows so far are in {output or 'the output'}.")
-        _exit_with(error)
+        exit_with(error)
     result.to_csv(output or sys.stdout)
 
 
@@ -179,30 +165,16 @@ def run(
     try:
         print(run_experiment(experiment, output))
     except KeyboardInterrupt as error:  # Typer would drop its message
-        _exit_with(error)
+        exit_with(error)
 
 
-def _parsed(settings: list[str] | None) -> dict[str, object]:
-    from pyfmi_ctl.parameters import parse_setting
-
-    return dict(map(parse_setting, settings or ()))
-
-
-def _tell(kind: str, message: object) -> None:
-    from pyfmi_ctl.overview import printable
-
-    print(printable(f"{kind}{message}"), file=sys.stderr)
-
-
-def _exit_with(error: BaseException) -> NoReturn:
-    interrupted = isinstance(error, KeyboardInterrupt)
-    _tell("" if interrupted else "Error: ", "\n".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())]))
-    sys.exit(130 if interrupted else 1)
+for _module in pkgutil.iter_modules(commands.__path__):
+    app.command()(getattr(importlib.import_module(f"{commands.__name__}.{_module.name}"), _module.name))
 
 
 def main() -> None:
     sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
-    warnings.showwarning = lambda message, *_: _tell("Warning: ", message)
+    warnings.showwarning = lambda message, *_: tell("Warning: ", message)
     # The matrices are small, and starting a thread for each core would take longer than using them saves.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
@@ -211,10 +183,10 @@ def main() -> None:
         finally:
             sys.stdout.flush()
     except fc.Error as error:
-        _exit_with(error)
+        exit_with(error)
     except OSError as error:
         # Python would try to write what is left once more, on its way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if isinstance(error, BrokenPipeError):
             sys.exit(1)
-        _exit_with(fc.Error(f"{error.filename or 'Cannot write the output'}: {error.strerror or error}."))
+        exit_with(fc.Error(f"{error.filename or 'Cannot write the output'}: {error.strerror or error}."))

@@ -1,0 +1,45 @@
+"""The longer commands: each module here has one, a function of its own name. This has what all commands share."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import typer
+
+Source = Annotated[
+    str, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file, a package folder or an FMU.")
+]
+Model = Annotated[str | None, typer.Option(metavar="NAME", help="The model, where the source has several.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="A parameter or start value; {1,2,3} for an array. Repeatable."),
+]
+Libraries = Annotated[
+    list[Path] | None,
+    typer.Option("--library", "-L", metavar="LIBRARY", help="A Modelica library, or a folder of them. Repeatable."),
+]
+Compiler = Annotated[str, typer.Option(metavar="builtin|openmodelica", help="What exports the Modelica.")]
+TimeLimit = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", help="For OpenModelica (default: 600), or for one call of an isolated FMU (60)."),
+]
+
+
+def parsed(settings: list[str] | None) -> dict[str, object]:
+    from pyfmi_ctl.parameters import parse_setting
+
+    return dict(map(parse_setting, settings or ()))
+
+
+def tell(kind: str, message: object) -> None:
+    from pyfmi_ctl.overview import printable
+
+    print(printable(f"{kind}{message}"), file=sys.stderr)
+
+
+def exit_with(error: BaseException) -> NoReturn:
+    interrupted = isinstance(error, KeyboardInterrupt)
+    tell("" if interrupted else "Error: ", "\n".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())]))
+    sys.exit(130 if interrupted else 1)
+
+
