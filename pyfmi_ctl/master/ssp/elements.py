@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from pyfmi_ctl.fmu.plant import Plant
-from pyfmi_ctl.master.ssp.limits import ITEMS, Budget
+from pyfmi_ctl.master.ssp.limits import ITEMS, Budget, weight
 from pyfmi_ctl.master.ssp.nodes import Node
 from pyfmi_ctl.master.ssp.parameter_sets import Binding, shape_in_words
 from pyfmi_ctl.master.ssp.quantities import Quantity, quantity_in
@@ -85,12 +85,12 @@ class Element:
     def scalars(self, connector: Connector, budget: Budget) -> tuple[tuple[int, ...], list[str]]:
         """The shape, and the names in row-major order."""
         name, node = connector.name, connector.node
-        stated = tuple(self._size(one) for one in node.children("Dimension")) if node else ()
+        stated = tuple(self._size(one) for one in node.dimensions()) if node else ()
         if self.plant is None:
             if node and None in stated:
                 raise node.error(f"the size of {self.label(name)} is not stated, which is not supported for a system.")
             shape = tuple(size or 0 for size in stated)
-            budget.spend(ITEMS, math.prod(size or 1 for size in shape) if shape else 0)
+            budget.spend(ITEMS, math.prod(size or 1 for size in shape) * weight(self.label(name)) if shape else 0)
             return shape, spread(name, shape)
         names = self.plant._scalars.elements.get(name, [name])
         shape = () if names == [name] else tuple(map(int, names[-1][len(name) + 1 : -1].split(","))) if names else (0,)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyfmi_ctl.fmu.running import with_hosting
 from pyfmi_ctl.master.ssp.elements import GIVERS, TAKERS, Connector, Element
-from pyfmi_ctl.master.ssp.limits import ELEMENTS, ITEMS, MOST_DEPTH, VARIABLES
+from pyfmi_ctl.master.ssp.limits import ELEMENTS, ITEMS, MOST_DEPTH, MOST_NAME_LENGTH, VARIABLES, VISITS, weight
 from pyfmi_ctl.master.ssp.nodes import Node, Place, by_name
 from pyfmi_ctl.master.ssp.parameter_sets import Binding
 from pyfmi_ctl.master.ssp.quantities import Definitions
@@ -26,7 +26,8 @@ class Hierarchy:
             raise node.error(f"the system {node.name()} contains itself, as {path}.")
         if len(outer) > MOST_DEPTH:
             raise node.error(f"systems are nested deeper than the limit of {MOST_DEPTH}.")
-        system = Element(path, node, connectors={one.name: one for one in self._connectors(node)})
+        self._visit(node, path)
+        system = Element(path, node, connectors={one.name: one for one in self._connectors(node, path)})
         system.bindings = self._bindings(node, None)
         self._resources.budget.spend(ITEMS, len(node.listed("Connections")))
         for name, child in by_name(node.listed("Elements")).items():
@@ -38,6 +39,7 @@ class Hierarchy:
         return system
 
     def _component(self, node: Node, path: str, outer: tuple[Node, ...]) -> Element:
+        self._visit(node, path)
         source = node.text("source", "")
         type_ = node.text("type", DEFINITION_TYPE if source.startswith("#") else FMU_TYPE)
         if type_ not in (FMU_TYPE, DEFINITION_TYPE, PACKAGE_TYPE):
@@ -55,10 +57,19 @@ class Hierarchy:
             element = self.system(self._system_in(self._variants[key]), path, outer)
         else:
             element = self.system(self._system_in(file, node), path, outer)
-        for connector in self._connectors(node):
+        for connector in self._connectors(node, path):
             element.declare(connector, self._notes)
         element.bindings += self._bindings(node, inside)
         return element
+
+    def _visit(self, node: Node, path: str) -> None:
+        if len(path) > MOST_NAME_LENGTH:
+            raise node.error(
+                f"the full name {path:.80}... is longer than the limit of {MOST_NAME_LENGTH:,} characters."
+            )
+        for child in node.children():
+            tags = child.element if child.tag == "Elements" else child.element.iter()
+            self._resources.budget.spend(VISITS, 1 + sum(1 for _ in tags))
 
     def _fmu(self, node: Node, path: str, file: Place) -> tuple[Element, Place]:
         implementation = node.text("implementation", "any")
@@ -88,11 +99,11 @@ class Hierarchy:
         self._resources.budget.spend(ITEMS, len(found))
         return [Binding(one, component) for one in found]
 
-    def _connectors(self, node: Node) -> list[Connector]:
+    def _connectors(self, node: Node, path: str) -> list[Connector]:
         if node.file not in self._definitions:
             self._definitions[node.file] = Definitions(node.root, self._notes)
         found = by_name(node.listed("Connectors"))
-        self._resources.budget.spend(ITEMS, len(found))
+        self._resources.budget.spend(ITEMS, sum(weight(path + name) for name in found))
         connectors = []
         for name, one in found.items():
             kind = one.text("kind")

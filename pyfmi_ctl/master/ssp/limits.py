@@ -10,14 +10,22 @@ from pyfmi_ctl.errors import UsageError
 MOST_DEPTH = 32
 MOST_HOPS = 4 * MOST_DEPTH
 MOST_NAME_LENGTH = 1000
+MOST_DIMENSIONS = 32
 MOST_XML_PARTS = 2_000_000
 
 ELEMENTS = "components and systems"
 ITEMS = "connectors, connections and parameter values"
 VARIABLES = "variables in its FMUs"
 TAGS = "XML tags and attributes"
+VISITS = "XML tags in all uses of its systems"
 FILES = "files in its archives"
 _MOST = {ELEMENTS: 10_000, ITEMS: 500_000, VARIABLES: 5_000_000, TAGS: MOST_XML_PARTS, FILES: 2 * MOST_ENTRIES}
+_MOST[VISITS] = MOST_XML_PARTS
+
+
+def weight(text: str) -> int:
+    """A long name or value counts as several."""
+    return 1 + len(text) // 200
 
 
 class Budget:

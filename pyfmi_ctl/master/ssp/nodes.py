@@ -13,7 +13,7 @@ from typing import Any
 from lxml import etree
 
 from pyfmi_ctl.errors import UsageError
-from pyfmi_ctl.master.ssp.limits import MOST_NAME_LENGTH
+from pyfmi_ctl.master.ssp.limits import MOST_DIMENSIONS, MOST_NAME_LENGTH
 from pyfmi_ctl.master.ssp.vocabulary import GRAMMAR, INTEGER_RANGES, NAMESPACES, PASSED_OVER, TYPES
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
@@ -65,6 +65,12 @@ class Node:
     def listed(self, group: str) -> list[Node]:
         """What a child such as Connectors holds."""
         return [item for one in self.children(group) for item in one.children() if item.tag not in PASSED_OVER]
+
+    def dimensions(self) -> list[Node]:
+        found = self.children("Dimension")
+        if len(found) > MOST_DIMENSIONS:
+            raise self.error(f"{self.name()} has more dimensions than the limit of {MOST_DIMENSIONS}.")
+        return found
 
     def optional(self, *tags: str) -> Node | None:
         found = self.children(*tags)

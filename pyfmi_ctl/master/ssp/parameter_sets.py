@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pyfmi_ctl.errors import listing
-from pyfmi_ctl.master.ssp.limits import ITEMS
+from pyfmi_ctl.master.ssp.limits import ITEMS, VISITS, Budget, weight
 from pyfmi_ctl.master.ssp.nodes import Node, Place, by_name
 from pyfmi_ctl.master.ssp.quantities import Definitions, Quantity
 from pyfmi_ctl.master.ssp.resources import Resources, located
@@ -43,10 +43,9 @@ class Binding:
         values = self._content(self.node, inline and inline.optional("ParameterSet"), "ParameterSet", resources)
         definitions, prefix = Definitions(values, notes), self.node.name("prefix", "")
         given = {
-            prefix + name: _assignment(prefix + name, node, definitions)
+            prefix + name: _assignment(prefix + name, node, definitions, resources.budget)
             for name, node in by_name(values.listed("Parameters")).items()
         }
-        resources.budget.spend(ITEMS, sum(len(one.values) or 1 for one in given.values()))
         holder = self.node.optional("ParameterMapping")
         if holder is None:
             return list(given.values())
@@ -68,8 +67,10 @@ class Binding:
             raise holder.error(f"{holder.tag} of type {type_!r:.80} is not supported.")
         if bool(holder.get("source")) == bool(inline):
             raise holder.error(f"{holder.tag} needs either a source or a {tag} of its own.")
-        content = inline or resources.document(self._file(holder), tag)
-        resources.budget.spend(ITEMS, sum(1 for _ in content.element.iter()) // 2)
+        if inline:
+            return inline
+        content = resources.document(self._file(holder), tag)
+        resources.budget.spend(VISITS, sum(1 for _ in content.element.iter()))
         return content
 
     def _file(self, holder: Node) -> Place:
@@ -81,15 +82,17 @@ class Binding:
         return located(holder, self.component, self.component.path.is_dir())
 
 
-def _assignment(name: str, node: Node, definitions: Definitions) -> Assignment:
+def _assignment(name: str, node: Node, definitions: Definitions, budget: Budget) -> Assignment:
     typed = node.required(*TYPES)
-    shape = tuple(dimension.value("size", "UInt64") for dimension in node.children("Dimension"))
+    shape = tuple(dimension.value("size", "UInt64") for dimension in node.dimensions())
     texts = [one.text("value") for one in typed.children("Value")]
+    budget.spend(ITEMS, weight(name + typed.text("value", "")) + sum(map(weight, texts)))
     if texts and typed.get("value") is not None:
         raise typed.error(f"{name} has both the attribute value and Value elements.")
     if not texts:
+        budget.spend(ITEMS, math.prod(shape) if shape else 0)
         is_list = TYPES[typed.tag] in ("Real", "Integer", "Boolean")
-        texts = typed.text("value").split(maxsplit=min(math.prod(shape), 10**6)) if is_list else [typed.text("value")]
+        texts = typed.text("value").split(maxsplit=math.prod(shape)) if is_list else [typed.text("value")]
     if len(texts) != math.prod(shape):
         raise typed.error(f"{name} is {shape_in_words(shape)}, but has another number of values.")
     values = tuple(typed.parsed(text, typed.tag) for text in texts)

@@ -86,7 +86,7 @@ class Resources:
         files = {
             name: Place(package.path / name, f"{package.label}/{name}", package)
             for name in names
-            if name.lower().endswith(".ssd")
+            if name.lower().endswith(".ssd") and (package.path / name).is_file()
         }
         if wanted is None:
             if DEFAULT_VARIANT not in files:
