@@ -27,6 +27,7 @@ MOST_XML_BYTES = 512 * MIB
 MOST_XML_PARTS = 10_000_000  # tags and attributes, which take about 150 bytes of memory each
 
 _MOST_DIRECTORY_BYTES = 32 * MIB
+_MOST_NAME_BYTES, _MOST_PATH_BYTES = 255, 2048
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeDecodeError, OverflowError)
 
 
@@ -89,7 +90,8 @@ def _fault(entries: list[zipfile.ZipInfo], packed: int) -> str:
             return f"the path {name} leaves its folder"
         if len(parts) > MOST_FOLDER_DEPTH:
             return f"the path {name} is {len(parts)} folders deep, and the limit is {MOST_FOLDER_DEPTH}"
-        if any(len(part.encode(errors="replace")) > 255 for part in parts):
+        lengths = [len(part.encode(errors="replace")) for part in parts]
+        if max(lengths, default=0) > _MOST_NAME_BYTES or sum(lengths) > _MOST_PATH_BYTES:
             return f"the path {name} is too long for a file"
         if entry.flag_bits & 1:
             return f"{name} needs a password"

@@ -51,6 +51,9 @@ class Archive:
         folders = (self.folder / "binaries").glob("*")
         return sorted(folder.name for folder in folders if any(file.is_file() for file in folder.rglob("*")))
 
+    def is_from(self, tool: str) -> bool:
+        return str(self.description.generationTool or "").startswith(tool)
+
     def interface(self, model_exchange: bool) -> Any:
         return self.description.modelExchange if model_exchange else self.description.coSimulation
 

@@ -43,15 +43,15 @@ class Child:
         self._name, self._limit = name, limit
         self._loss = ""
         self._folder = Path(tempfile.mkdtemp(prefix="pyfmi-ctl-"))
-        # The folder takes whatever the FMU writes, and its own session keeps a terminal's Ctrl-C for this process.
+        # The folder takes the FMU's temporary files. The working folder stays, since a parameter may name a file in it.
+        # A session of its own keeps a terminal's Ctrl-C for this process.
         scratch = dict.fromkeys(("TMPDIR", "TEMP", "TMP"), str(self._folder))
         with (self._folder / _OUTPUT).open("wb") as output:
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _BOOT],
+                [sys.executable, "-P", "-c", _BOOT, str(self._folder)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=output,
-                cwd=self._folder,
                 env=os.environ | scratch | {"OPENBLAS_NUM_THREADS": "1", CACHE_VARIABLE: str(cache_root())},
                 start_new_session=True,
             )
@@ -168,14 +168,17 @@ def serve() -> None:
     # What the FMU prints or reads must not touch the pipes.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    folder = os.getcwd()
+    folder = sys.argv[1]
+    if sys.platform != "win32":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
     def answer(succeeded: bool, value: Any) -> None:
         pickle.dump((succeeded, value), answers)
         answers.flush()
 
     def vanish() -> None:
-        os.chdir(Path(folder).parent)
         shutil.rmtree(folder, ignore_errors=True)
         _kill(os.getpid())
         os._exit(1)

@@ -68,6 +68,8 @@ class Cvode:
         )
         self.states[:] = [0.0] * size
         self._matrix = _NEW_MATRIX(length, length, self._context)
+        if not self._matrix:
+            raise SolverFailure(f"There is not enough memory for the dense Jacobian of {size:,} states")
         self._solver = _NEW_SOLVER(self._vectors[0], self._matrix, self._context)
         self._memory = _NEW_MEMORY(CV_BDF, self._context)
         self._call("CVodeInit", self._callbacks[1], c_double(0), self._vectors[0])

@@ -9,7 +9,10 @@ from pyfmi_ctl.fmu.plant import Plant
 
 
 def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], initial: bool) -> dict[str, list[str]]:
-    """Those of `inputs` for each name, during initialisation or after it. Where the FMU does not say, it is all."""
+    """Those of `inputs` for each name, during initialisation or after it. Where the FMU does not say, it is all.
+
+    FMI 1 says nothing of initialisation, and so gets all its inputs before the first reading initialises it.
+    """
     archive, addresses = plant._archive, plant._addresses
     description = archive.description
     running, starting = (
@@ -23,9 +26,8 @@ def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], ini
         if entry.causality == "input":
             return {entry.valueReference}
         is_held = name in plant.states or entry.variability in ("constant", "fixed", "tunable")
-        after = set() if is_held else running.get(entry.name)
-        if not initial or archive.version == 1:
-            return after
+        if not initial:
+            return set() if is_held else running.get(entry.name)
         return set() if entry.initial == "exact" else starting.get(entry.name)
 
     found = {name: needed(name) if inputs else set() for name in names}

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import io
+import math
 import re
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -24,6 +26,9 @@ _SCHEMAS = {1: "fmi1/fmiModelDescription.xsd", 2: "fmi2/fmi2ModelDescription.xsd
 _TYPE_ATTRIBUTES = {"quantity", "unit", "displayUnit", "relativeQuantity", "min", "max", "nominal", "unbounded"}
 _ITEM_ATTRIBUTES = {"name", "value", "description"}
 _VALUE_TAGS = ("Real", "Integer", "Boolean", "String", "Enumeration")
+_EXPERIMENT_ATTRIBUTES = ("startTime", "stopTime", "tolerance", "stepSize")
+_MOST_LOCATED_FLAWS = 100
+_SET_FROM_OUTSIDE = ("parameter", "structuralParameter", "input")
 
 
 @dataclass
@@ -55,6 +60,7 @@ def read_description(folder: Path, label: str) -> tuple[Any, Extras]:
     version = int(stated[0])
     extras = Extras(flaws=[] if is_own(root.get("generationTool")) else _flaws(root, version))
     root.set("fmiVersion", f"{version}.0")
+    root.set("modelName", root.get("modelName") or Path(label).stem)
     try:
         elements = _mend(root, version, extras)
         packed = io.BytesIO()
@@ -74,11 +80,18 @@ def _schema(version: int) -> etree.XMLSchema:
 
 
 def _flaws(root: etree._Element, version: int) -> list[str]:
-    try:
-        _schema(version).assertValid(root)
-    except etree.DocumentInvalid as error:
-        return [f"line {entry.line}: {entry.message}" for entry in error.error_log]  # type: ignore[attr-defined]
-    return []
+    """A parser finds them at once. Only a tree gives their lines, but takes long for each if there are many."""
+    schema = _schema(version)
+    parser: Any = etree.XMLParser(schema=schema, resolve_entities=False, no_network=True)
+    with suppress(etree.XMLSyntaxError):
+        etree.fromstring(etree.tostring(root), parser)
+    flaws = [entry.message for entry in parser.error_log.filter_from_errors()]
+    if 0 < len(flaws) <= _MOST_LOCATED_FLAWS:
+        try:
+            schema.assertValid(root)
+        except etree.DocumentInvalid as error:
+            return [f"line {entry.line}: {entry.message}" for entry in error.error_log]  # type: ignore[attr-defined]
+    return flaws
 
 
 def _mend(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple[Any, Any]]:
@@ -92,9 +105,9 @@ def _mend(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple
         types.add(definition.get("name") if definition.tag != "ClockType" else None)
     for unit in root.iterfind("UnitDefinitions/Unit"):
         unit[:] = [child for child in unit if not is_true(child.get("inverse"))]
-    for attribute in ("dependencies", "clocks"):
-        for element in root.iterfind(f".//*[@{attribute}]"):
-            element.set(attribute, " ".join(element.get(attribute, "").split()))
+    _mend_references(root, version, extras)
+    for experiment in root.iterfind("DefaultExperiment"):  # an endless run is often given as a stop time of INF
+        _keep(experiment, {name for name in _EXPERIMENT_ATTRIBUTES if _is_finite(experiment.get(name, ""))})
     elements = {}
     for variable in root.iterfind("ModelVariables/*[@name]"):
         name = variable.get("name", "")
@@ -109,14 +122,36 @@ def _mend(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple
         if variable.get("clocks") == "":
             del variable.attrib["clocks"]
         if version > 1 and variable.get("initial") is None:
-            has_start = typed.get("start") is not None or typed.find("Start") is not None
-            variable.set("initial", "exact" if has_start else "calculated")
+            # The standard's defaults. FMPy has none for a variability that does not suit the causality.
+            is_exact = variable.get("causality") in _SET_FROM_OUTSIDE or variable.get("variability") == "constant"
+            variable.set("initial", "exact" if is_exact else "calculated")
     return elements
 
 
+def _mend_references(root: etree._Element, version: int, extras: Extras) -> None:
+    """A list with a variable that does not exist is dropped. Without dependencies, an output depends on everything."""
+    variables = root.findall("ModelVariables/*[@name]")
+    known = {variable.get("valueReference") if version == 3 else str(at) for at, variable in enumerate(variables, 1)}
+    for attribute in ("dependencies", "clocks"):
+        for element in root.iterfind(f".//*[@{attribute}]"):
+            references = element.get(attribute, "").split()
+            element.set(attribute, " ".join(references))
+            if not known.issuperset(references):
+                del element.attrib[attribute]
+                extras.flaws.append(f"line {element.sourceline}: one of the {attribute} is no variable")
+
+
+def _is_finite(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
 def _keep(element: etree._Element, attributes: set[str]) -> None:
-    for name in set(map(str, element.keys())) - attributes:
-        del element.attrib[name]
+    kept = [(name, value) for name in sorted(attributes) if (value := element.get(name)) is not None]
+    element.attrib.clear()
+    element.attrib.update(kept)
 
 
 def _complete(description: Any, root: Any, elements: dict[str, tuple[Any, Any]], extras: Extras) -> None:

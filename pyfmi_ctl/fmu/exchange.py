@@ -44,8 +44,11 @@ class ModelExchange(Stepper):
     def __init__(self, instance: Instance) -> None:
         self._instance, self.name = instance, instance.name
         description = instance.archive.description
-        self._size = len(instance.plant.states)
-        self._indicator_count: int = description.numberOfEventIndicators
+        size, indicators = c_size_t(description.numberOfContinuousStates), c_size_t(description.numberOfEventIndicators)
+        if instance.resizing:
+            instance.call("GetNumberOfContinuousStates", byref(size))
+            instance.call("GetNumberOfEventIndicators", byref(indicators))
+        self._size, self._indicator_count = size.value, indicators.value
         self._saves_itself: bool = description.modelExchange.canGetAndSetFMUstate
         # A completed step cannot be undone by setting the states, so the FMU is then told when the master is sure.
         self._completes_late = instance.rollback and not self._saves_itself
@@ -62,18 +65,16 @@ class ModelExchange(Stepper):
 
     def exit_initialisation(self) -> None:
         instance = self._instance
-        if instance.archive.version == 3:  # a structural parameter may have changed them
-            size, indicators = c_size_t(self._size), c_size_t(self._indicator_count)
-            instance.prepared("GetNumberOfContinuousStates", byref(size))()
-            instance.prepared("GetNumberOfEventIndicators", byref(indicators))()
-            self._size, self._indicator_count = size.value, indicators.value
         instance.exit_initialisation()
         self._is_initialised = True
         self._count, self._time = c_size_t(self._size), c_double()
         self._set_time = instance.prepared("SetTime", self._time)
-        self._solver = Cvode(
-            max(self._size, 1), self._derivatives, self._indicator_count, self._indicators, self._tolerance
-        )
+        try:
+            self._solver = Cvode(
+                max(self._size, 1), self._derivatives, self._indicator_count, self._indicators, self._tolerance
+            )
+        except SolverFailure as failure:
+            raise instance.fault(str(failure)) from None
         self._finish_event()
 
     def getter(self, names: Sequence[str]) -> Getter:
@@ -84,20 +85,23 @@ class ModelExchange(Stepper):
 
     def setter(self, names: Sequence[str]) -> Setter:
         set_, plant = self._instance.setter(names), self._instance.plant
+        variables = [plant.variables[name] for name in names]
+        # Time must not go back past an event, so an FMU that is rolled back by its states gets as few as can be.
+        is_quiet = self._completes_late and all(one.variability == "continuous" for one in variables)
 
-        def set_at_event(values: Sequence[Any]) -> None:
+        def set_changed(values: Sequence[Any]) -> None:
             inputs = self._now.inputs
-            held = (inputs.get(name, plant.variables[name].start) for name in names)
-            if self._now.ended or all(old == new for old, new in zip(held, values, strict=True)):
+            if self._now.ended or list(values) == [inputs.get(one.name, one.start) for one in variables]:
                 return
             inputs.update(zip(names, values, strict=True))
-            if self._is_initialised:
-                self._instance.call("EnterEventMode")
+            self._must_restart = True
+            if is_quiet or not self._is_initialised:
+                return set_(values)
+            self._instance.call("EnterEventMode")
             set_(values)
-            if self._is_initialised:
-                self._finish_event()
+            self._finish_event()
 
-        return set_at_event
+        return set_changed
 
     def stepping(self, time: c_double, step: c_double) -> Call:
         def call() -> None:
@@ -113,7 +117,7 @@ class ModelExchange(Stepper):
 
         return call
 
-    def _integrate(self, end: float, interrupts: Sequence[int]) -> None:
+    def _integrate(self, end: float, interrupts: Sequence[BaseException]) -> None:
         now, solver = self._now, self._solver
         assert solver is not None
         span = end - now.time
@@ -224,7 +228,10 @@ class ModelExchange(Stepper):
             return
         self._move_to(saved.time, (c_double * self._size)(*saved.states))
         self._now.inputs, variables = inputs, self._instance.plant.variables
-        self.setter(list(inputs))([saved.inputs.get(name, variables[name].start) for name in inputs])
+        former = {name: saved.inputs.get(name, variables[name].start) for name in inputs}
+        # An input without a start value, which the master will set again, keeps what it has.
+        changed = [name for name, value in former.items() if value is not None and value != inputs[name]]
+        self.setter(changed)([former[name] for name in changed])
 
     def accept(self) -> None:
         if self._completes_late and not self._now.ended and self._complete():
@@ -241,16 +248,24 @@ class ModelExchange(Stepper):
 
 
 @contextmanager
-def _interrupts_deferred() -> Iterator[list[int]]:
-    """Ctrl-C inside one of CVODE's callbacks would be swallowed there."""
-    interrupts: list[int] = []
-    if threading.current_thread() is not threading.main_thread() or not callable(signal.getsignal(signal.SIGINT)):
+def _interrupts_deferred() -> Iterator[list[BaseException]]:
+    """What Ctrl-C raises inside one of CVODE's callbacks would be swallowed there."""
+    interrupts: list[BaseException] = []
+    usual = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield interrupts
         return
-    usual = signal.signal(signal.SIGINT, lambda number, frame: interrupts.append(number))
+
+    def defer(number: int, frame: Any) -> None:
+        try:
+            usual(number, frame)
+        except BaseException as error:
+            interrupts.append(error)
+
+    signal.signal(signal.SIGINT, defer)
     try:
         yield interrupts
     finally:
         signal.signal(signal.SIGINT, usual)
         if interrupts:
-            raise KeyboardInterrupt
+            raise interrupts[0]

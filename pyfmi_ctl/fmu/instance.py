@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, suppress
 from ctypes import byref, c_char_p, c_double, c_size_t, c_uint, c_void_p
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.fmu.libraries import loaded_library
 from pyfmi_ctl.fmu.messages import WARNING, Log
-from pyfmi_ctl.fmu.plant import Plant, is_resizing
+from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.fmu.stepper import Call, FmuError, FmuLost, Getter, Setter, Stepper
+from pyfmi_ctl.fmu.thread_keys import reclaiming_key
 from pyfmi_ctl.fmu.transfers import Transfers, whole_places
 
 DISCARD, ERROR, FATAL = 2, 3, 4
@@ -24,6 +25,7 @@ DISCARD, ERROR, FATAL = 2, 3, 4
 _STATUS_NAMES = dict(enumerate(("OK", "Warning", "Discard", "Error", "Fatal", "Pending")))
 _COMPLAINTS = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
 _MOST_EVENT_ITERATIONS = 1000
+_CLAIM = "It claims that it can save its state"
 
 
 class Event(NamedTuple):
@@ -45,16 +47,19 @@ class Instance(Stepper):
         self.plant, self.name, self.rollback = plant, name, rollback
         self.archive = plant._archive
         self.identifier: str = self.archive.interface(model_exchange).modelIdentifier
+        own = plant._scalars.variables
+        self.resizing = {name for name in plant._setup.settings if own[name].causality == "structuralParameter"}
         self.log = Log()
         self._functions: dict[str, Any] = {}
         self._component = c_void_p()
-        self._saved: dict[int, tuple[c_void_p, Any]] = {}
-        self._is_lost = False
+        self._saved: dict[int, tuple[c_void_p, Any, bytes]] = {}
+        self._is_lost = self._restores_truly = False
         self._transfers = Transfers(self)
         self._resources = ExitStack()
         try:
             self._library = self._resources.enter_context(loaded_library(self.archive, model_exchange, name))
-            self._component.value = self._instantiate(f"{self.identifier}_{self.log.key}".encode(), model_exchange)
+            with reclaiming_key(self._library) if self.archive.is_from("OpenModelica") else nullcontext():
+                self._component.value = self._instantiate(f"{self.identifier}_{self.log.key}".encode(), model_exchange)
             if not self._component:
                 raise self.failure("Instantiation", ERROR)
             self._ask_for_complaints()
@@ -72,13 +77,15 @@ class Instance(Stepper):
     def _ask_for_complaints(self) -> None:
         """Many FMUs give no cause for a failure unless logging is on, and flood the log if all of it is."""
         names = [one.name.encode() for one in self.archive.description.logCategories if one.name in _COMPLAINTS]
-        if names:
+        if self.archive.is_from("PythonFMU"):  # it logs an exception under no category, and only with all of them on
+            self.prepared("SetDebugLogging", 1, c_size_t(0), None)()
+        elif names:
             self.prepared("SetDebugLogging", 1, c_size_t(len(names)), (c_char_p * len(names))(*names))()
 
     def _apply_settings(self) -> None:
         settings, addresses = self.plant._setup.settings, self.plant._scalars.addresses
         for resizing in (True, False):
-            names = [name for name in settings if is_resizing(self.plant, name) == resizing]
+            names = [name for name in settings if (name in self.resizing) == resizing]
             if names and resizing:
                 self.call("EnterConfigurationMode")
             self._transfers.setter([addresses[name] for name in names])([settings[name] for name in names])
@@ -121,10 +128,8 @@ class Instance(Stepper):
 
     def failure(self, work: str, status: int) -> FmuError:
         self._is_lost |= status == FATAL
-        cause = self.log.cause() or f"{work} returned {_STATUS_NAMES.get(status, status)}"
-        error = FmuLost(cause) if self._is_lost else FmuError(cause)
-        error.owner = self.name
-        return error
+        cause = self.log.cause(f"{work} returned {_STATUS_NAMES.get(status, status)}")
+        return self.fault(cause, FmuLost if self._is_lost else FmuError)
 
     def getter(self, names: Sequence[str]) -> Getter:
         return self._transfers.getter([self.plant._addresses[name] for name in names])
@@ -158,15 +163,35 @@ class Instance(Stepper):
     def save(self, depth: int) -> None:
         self._forget(depth)
         state = c_void_p()
-        self.call(f"Get{self.state_noun}", byref(state))
+        try:
+            self.call(f"Get{self.state_noun}", byref(state))
+        except (FmuError, UsageError) as error:
+            raise self.fault(f"{_CLAIM}, but fails to: {str(error).rstrip('.')}", FmuLost) from None
         if not state:
-            raise self.failure(f"It claims that it can save its state, but {self.prefix}Get{self.state_noun}", 0)
-        self._saved[depth] = state, self._transfers.save()
+            raise self.fault(f"{_CLAIM}, but {self.prefix}Get{self.state_noun} gives none", FmuLost)
+        self._saved[depth] = state, self._transfers.save(), self._evidence()
 
     def restore(self, depth: int) -> None:
-        state, arrays = self._saved[depth]
+        state, arrays, saved = self._saved[depth]
+        left = self._evidence()
         self.call(f"Set{self.state_noun}", state)
         self._transfers.restore(arrays)
+        if saved and left and saved != left:
+            if self._evidence() == left:
+                raise self.fault(f"{_CLAIM}, but {self.prefix}Set{self.state_noun} changes nothing", FmuLost)
+            self._restores_truly = True
+
+    def _evidence(self) -> bytes:
+        """The states and outputs, until they have shown once that restoring has an effect."""
+        if not self._restores_truly:
+            with suppress(FmuError):
+                return np.array(self._get_moving(), dtype=float).tobytes()
+        return b""
+
+    @cached_property
+    def _get_moving(self) -> Getter:
+        variables = {**self.plant.states, **self.plant.outputs}
+        return self.getter([name for name, variable in variables.items() if variable.type == "Real"])
 
     def _forget(self, depth: int) -> None:
         if depth in self._saved:
@@ -201,8 +226,8 @@ class Instance(Stepper):
                 return event._replace(states_changed=changed)
         raise self.fault(f"An event has not settled after {_MOST_EVENT_ITERATIONS} iterations")
 
-    def fault(self, cause: str) -> FmuError:
-        error = FmuError(cause)
+    def fault(self, cause: str, kind: type[FmuError] = FmuError) -> FmuError:
+        error = kind(cause)
         error.owner = self.name
         return error
 

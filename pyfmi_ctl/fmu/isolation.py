@@ -11,6 +11,7 @@ from pyfmi_ctl.fmu.libraries import library_file
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.fmu.running import local_stepper
 from pyfmi_ctl.fmu.stepper import Call, Getter, Setter, Stepper
+from pyfmi_ctl.fmu.versions import instantiate  # noqa: F401  (the child imports it before the time limit applies)
 
 
 class _Served:

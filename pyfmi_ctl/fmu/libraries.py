@@ -16,6 +16,7 @@ import fmpy
 
 from pyfmi_ctl.errors import UsageError, listing
 from pyfmi_ctl.fmu.archive import Archive
+from pyfmi_ctl.fmu.thread_keys import release_key
 
 _MISSING = re.compile(r"([^\s:]+): cannot open shared object file|Library not loaded: (\S+)")
 
@@ -35,6 +36,7 @@ def loaded_library(archive: Archive, model_exchange: bool, name: str) -> Iterato
         try:
             yield library
         finally:
+            release_key(library)
             fmpy.freeLibrary(library._handle)
 
 

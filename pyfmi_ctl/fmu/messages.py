@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import _thread
 import itertools
+import sys
 from collections import deque
+from contextlib import suppress
+from ctypes import byref
+from typing import Any
 from weakref import WeakValueDictionary
 
 import fmpy
@@ -27,18 +32,30 @@ class Log:
 
     def add(self, status: int, message: bytes | None) -> None:
         text = (message or b"").decode(errors="replace").strip()
+        if not text:
+            return
         self._recent.append((status, text))
         if status == WARNING and len(self.warnings) < _MOST_WARNINGS:
             self.warnings[text] = None
 
-    def cause(self) -> str:
-        """The last errors, or else the last that was said."""
-        texts = [text for status, text in self._recent if status > WARNING] or [text for _, text in self._recent]
+    def cause(self, symptom: str = "") -> str:
+        """The last errors. Some FMUs give the cause as a plain message, so without errors those follow the symptom."""
+        errors = [text for status, text in self._recent if status > WARNING]
+        texts = dict.fromkeys(errors or [text for _, text in self._recent])
         self._recent.clear()
-        return "; ".join(text.rstrip(".") for text in list(dict.fromkeys(texts))[-3:])
+        said = "; ".join(text.rstrip(".") for text in list(texts)[-3:])
+        return f"{symptom} after the message: {said}" if said and symptom and not errors else said or symptom
 
 
 _logs: WeakValueDictionary[int, Log] = WeakValueDictionary()
+
+
+def add_formatting(callbacks: Any) -> None:
+    """FMI 1 and 2 log as printf does, which takes C code. Where FMPy has none, messages stay unformatted."""
+    with suppress(OSError):
+        from fmpy.logging import addLoggerProxy
+
+        addLoggerProxy(byref(callbacks))
 
 
 def _by_instance_name(_: int, instance: bytes | None, status: int, category: bytes, message: bytes | None) -> None:
@@ -48,9 +65,23 @@ def _by_instance_name(_: int, instance: bytes | None, status: int, category: byt
 
 
 def _by_key(key: int, status: int, category: bytes, message: bytes | None) -> None:
-    if status and (log := _logs.get(key)):
+    if log := _logs.get(key):
         log.add(status, message)
 
+
+class _CtrlCAgain:
+    """Presses Ctrl-C once it is dropped. No Python code is involved, in which that would take effect at once."""
+
+    __del__ = staticmethod(_thread.interrupt_main)
+
+
+def _keep_ctrl_c(lost: Any, usual: Any = sys.unraisablehook) -> Any:
+    """Ctrl-C during a step takes effect in the next Python code. If that is a logger, ctypes cannot pass it on."""
+    is_in_logger = lost.exc_traceback is not None and lost.exc_traceback.tb_frame.f_globals is globals()
+    return _CtrlCAgain() if is_in_logger and lost.exc_type is KeyboardInterrupt else usual(lost)
+
+
+sys.unraisablehook = _keep_ctrl_c
 
 LOGGER_1 = fmi1.fmi1CallbackLoggerTYPE(_by_instance_name)
 LOGGER_2 = fmi2.fmi2CallbackLoggerTYPE(_by_instance_name)

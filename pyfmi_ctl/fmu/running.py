@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from pyfmi_ctl.errors import ModelWarning, UsageError, unknown_name
+from pyfmi_ctl.errors import ModelWarning, UsageError, listing, unknown_name
 from pyfmi_ctl.fmu.archive import open_archive
 from pyfmi_ctl.fmu.plant import Plant, Setup, with_setup
 from pyfmi_ctl.fmu.stepper import Stepper
@@ -57,7 +58,7 @@ def interfaces_of(plant: Plant) -> list[str]:
 def chosen_interface(plant: Plant, name: str, rollback: str = "", even_steps: bool = True) -> str:
     """`rollback` names the master, if it takes steps back. An FMU that cannot do what the run needs is refused."""
     offered = [plant._setup.interface] if plant._setup.interface else interfaces_of(plant)
-    from_openmodelica = (plant._archive.description.generationTool or "").startswith("OpenModelica")
+    from_openmodelica = plant._archive.is_from("OpenModelica")
     # OpenModelica's Co-Simulation takes one Euler step, however long, and ignores the tolerance.
     offered = offered[::-1] if from_openmodelica else offered
     obstacles = {key: _obstacle(plant, key, rollback, even_steps) for key in offered}
@@ -71,6 +72,10 @@ def chosen_interface(plant: Plant, name: str, rollback: str = "", even_steps: bo
             ModelWarning,
             stacklevel=2,
         )
+    entries = plant._archive.entries.items()
+    if clocks := [clock for clock, entry in entries if entry.type == "Clock" and entry.causality == "input"]:
+        message = f"{name} has input clocks, which pyfmi-ctl never activates: {listing(clocks)}."
+        warnings.warn(message, ModelWarning, stacklevel=2)
     return chosen
 
 
@@ -105,6 +110,11 @@ def local_stepper(plant: Plant, name: str, interface: str, rollback: bool) -> St
 
     if interface == "cs":
         return instantiate(plant, name, False, rollback)
-    from pyfmi_ctl.fmu.exchange import ModelExchange
-
-    return ModelExchange(instantiate(plant, name, True, rollback))
+    try:
+        from pyfmi_ctl.fmu.exchange import ModelExchange
+    except OSError as error:
+        raise UsageError(f"Model Exchange needs the CVODE of FMPy, which does not load here: {error}.") from error
+    with ExitStack() as unfinished:
+        stepper = ModelExchange(unfinished.enter_context(instantiate(plant, name, True, rollback)))
+        unfinished.pop_all()
+    return stepper

@@ -74,9 +74,11 @@ def scalars_of(archive: Archive, structure: tuple[tuple[int, int], ...] = ()) ->
             continue
         sizes = dict(structure)
         shape = [sizes.get(dimension.valueReference, size) for dimension, size in _dimensions(entry)]
-        if math.prod(shape) + len(scalars.variables) > MOST_SCALARS:
+        if math.prod(max(length, 1) for length in shape) + len(scalars.variables) > MOST_SCALARS:
             raise UsageError(f"{description.modelName} has more scalar variables than the limit of {MOST_SCALARS:,}.")
         try:
+            if min(shape, default=0) < 0:
+                raise ValueError("a negative size")
             pairs = list(_scalars(archive, entry, shape, shown))
         except ValueError as error:
             raise UsageError(
@@ -120,9 +122,9 @@ def _scalars(
         "display_factor": float(display.factor) if display else 1.0,
         "display_offset": float(display.offset) if display and not is_difference else 0.0,
         "is_difference": is_difference,
-        "min": None if attribute("min") is None else number(attribute("min")),
-        "max": None if attribute("max") is None else number(attribute("max")),
-        "nominal": None if attribute("nominal") is None else abs(float(attribute("nominal"))) or None,
+        "min": _hint(number, attribute("min")),
+        "max": _hint(number, attribute("max")),
+        "nominal": abs(_hint(float, attribute("nominal")) or 0) or None,
     }
     size = math.prod(shape)
     texts = archive.extras.text_starts.get(entry.name) or ([] if entry.start is None else [entry.start])
@@ -135,6 +137,14 @@ def _scalars(
         name = f"{entry.name}[{','.join(map(str, position))}]" if shape else entry.name
         address = Address(name, entry.name, entry.valueReference, accessor, index, size, *negation)
         yield Variable(name=name, start=starts[index], **common), address
+
+
+def _hint(number: Callable[[str], Any], text: str | None) -> Any:
+    """A limit or a nominal value. A run can do without one that is no finite number."""
+    try:
+        return number(text) if text is not None and math.isfinite(float(text)) else None
+    except ValueError:
+        return None
 
 
 def _whole(text: str) -> int:

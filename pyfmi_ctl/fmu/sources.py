@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from pyfmi_ctl.compilers import FMI_HEADERS, find_compiler, run_compiler
 from pyfmi_ctl.errors import ExportError, UsageError
 from pyfmi_ctl.fmu.archive import Archive
 from pyfmi_ctl.progress import progress
+
+_HEADERS = (".h", ".hpp", ".inc")  # CasADi lists its header among the sources
+# Or the C library's `step` or `advance` would be called in place of a model's own function of that name.
+_OWN_SYMBOLS_FIRST = ["-Wl,-Bsymbolic"] * (sys.platform == "linux")
 
 
 def compiled_from_sources(archive: Archive, identifier: str, lack: str) -> Path:
@@ -39,9 +44,11 @@ def compiled_from_sources(archive: Archive, identifier: str, lack: str) -> Path:
                 flags += [f"-D{macro.name}" + (f"={macro.value}" if macro.value else "")] * (not macro.optional)
             flags += [f"-I{folder}" for folder in (*map(inside, files.includeDirectories), sources, FMI_HEADERS)]
             for source in map(inside, files.sourceFiles):
+                if source.lower().endswith(_HEADERS):
+                    continue
                 objects.append(str(library.with_name(f"{len(objects)}.o")))
                 run_compiler([*compiler, *flags, "-c", source, "-o", objects[-1]])
-        run_compiler([*compiler, "-shared", *objects, "-o", str(library), "-lm"])
+        run_compiler([*compiler, "-shared", *_OWN_SYMBOLS_FIRST, *objects, "-o", str(library), "-lm"])
         for file in objects:
             os.remove(file)
 
@@ -58,9 +65,14 @@ def _file_sets(archive: Archive, identifier: str) -> list[Any]:
     listed = archive.folder / "sources" / "buildDescription.xml"
     if listed.is_file() and not configurations:
         label = f"The build description of {archive.description.modelName}"
-        read_xml(listed, label)
+        elements = read_xml(listed, label).findall("BuildConfiguration")
         try:
             configurations = read_build_description(archive.folder, validate=False)
         except Exception as error:  # FMPy raises nothing more specific
             raise UsageError(f"{label} cannot be read: {error}.") from error
-    return next((one.sourceFileSets for one in configurations if one.modelIdentifier == identifier), [])
+        platforms = (element.get("platform") or fmpy.platform_tuple for element in elements)
+        pairs = zip(configurations, platforms, strict=True)
+        configurations = [one for one, platform in pairs if platform.startswith(fmpy.platform_tuple)] or configurations
+    # One with another identifier is worth a try: that of the Reference FMU StateSpace has a former name.
+    named = [one for one in configurations if one.modelIdentifier == identifier] or configurations
+    return list(named[0].sourceFileSets) if named else []

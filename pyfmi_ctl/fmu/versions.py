@@ -8,10 +8,9 @@ from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_void_p, cast
 from typing import Any
 
 from fmpy import fmi1, fmi2
-from fmpy.logging import addLoggerProxy
 
 from pyfmi_ctl.fmu.instance import DISCARD, Event, Instance, counted
-from pyfmi_ctl.fmu.messages import ALLOCATE, FREE, LOGGER_1, LOGGER_2, LOGGER_3
+from pyfmi_ctl.fmu.messages import ALLOCATE, FREE, LOGGER_1, LOGGER_2, LOGGER_3, add_formatting
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.fmu.stepper import Call, Getter, ModelEnded
 
@@ -33,11 +32,12 @@ class Fmi1(Instance):
     def _instantiate(self, instance_name: bytes, model_exchange: bool) -> int | None:
         memory = cast(ALLOCATE, fmi1.fmi1CallbackAllocateMemoryTYPE), cast(FREE, fmi1.fmi1CallbackFreeMemoryTYPE)
         callbacks = fmi1.fmi1CallbackFunctions(LOGGER_1, *memory, None)
-        addLoggerProxy(byref(callbacks))
+        add_formatting(callbacks)
         function = self.function("InstantiateSlave")
         function.restype = c_void_p
-        texts = (self.archive.description.guid, self.archive.folder.as_uri(), "application/x-fmu-sharedlibrary")
-        pointer: int | None = function(instance_name, *map(str.encode, texts), c_double(0), 0, 0, callbacks, 0)
+        texts = (self.archive.description.guid or "", self.archive.folder.as_uri(), "application/x-fmu-sharedlibrary")
+        self._texts = instance_name, *map(str.encode, texts)  # some FMUs keep the pointers
+        pointer: int | None = function(*self._texts, c_double(0), 0, 0, callbacks, 0)
         return pointer
 
     def _free(self) -> None:
@@ -76,7 +76,8 @@ class Fmi2(Instance):
 
     def _instantiate(self, instance_name: bytes, model_exchange: bool) -> int | None:
         self._callbacks = fmi2.fmi2CallbackFunctions(LOGGER_2, ALLOCATE, FREE)
-        addLoggerProxy(byref(self._callbacks))
+        if not self.archive.is_from("PythonFMU"):  # it passes finished text, in which a % would derail printf
+            add_formatting(self._callbacks)
         function = self.function("Instantiate")
         function.restype = c_void_p
         kind = fmi2.fmi2ModelExchange if model_exchange else fmi2.fmi2CoSimulation
