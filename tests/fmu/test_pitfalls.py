@@ -17,6 +17,18 @@ BUILD_3 = """<fmiBuildDescription fmiVersion="3.0">
 <BuildConfiguration modelIdentifier="FormerName"><SourceFileSet>
   <SourceFile name="{}"/><SourceFile name="probe.h"/><PreprocessorDefinition name="VERSION" value="3"/>
 </SourceFileSet></BuildConfiguration></fmiBuildDescription>"""
+FLAWS = {
+    "attribute": ('modelName="Probe"', 'modelName="Probe" vendorFlag="on"'),
+    "no name": ('modelName="Probe"', ""),
+    "empty list": ("<TypeDefinitions>", "<UnitDefinitions/><TypeDefinitions>"),
+    "type attribute": ('name="Level"', 'name="Level" colour="red"'),
+    "item attribute": ('name="low"', 'name="low" colour="red"'),
+    "undefined type": ('start="2"', 'start="2" declaredType="Modelica.Units.SI.Time"'),
+    "limits": ('start="2"', 'start="2" min="" nominal="large"'),
+    "dependency": ('dependencies=""', 'dependencies="999"'),
+    "element": ("</ModelStructure>", "</ModelStructure><Extra/>"),
+    "stop time": ("<ModelVariables>", '<DefaultExperiment stopTime="never"/><ModelVariables>'),
+}
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="It relies on how Linux loads libraries.")
 
@@ -96,24 +108,10 @@ def test_nominal_values_of_zero(probe, version):
 
 
 @pytest.mark.parametrize("version", [2, 3])
-@pytest.mark.parametrize(
-    "edit",
-    [
-        ('modelName="Probe"', 'modelName="Probe" vendorFlag="on"'),
-        ('modelName="Probe"', ""),
-        ("<TypeDefinitions>", "<UnitDefinitions/><TypeDefinitions>"),
-        ('name="Level"', 'name="Level" colour="red"'),
-        ('name="low"', 'name="low" colour="red"'),
-        ('start="2"', 'start="2" declaredType="Modelica.Units.SI.Time"'),
-        ('start="2"', 'start="2" min="" nominal="large"'),
-        ('dependencies=""', 'dependencies="999"'),
-        ("</ModelStructure>", "</ModelStructure><Extra/>"),
-        ("<ModelVariables>", '<DefaultExperiment stopTime="never"/><ModelVariables>'),
-    ],
-)
-def test_a_harmless_flaw_in_the_xml(probe, version, edit):
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_harmless_flaw_in_the_xml(probe, version, flaw):
     with pytest.warns(fc.ModelWarning, match=r"breaks the FMI schema, and is used all the same: line \d"):
-        plant = probe(version, edit=[edit])
+        plant = probe(version, edit=[FLAWS[flaw]])
     assert rises(fc.simulate(plant, dt=0.5))
 
 
