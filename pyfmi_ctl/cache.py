@@ -26,6 +26,10 @@ def cache_root() -> Path:
     return Path(root).expanduser().absolute()
 
 
+def is_cached(kind: str, key: str, file_name: str) -> bool:
+    return os.path.isfile(cache_root() / kind / key / file_name)
+
+
 def cached(kind: str, key: str, file_name: str, make: Callable[[Path], object]) -> Path:
     """The path of a cached file. If it is not there, `make` is given that path in a new folder to write to."""
     root = cache_root()

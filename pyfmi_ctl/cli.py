@@ -143,13 +143,9 @@ def simulate(
     plant = load_any(source, model, parsed(settings), isolate=isolate, time_limit=time_limit, **options)
     options = {"start": start, "stop": stop, "dt": dt, "tolerance": tolerance, "master": master, "interface": interface}
     try:
-        result = fc.simulate(plant, inputs=input_file, record=record or (), **options)
-    except (fc.SimulationError, fc.Interrupted) as error:
-        if error.result:
-            error.result.to_csv(output or sys.stdout)
-            error.add_note(f"The {len(error.result)} rows so far are in {output or 'the output'}.")
+        fc.simulate(plant, inputs=input_file, record=record or (), output=output or sys.stdout, **options)
+    except fc.Interrupted as error:  # Typer would drop its message
         exit_with(error)
-    result.to_csv(output or sys.stdout)
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -90,15 +91,31 @@ class Result:
 
     def to_csv(self, file: str | os.PathLike[str] | TextIO) -> None:
         """Write UTF-8 with commas, one header row and `time` first. Numbers read back exactly."""
-        if isinstance(file, str | os.PathLike):
-            with replacing(Path(file)) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
-                self.to_csv(stream)
-            return
-        writer = csv_writer(file)
-        writer.writerow(["time", *map(spreadsheet_text, self._columns)])
-        columns = [self.time, *map(_cells, self._columns.values())]
-        for first in range(0, len(self), _CSV_BATCH):
-            writer.writerows(zip(*(column[first : first + _CSV_BATCH].tolist() for column in columns), strict=True))
+        if not isinstance(file, str | os.PathLike):
+            return write_csv(self, file)
+        with replacing(Path(file)) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+            write_csv(self, stream)
+
+
+def write_csv(result: Result, stream: TextIO, header: bool = True) -> None:
+    writer = csv_writer(stream)
+    if header:
+        writer.writerow(["time", *map(spreadsheet_text, result)])
+    columns = [result.time, *result._columns.values()]
+    is_numeric = all(column.dtype != object for column in columns)
+    line = ",".join(["%r"] * len(columns)) + "\n"
+    for first in range(0, len(result), _CSV_BATCH):
+        rows = zip(*(_cells(column[first : first + _CSV_BATCH]).tolist() for column in columns), strict=True)
+        if is_numeric:  # nothing needs quotes, and this is quicker
+            stream.write("".join(map(line.__mod__, rows)))
+        else:
+            writer.writerows(rows)
+
+
+def last_row(result: Result) -> Result:
+    part = copy.copy(result)
+    part.time, part._columns = result.time[-1:], {name: result[name][-1:] for name in result}
+    return part
 
 
 def _cells(column: NDArray[Any]) -> NDArray[Any]:

@@ -82,6 +82,14 @@ class Jacobi(Master):
             self._pool.shutdown()
         self._pool, self._costs = None, {}
 
+    def _calls(self, coupling: Coupling, time: c_double, step: c_double) -> list[Call] | None:
+        if type(self).advance is not Jacobi.advance:
+            return None
+        return [call for member in coupling.members for call in (member._stepper.stepping(time, step), *member._read)]
+
+    def _can_go_bare(self, pace: float) -> bool:
+        return self._workers < 2 or (not self._threads and pace < _HEAVY_STEP)
+
     def _timed_step(self, member: Member, t: float, h: float) -> None:
         began = time.perf_counter()
         member.step(t, h)

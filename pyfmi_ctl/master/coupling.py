@@ -54,6 +54,10 @@ class Master(ABC):
         """`advance` as bare calls, if it is that simple."""
         return None
 
+    def _can_go_bare(self, pace: float) -> bool:
+        """Whether those calls serve as well, now that an instant takes `pace` seconds."""
+        return True
+
 
 class Member:
     """One FMU in a `Coupling`, with its `name`."""

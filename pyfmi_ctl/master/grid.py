@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,9 @@ from pyfmi_ctl.errors import UsageError
 ROW = 1
 
 _MOST_ROWS = 10**10
-_CHUNK_ROWS = 4096
+_CHUNK_ROWS = 8192
 _FIRST_CHUNK_ROWS = 16
+_QUICK_CHUNK = 0.03  # seconds
 
 
 class Grid:
@@ -89,10 +91,11 @@ class Schedule:
                     steps[-2] = times[-1] - times[-2]
                 yield times, steps, np.append(due, 0)
                 return
+            began = perf_counter()
             yield times[:-1], steps[:-1], due
             firsts = [at + int(np.count_nonzero(due[:-1] & (1 << place))) for place, at in enumerate(firsts)]
-            # Short at first, so that the progress of a slow plant shows.
-            size = min(size + size // 8, _CHUNK_ROWS)
+            # Short while the run is slow, so that its progress shows.
+            size = min(4 * size, _CHUNK_ROWS) if perf_counter() - began < _QUICK_CHUNK else size
 
     def _merged(self, parts: list[NDArray[np.float64]]) -> tuple[NDArray[np.float64], NDArray[Any]]:
         joined = np.sort(np.concatenate(parts))

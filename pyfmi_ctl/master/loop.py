@@ -3,21 +3,48 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from ctypes import c_double
 from functools import cache, partial
+from time import perf_counter
+from typing import Any
+
+import numpy as np
 
 from pyfmi_ctl.errors import Error, SimulationError
 from pyfmi_ctl.fmu.stepper import Call, ModelEnded, Stepper, perform, settle
 from pyfmi_ctl.master.coupling import Coupling, Master
 from pyfmi_ctl.master.exchanges import Exchanges
+from pyfmi_ctl.master.fixed_point import Array
 from pyfmi_ctl.master.grid import ROW, Schedule
+from pyfmi_ctl.master.kernel import KernelPlayer, load_kernel
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.participants import Feed, UsersFault
+from pyfmi_ctl.master.row import Row
 
 
 class MasterFault(SimulationError):
     """A user's master that has not done its job."""
+
+
+class _PythonPlayer:
+    """`rest` has the calls that were left of the instant at which one raised."""
+
+    def __init__(self, row: Row, step: c_double) -> None:
+        self._now, self._step = row.time, step
+        self.rest: Sequence[Call] = ()
+
+    def play(self, times: Array, steps: Array, due: Any, program: Callable[[int, int], Sequence[Call]]) -> None:
+        now, step, kinds = self._now, self._step, due.tolist()
+        instants = zip(times.tolist(), steps.tolist(), map(program, kinds, kinds[1:]), strict=True)
+        try:
+            for now.value, step.value, calls in instants:
+                for call in calls:
+                    if status := call():
+                        settle(call, status)
+        except ModelEnded:
+            self.rest = calls[calls.index(call) + 1 :]
+            raise
 
 
 class Loop:
@@ -41,9 +68,8 @@ class Loop:
         self._row, self._step = layout.row, c_double()
         members = {name: stepper for name, stepper in steppers.items() if name not in bits}
         self.coupling = Coupling(layout, exchanges, members, master.needs_rollback)
-        bare = master._calls(self.coupling, self._row.time, self._step)
-        self._advance = [self._advance_by_master] if bare is None else bare
-        self._bare_steps = len(members) * (bare is not None)
+        self._bare = master._calls(self.coupling, self._row.time, self._step)
+        self._is_bare = False
         self._sampled = {name: self._sampled_step(name) for name in steppers if name in bits}
         self._steps = 0
 
@@ -51,37 +77,37 @@ class Loop:
     def steps(self) -> int:
         return self._steps + sum(member._steps for member in self.coupling.members)
 
-    def run(self, schedule: Schedule, feeds: Mapping[str, Feed], report: Callable[[int], None]) -> None:
+    def run(self, schedule: Schedule, feeds: Mapping[str, Feed], after_chunk: Callable[[], None]) -> None:
         self._rounding = schedule.rounding
         self._last_times = dict.fromkeys(self._sampled, schedule.grid.start)
-        exchange, now, step = cache(self._exchange), self._row.time, self._step
-        program = cache(lambda due, following: exchange(due) + self._stepping(following))
+        exchange, now, pace = cache(self._exchange), self._row.time, math.inf
+        program = cache(lambda is_bare, due, following: exchange(due) + self._stepping(is_bare, following))
+        kernel = load_kernel(schedule.finest.rows * (2 + 3 * len(self._steppers)))
+        player = KernelPlayer(kernel, self._row, self._step) if kernel else _PythonPlayer(self._row, self._step)
         for times, steps, due in schedule.chunks():
             for name, feed in feeds.items():
-                feed.look_ahead(times[due[:-1] & self._bits[name] != 0] if name in self._bits else times)
-            kinds = due.tolist()
+                feed.look_ahead(times[due[:-1] & self._bits[name] != 0] if name in self._bits else times, bool(kernel))
+            self._is_bare = self._bare is not None and self._master._can_go_bare(pace)
+            began = perf_counter()
             try:
-                for now.value, step.value, calls in zip(
-                    times.tolist(), steps.tolist(), map(program, kinds, kinds[1:]), strict=True
-                ):
-                    for call in calls:
-                        if status := call():
-                            settle(call, status)
+                player.play(times, steps, due, partial(program, self._is_bare))
             except ModelEnded as ended:
-                return self._end(ended.time, calls[calls.index(call) + 1 :])
+                return self._end(ended.time, player.rest)
             finally:
-                self._steps += self._bare_steps * int(steps[times <= now.value].astype(bool).sum())
-            report(len(self._row))
+                taken = np.count_nonzero(steps[: np.searchsorted(times, now.value, side="right")])
+                self._steps += self._is_bare * len(self.coupling.members) * int(taken)
+            pace = (perf_counter() - began) / len(times)
+            after_chunk()
 
     def _exchange(self, due: int) -> list[Call]:
         names = {name for name in self._layout.wiring.parts if due & self._bits.get(name, due)}
-        record = partial(self._row.stored.extend, self._row.bytes)
-        return self._exchanges.at_instant(names) + [record] * (due & ROW)
+        return self._exchanges.at_instant(names) + [self._row.recorder()] * (due & ROW)
 
-    def _stepping(self, following: int) -> list[Call]:
+    def _stepping(self, is_bare: bool, following: int) -> list[Call]:
         # An FMU with its own sample time catches up when its next sample is near, so it is never ahead of the others.
         sampled = [call for name, calls in self._sampled.items() if following & self._bits[name] for call in calls]
-        return self._advance + sampled if following else []
+        advance = (self._bare or []) if is_bare else [self._advance_by_master]
+        return [*advance, *sampled] if following else []
 
     def _sampled_step(self, name: str) -> list[Call]:
         since, period = c_double(), c_double(self._layout.wiring.parts[name].sample_time or 0.0)
@@ -114,7 +140,7 @@ class Loop:
             if self._master.needs_rollback:
                 member._stepper.accept()
 
-    def _end(self, time: float, rest: list[Call]) -> None:
+    def _end(self, time: float, rest: Sequence[Call]) -> None:
         """A last row at the time at which a model has ended the run, if the other FMUs are there too."""
         for call in rest:
             try:
@@ -122,7 +148,7 @@ class Loop:
             except ModelEnded as ended:
                 time = min(time, ended.time)
         now, members = self._row.time.value, self.coupling.members
-        reached = [now + self._step.value if math.isnan(member._time) else member._time for member in members]
+        reached = [now + self._step.value if self._is_bare else member._time for member in members]
         is_whole = len(self._steppers) == 1 or all(abs(one - time) <= self._rounding for one in reached)
         last = self._row.last_time()
         if is_whole and time > last + self._rounding and time >= now - self._rounding:

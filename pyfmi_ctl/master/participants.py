@@ -6,7 +6,9 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from ctypes import c_void_p
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +19,10 @@ from pyfmi_ctl.fmu.stepper import Call
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.parts import INPUTS, Port, Source
 from pyfmi_ctl.master.row import ValueFault, checked_inputs
-from pyfmi_ctl.master.scenario import values_at
+from pyfmi_ctl.master.scenario import is_known_ahead, values_at
 from pyfmi_ctl.master.sensors import Block, SensorNoise
 from pyfmi_ctl.master.wiring import Wiring
+from pyfmi_ctl.signals import slack
 from pyfmi_ctl.variables import Variable
 
 
@@ -51,47 +54,72 @@ def _storer(layout: Layout, name: str) -> Callable[[Any], None]:
     return store
 
 
-def _packer(layout: Layout, name: str) -> tuple[Any, int, bool]:
-    """What stores a participant's outputs at once, where, and whether finite numbers need no further check."""
+def _outlet(layout: Layout, name: str) -> tuple[Any, bool]:
+    """A ctypes array over a participant's outputs, and whether finite numbers need no further check."""
     ports = layout.wiring.outputs_of(name)
     all_real = all(layout.wiring.variable(port).type == "Real" for port in ports)
-    return struct.Struct(f"{len(ports)}d").pack_into, 8 * layout.slots[ports[0]] if ports else 0, all_real
+    return layout.row.span(layout.slots[ports[0]] if ports else 0, len(ports)), all_real
 
 
 def controller_calls(layout: Layout, name: str) -> list[Call]:
-    wiring, row, numbers, now = layout.wiring, layout.row.bytes, layout.row.numbers, layout.row.time
+    wiring, numbers, now = layout.wiring, layout.row.numbers, layout.row.time
     controller, inputs = wiring.controllers[name], wiring.inputs_of(name)
-    culprit = f"the controller {wiring.title(name)}"
-    measure = layout.row.unpacker([layout.slots[port] for port in inputs], list(map(wiring.variable, inputs)))
-    law, isfinite, store = controller.step, math.isfinite, _storer(layout, name)
-    pack, offset, all_real = _packer(layout, name)
-    records, slots = layout.records[name], layout.record_slots[name]
-    pack_records, records_offset = struct.Struct(f"{len(slots)}d").pack_into, 8 * slots.start
+    blame = partial(UsersFault, f"the controller {wiring.title(name)}")
+    slots, measured = [layout.slots[port] for port in inputs], list(map(wiring.variable, inputs))
+    measure, law, isfinite = layout.row.unpacker(slots, measured), controller.step, math.isfinite
+    (outlet, all_real), store = _outlet(layout, name), _storer(layout, name)
+    pack = struct.Struct(f"{len(outlet)}d").pack_into
 
-    def sample() -> None:
+    def take(u: Any) -> None:
         try:
-            u = law(now.value, measure(numbers))
-        except Exception as error:
-            raise UsersFault(culprit, error) from error
-        try:
-            pack(row, offset, *u)
-            if all_real and isfinite(sum(u)) and (type(u) is tuple or isinstance(u, list | np.ndarray)):
+            pack(outlet, 0, *u)
+            if all_real and all(map(isfinite, outlet)) and isinstance(u, tuple | list | np.ndarray):
                 return
         except Exception:
             pass
         store(u)
 
+    def sample() -> None:
+        try:
+            u = law(now.value, measure(numbers))
+        except Exception as error:
+            raise blame(error) from error
+        try:  # as `take`, which is too slow to call for the usual tuple
+            pack(outlet, 0, *u)
+            if type(u) is tuple and all_real and isfinite(sum(u)):
+                return
+        except Exception:
+            pass
+        take(u)
+
+    if all_real and all(variable.type in ("Real", "Boolean") for variable in measured):
+        vars(sample).update(
+            blame=blame, native=("control", law, take, outlet, len(outlet), np.array(slots, "i8"), len(slots))
+        )
+    noting = [_noting(layout, name, blame)] if layout.records[name] else []
+    return [*layout.row.copier(list(map(layout.move, inputs))), sample, *noting]
+
+
+def _noting(layout: Layout, name: str, blame: Callable[[Exception], Exception]) -> Call:
+    record, variables = layout.wiring.controllers[name].record, layout.records[name]
+    outlet = layout.row.span(layout.record_slots[name].start, len(variables))
+    pack = struct.Struct(f"{len(outlet)}d").pack_into
+
+    def take(noted: Any) -> None:
+        try:
+            pack(outlet, 0, *noted)
+        except Exception:
+            pack(outlet, 0, *_checked_records(noted, variables))
+
     def note() -> None:
         try:
-            noted = controller.record()
+            noted = record()
         except Exception as error:
-            raise UsersFault(culprit, error) from error
-        try:
-            pack_records(row, records_offset, *noted)
-        except Exception:
-            pack_records(row, records_offset, *_checked_records(noted, records))
+            raise blame(error) from error
+        take(noted)
 
-    return [*layout.row.copier(list(map(layout.move, inputs))), sample, *[note] * bool(records)]
+    vars(note).update(blame=blame, native=("note", record, take, outlet, len(outlet)))
+    return note
 
 
 def _checked_records(values: Any, variables: Sequence[Variable]) -> list[float]:
@@ -122,24 +150,35 @@ def block_calls(layout: Layout, name: str, block: Block, period: float) -> list[
 
 
 class Feed:
-    """A source. It works out its values for many instants at once."""
+    """A source, whose call is `give`. It works out its values for many instants at once."""
 
     def __init__(self, layout: Layout, name: str, source: Source, start: float) -> None:
         self._name, self._source, self._start = name, source, start
-        self._row, self._store, self._packer = layout.row.bytes, _storer(layout, name), _packer(layout, name)
+        (self._outlet, self._all_real), self._store = _outlet(layout, name), _storer(layout, name)
         self._values: Iterator[tuple[Any, ...]] = iter(())
         self._given: tuple[Any, ...] = ()
+        self._next_in_table = (c_void_p * 1)()
+        self.give: Any = partial(self._give)
+        self._is_table = self._all_real and all(map(is_known_ahead, source.functions.values()))
+        if self._is_table:
+            native = "feed", self._next_in_table, self._outlet, len(self._outlet)
+            vars(self.give).update(native=native, check=lambda status: self._store(list(self._outlet)))
 
-    def look_ahead(self, times: NDArray[np.float64]) -> None:
-        self._values = values_at(self._source, self._name, times, self._start)
+    def look_ahead(self, times: NDArray[np.float64], as_table: bool) -> None:
+        if as_table and self._is_table:
+            signals = self._source.functions.values()
+            self._table = np.column_stack([signal(times + slack(self._start)) for signal in signals]).astype(float)
+            self._next_in_table[0] = self._table.ctypes.data
+        else:
+            self._values = values_at(self._source, self._name, times, self._start)
 
-    def give(self) -> None:
+    def _give(self) -> None:
         if (values := next(self._values)) != self._given:
             self._given = values
-            pack, offset, all_real = self._packer
             try:
-                if all_real and math.isfinite(sum(values)):
-                    return pack(self._row, offset, *values)  # type: ignore[no-any-return]
+                if self._all_real and math.isfinite(sum(values)):
+                    self._outlet[:] = values
+                    return
             except TypeError:
                 pass
             self._store(values)

@@ -7,6 +7,8 @@ import struct
 import threading
 from collections.abc import Callable, Sequence
 from ctypes import c_double
+from functools import partial
+from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
@@ -67,11 +69,14 @@ class Row:
             return numbers
         return column_of([self.decode(number, variable) for number in numbers.tolist()], variable)
 
-    def span(self, slots: Sequence[int]) -> Any:
-        """A ctypes array over these slots, if they follow one another."""
-        if list(slots) != list(range(slots[0], slots[0] + len(slots))):
-            return None
-        return (c_double * len(slots)).from_buffer(self.bytes, 8 * slots[0])
+    def span(self, first: int, count: int) -> Any:
+        """A ctypes array over these slots."""
+        return (c_double * count).from_buffer(self.bytes, 8 * first)
+
+    def recorder(self) -> Call:
+        record = partial(self.stored.extend, self.bytes)
+        record.native = ("record",)  # type: ignore[attr-defined]
+        return record
 
     def unpacker(self, slots: Sequence[int], variables: Sequence[Variable]) -> Callable[[Any], tuple[Any, ...]]:
         """A function of `numbers` that gives the values in these slots."""
@@ -91,16 +96,22 @@ class Row:
             for target, origin, factor, offset in moves:
                 numbers[target] = factor * numbers[origin] + offset
 
+        copy.native = "copy", np.array(moves, dtype="i8, i8, f8, f8"), len(moves)  # type: ignore[attr-defined]
         return [copy] * bool(moves)
 
     def transfers(self, verb: str, stepper: Stepper, plant: Plant, slots: dict[str, int]) -> list[Call]:
         """The calls that "Get" an FMU's variables into their slots, or "Set" them from there."""
         calls: list[Call] = []
-        names = sorted(slots, key=slots.__getitem__)
-        reals = [name for name in names if plant.variables[name].type == "Real"]
-        numbers = self.span([slots[name] for name in reals]) if reals else None
-        if numbers is not None and (call := stepper.direct(verb, reals, numbers)):
-            calls, names = [call], [name for name in names if plant.variables[name].type != "Real"]
+        names: list[str] = []
+        in_order = enumerate(sorted(slots, key=slots.__getitem__))
+        for (_, is_real), run in groupby(
+            in_order, lambda one: (slots[one[1]] - one[0], plant.variables[one[1]].type == "Real")
+        ):
+            neighbours = [name for _, name in run]
+            call = (
+                stepper.direct(verb, neighbours, self.span(slots[neighbours[0]], len(neighbours))) if is_real else None
+            )
+            calls, names = ([*calls, call], names) if call else (calls, names + neighbours)
         if names:
             make = self._reader if verb == "Get" else self._writer
             calls.append(make(stepper, plant, names, [slots[name] for name in names]))

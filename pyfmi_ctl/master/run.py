@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -34,6 +34,8 @@ from pyfmi_ctl.master.views import view_for
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.progress import progress
 from pyfmi_ctl.result import Result
+
+_STREAMED_ROWS = 1000
 
 
 class Run:
@@ -78,7 +80,8 @@ class Run:
             return f"{fault.owner} {stage}. {fault}."
         return f"At {when}, {fault}." if isinstance(fault, UsersFault) else f"At {when}: {str(fault).rstrip('.')}."
 
-    def carry_out(self, tolerance: float | None) -> None:
+    def carry_out(self, tolerance: float | None, hand_over: Callable[[Result], None] | None) -> None:
+        """`hand_over` takes rows from time to time, which are then forgotten. The last row always stays."""
         interfaces = self._interfaces()
         firsts = self._first_values()
         early = self._start_early(firsts)
@@ -99,7 +102,17 @@ class Run:
             stack.callback(master.finish)
             master.start(loop.coupling)
             self._loop = loop
-            loop.run(self._schedule, feeds, report)
+
+            def after_chunk() -> None:
+                report(int((self.time - grid.start) / grid.dt))
+                row = self._layout.row
+                if hand_over and len(row) > _STREAMED_ROWS:
+                    last = row.stored[-len(row.bytes) :]
+                    del row.stored[-len(row.bytes) :]
+                    hand_over(self.result())
+                    row.stored[:] = last
+
+            loop.run(self._schedule, feeds, after_chunk)
             for stepper in steppers.values():
                 for text in stepper.terminate():
                     warnings.warn(f"{stepper.name}: {text}", ModelWarning, stacklevel=3)

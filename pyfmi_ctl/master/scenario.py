@@ -101,12 +101,16 @@ def warn_of_missed_signals(system: System, grid: Grid) -> None:
             warnings.warn(message, ModelWarning, stacklevel=4)
 
 
+def is_known_ahead(function: Any) -> bool:
+    return isinstance(function, Signal) and not function._has_function
+
+
 def values_at(source: Source, name: str, times: NDArray[np.float64], start: float) -> Iterator[tuple[Any, ...]]:
     """A source's values at each time. A user's function is called only when its time is reached."""
     listed = times.tolist()
     columns = (
         function(times + slack(start)).tolist()
-        if isinstance(function, Signal) and not function._has_function
+        if is_known_ahead(function)
         else _calls(f"the input {port}" if name == INPUTS else f"the source {name}", function, listed)
         for port, function in source.functions.items()
     )

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import copy
+import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+from typing import Any, TextIO
 
 from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.errors import Interrupted, ModelWarning, SimulationError, UsageError
@@ -16,13 +15,13 @@ from pyfmi_ctl.master.algorithms import as_master
 from pyfmi_ctl.master.coupling import Master
 from pyfmi_ctl.master.grid import Grid
 from pyfmi_ctl.master.ports import Ports
-from pyfmi_ctl.master.row import TEXT_TYPES
 from pyfmi_ctl.master.run import Run
 from pyfmi_ctl.master.scenario import end_of_tables, with_inputs
+from pyfmi_ctl.master.streaming import row_stream
 from pyfmi_ctl.master.system import System, hosted
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.parameters import finite_number, names_in
-from pyfmi_ctl.result import Result
+from pyfmi_ctl.result import Result, last_row
 
 _DEFAULT_STEPS = 500
 
@@ -41,6 +40,7 @@ def simulate(
     interface: str | None = None,
     isolate: bool = False,
     time_limit: float | None = None,
+    output: str | os.PathLike[str] | TextIO | None = None,
 ) -> Result:
     """Run a plant or a system step by step, in open loop or under a controller.
 
@@ -63,6 +63,8 @@ def simulate(
         "gauss-seidel" (the default), "jacobi", "iterative" or "adaptive", or one of those classes with its settings.
     interface, isolate, time_limit
         As for `load`, for every FMU in the run.
+    output : path or text stream, optional
+        A CSV that takes the rows as they come, so that memory does not grow. The result then has the last row alone.
 
     Raises
     ------
@@ -76,15 +78,25 @@ def simulate(
     system, given = with_inputs(system, Wiring(system, is_bare), inputs)
     grid = _grid(system, start, stop, dt, end_of_tables(system))
     run = Run(system, is_bare, given, grid, as_master(master), names_in(record, "record", ordered=False))
-    try:
-        run.carry_out(tolerance)
-    except KeyboardInterrupt:
-        raise Interrupted(f"Interrupted at t = {run.time:.9g} s.", run.time, run.result()) from None
-    except SimulationError as fault:
-        raise SimulationError(run.describe(fault), run.time, run.result()) from fault.__cause__
-    result = run.result()
-    _warn_of_limits(result)
-    return result
+    failure: SimulationError | Interrupted | None = None
+    with row_stream(output) as stream:
+        try:
+            run.carry_out(tolerance, None if output is None else stream.take)
+        except KeyboardInterrupt:
+            failure = Interrupted(f"Interrupted at t = {run.time:.9g} s.", run.time, run.result())
+        except SimulationError as fault:
+            failure = SimulationError(run.describe(fault), run.time, run.result())
+            failure.__cause__ = fault.__cause__
+        result = failure.result if failure is not None and failure.result is not None else run.result()
+        stream.take(result)
+    if failure is not None:
+        if output is not None and stream.count:
+            place = output if isinstance(output, str | os.PathLike) else "the output"
+            failure.add_note(f"The {stream.count} rows so far are in {place}.")
+        raise failure
+    for message in stream.complaints.values():
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    return result if output is None else last_row(result)
 
 
 def _as_system(plant: Plant | System, controller: Controller | None) -> System:
@@ -126,18 +138,3 @@ def _grid(system: System, start: float | None, stop: float | None, dt: float | N
     start = chosen("start", start, "startTime", 0.0)
     stop = chosen("stop", stop, "stopTime", end if end is not None and end > start else start + 1.0)
     return Grid(start, stop, chosen("dt", dt, "stepSize", abs(stop - start) / _DEFAULT_STEPS or 1.0))
-
-
-def _warn_of_limits(result: Result) -> None:
-    for name, variable in result.variables.items():
-        if variable.causality != "input" or variable.type in TEXT_TYPES:
-            continue
-        for limit, side, beyond in zip(variable.limits, ("below", "above"), (np.less, np.greater), strict=True):
-            if (outside := beyond(result[name], limit)).any():
-                row = int(outside.argmax())
-                warnings.warn(
-                    f"The input {name} is {result[name][row]:g} at t = {result.time[row]:g} s, {side} its limit "
-                    f"of {limit:g}. It was applied as given.",
-                    ModelWarning,
-                    stacklevel=3,
-                )

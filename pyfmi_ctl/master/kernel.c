@@ -1,0 +1,175 @@
+/* The step loop of loop.py once more, for speed. It plays the same lists of calls, and must give the same rows.
+ *
+ * It gets the interpreter's functions as pointers, so it needs no Python headers and suits any CPython. */
+#include <math.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED
+#endif
+
+typedef void Object;
+
+/* In the order of _INTERPRETER in kernel.py. */
+typedef struct {
+    Object *(*call_with)(Object *, ...);
+    Object *(*from_double)(double);
+    double (*as_double)(Object *);
+    long (*as_long)(Object *);
+    Object *(*new_tuple)(ptrdiff_t);
+    int (*set_item)(Object *, ptrdiff_t, Object *);
+    Object *(*tuple_item)(Object *, ptrdiff_t);
+    Object *(*list_item)(Object *, ptrdiff_t);
+    ptrdiff_t (*size)(Object *);
+    Object *(*type_of)(Object *);
+    void (*release)(Object *);
+    Object *(*error)(void);
+    void (*clear_error)(void);
+    int (*check_signals)(void);
+    void *(*leave)(void);
+    void (*enter)(void *);
+    Object *none, *tuple, *list;
+} Interpreter;
+
+/* As in KINDS of kernel.py. Those from CALL on need the interpreter. */
+enum { END, TRANSFER, COUNTED_TRANSFER, STEP, FLAGGED_STEP, COPY, RECORD, FEED, CALL, CONTROL, NOTE };
+enum { WARNING = 1, RAISED = -1000, RAISED_BY_USER = -1001, FLAGGED = 1000 };
+
+typedef struct {
+    intptr_t kind;
+    void *a[9];
+} Operation;
+
+typedef struct {
+    int64_t target, origin;
+    double factor, offset;
+} Move;
+
+typedef struct {
+    const Interpreter *python;
+    double *row; /* the time first */
+    size_t width;
+    double *step;
+    double *rows; /* for RECORD to fill */
+    size_t recorded;
+    const Operation *stopped_at;
+    int status;
+} Run;
+
+static bool all_finite(const double *values, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        if (!isfinite(values[i])) return false;
+    }
+    return true;
+}
+
+static int perform_natively(Run *run, int kind, void *const *a) {
+    switch (kind) {
+    case TRANSFER: return ((int (*)(void *, void *, size_t, void *))a[0])(a[1], a[2], (size_t)a[3], a[4]);
+    case COUNTED_TRANSFER:
+        return ((int (*)(void *, void *, size_t, void *, size_t))a[0])(a[1], a[2], (size_t)a[3], a[4], (size_t)a[5]);
+    case STEP: return ((int (*)(void *, double, double, int))a[0])(a[1], *(double *)a[2], *(double *)a[3], a[4] != NULL);
+    case FLAGGED_STEP: {
+        const int status = ((int (*)(void *, double, double, bool, void *, void *, void *, void *))a[0])(
+            a[1], *(double *)a[2], *(double *)a[3], a[4] != NULL, a[5], a[6], a[7], a[8]);
+        return *(bool *)a[6] && status >= 0 && status <= WARNING ? FLAGGED : status;
+    }
+    case COPY:
+        for (const Move *move = a[0], *end = move + (size_t)a[1]; move != end; move++)
+            run->row[move->target] = move->factor * run->row[move->origin] + move->offset;
+        return 0;
+    case RECORD: memcpy(run->rows + run->recorded++ * run->width, run->row, run->width * sizeof(double)); return 0;
+    default: { /* FEED */
+        const double **next = a[0];
+        const size_t count = (size_t)a[2];
+        memcpy(a[1], *next, count * sizeof(double));
+        *next += count;
+        return all_finite(a[1], count) ? 0 : FLAGGED;
+    }
+    }
+}
+
+/* False if it is anything but a tuple or a list of so many numbers. */
+static bool unpack(const Interpreter *py, Object *sequence, double *values, size_t count) {
+    Object *type = py->type_of(sequence);
+    py->release(type);
+    if ((type != py->tuple && type != py->list) || (size_t)py->size(sequence) != count) return false;
+    for (size_t i = 0; i < count; i++) {
+        Object *item = (type == py->tuple ? py->tuple_item : py->list_item)(sequence, (ptrdiff_t)i);
+        values[i] = item ? py->as_double(item) : -1;
+        if (values[i] == -1 && py->error()) {
+            py->clear_error();
+            return false;
+        }
+    }
+    return true;
+}
+
+static Object *call_law(const Run *run, Object *law, const int64_t *slots, size_t count) {
+    const Interpreter *py = run->python;
+    Object *time = py->from_double(run->row[0]), *measured = py->new_tuple((ptrdiff_t)count);
+    bool complete = time && measured;
+    for (size_t i = 0; i < count && complete; i++) {
+        Object *value = py->from_double(run->row[slots[i]]);
+        complete = value && py->set_item(measured, (ptrdiff_t)i, value) == 0;
+    }
+    Object *moves = complete ? py->call_with(law, time, measured, NULL) : NULL;
+    py->release(time);
+    py->release(measured);
+    return moves;
+}
+
+/* For CONTROL and NOTE: the user's function, what stores anything unusual, where the values go, and their count. */
+static int perform_in_python(Run *run, int kind, void *const *a) {
+    const Interpreter *py = run->python;
+    Object *result = kind == CONTROL ? call_law(run, a[0], a[4], (size_t)a[5]) : py->call_with(a[0], NULL);
+    if (!result) return kind == CALL ? RAISED : RAISED_BY_USER;
+    int status = 0;
+    if (kind == CALL) {
+        status = result == py->none ? 0 : (int)py->as_long(result);
+    } else if (!unpack(py, result, a[2], (size_t)a[3]) || (kind == CONTROL && !all_finite(a[2], (size_t)a[3]))) {
+        Object *stored = py->call_with(a[1], result, NULL);
+        status = stored ? 0 : RAISED;
+        py->release(stored);
+    }
+    py->release(result);
+    return status;
+}
+
+/* It is called with the interpreter's lock, and gives it up while FMUs work. */
+EXPORTED int play(Run *run, size_t count, const double *times, const double *steps, const Operation *const *programs) {
+    const Interpreter *py = run->python;
+    void *thread = NULL;
+    int status = 0;
+    for (size_t instant = 0; instant < count && status == 0; instant++) {
+        bool saw_signals = false;
+        run->row[0] = times[instant];
+        *run->step = steps[instant];
+        for (const Operation *one = programs[instant]; one->kind != END && status == 0; one++) {
+            const int kind = (int)one->kind;
+            if (kind >= CALL) {
+                if (thread) py->enter(thread);
+                thread = NULL;
+                saw_signals = saw_signals || kind == CONTROL;
+                status = perform_in_python(run, kind, one->a);
+            } else {
+                if (!thread && kind <= FLAGGED_STEP) thread = py->leave();
+                status = perform_natively(run, kind, one->a);
+            }
+            if (status == WARNING) status = 0;
+            run->stopped_at = one;
+        }
+        if (status == 0 && !saw_signals) {
+            if (thread) py->enter(thread);
+            thread = NULL;
+            if (py->check_signals() != 0) status = RAISED;
+        }
+    }
+    if (thread) py->enter(thread);
+    return run->status = status;
+}

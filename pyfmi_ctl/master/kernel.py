@@ -1,0 +1,163 @@
+"""Playing lists of calls in C. The kernel is compiled on first use; without a compiler, Python plays them."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import sys
+from collections.abc import Callable, Sequence
+from ctypes import POINTER, addressof, c_double, c_size_t, c_void_p
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import fmpy
+import numpy as np
+
+from pyfmi_ctl.cache import cached, digest, is_cached
+from pyfmi_ctl.compilers import find_compiler, run_compiler
+from pyfmi_ctl.errors import Error
+from pyfmi_ctl.fmu.stepper import Call, settle
+from pyfmi_ctl.master.fixed_point import Array
+from pyfmi_ctl.master.row import Row
+
+SWITCH = "PYFMI_CTL_KERNEL"
+KINDS = (
+    "end",
+    "transfer",
+    "counted transfer",
+    "step",
+    "flagged step",
+    "copy",
+    "record",
+    "feed",
+    "call",
+    "control",
+    "note",
+)
+
+_SOURCE = Path(__file__).with_suffix(".c")
+# A run of fewer calls is over before the compiler would be.
+_WORTH_COMPILING = 200_000
+_RAISED_BY_USER, _FLAGGED = -1001, 1000
+_ARGUMENTS = 9
+_INTERPRETER = (
+    *("PyObject_CallFunctionObjArgs", "PyFloat_FromDouble", "PyFloat_AsDouble", "PyLong_AsLong", "PyTuple_New"),
+    *("PyTuple_SetItem", "PyTuple_GetItem", "PyList_GetItem", "PyObject_Size", "PyObject_Type", "Py_DecRef"),
+    *("PyErr_Occurred", "PyErr_Clear", "PyErr_CheckSignals", "PyEval_SaveThread", "PyEval_RestoreThread"),
+)
+
+
+class _Run(ctypes.Structure):
+    _fields_ = (
+        *(("python", c_void_p), ("row", c_void_p), ("width", c_size_t), ("step", c_void_p)),
+        *(("rows", c_void_p), ("recorded", c_size_t), ("stopped_at", c_size_t), ("status", ctypes.c_int)),
+    )
+
+
+def load_kernel(calls: int) -> Any:
+    """The C function, or None. `calls` is about how many the run will make."""
+    wish = os.environ.get(SWITCH, "")
+    if wish == "0" or sys.implementation.name != "cpython":
+        return None
+    name, key = f"kernel{fmpy.sharedLibraryExtension}", _key()
+    if wish != "1" and calls < _WORTH_COMPILING and not is_cached("kernel", key, name):
+        return None
+
+    def build(library: Path) -> None:
+        # Without contraction into fused multiply-adds, the numbers are Python's.
+        flags = ["-std=c99", "-O2", "-ffp-contract=off", "-shared", *["-fPIC"] * (os.name != "nt")]
+        run_compiler([*find_compiler(), *flags, str(_SOURCE), "-o", str(library)])
+
+    try:
+        return _loaded(cached("kernel", key, name, build))
+    except (Error, OSError):
+        return None
+
+
+@cache
+def _key() -> str:
+    return digest(_SOURCE.read_bytes(), fmpy.platform_tuple, os.environ.get("CC"))
+
+
+@cache
+def _loaded(library: Path) -> Any:
+    play = ctypes.PyDLL(str(library)).play
+    play.argtypes = [POINTER(_Run), c_size_t, c_void_p, c_void_p, c_void_p]
+    functions = [ctypes.cast(ctypes.pythonapi[name], c_void_p).value for name in _INTERPRETER]
+    play.interpreter = (c_void_p * (len(functions) + 3))(*functions, id(None), id(tuple), id(list))  # type: ignore[attr-defined]
+    return play
+
+
+class KernelPlayer:
+    """A call runs in C if it is a bare FMI function, or has `native`: a kind and its arguments, as in kernel.c.
+
+    `rest` has the calls that were left of the instant at which one raised.
+    """
+
+    def __init__(self, play: Any, row: Row, step: c_double) -> None:
+        self._play, self._row = play, row
+        self._run = _Run(addressof(play.interpreter), addressof(row.time), len(row.numbers), addressof(step))
+        self._programs: dict[int, tuple[Sequence[Call], Any]] = {}
+        self.rest: Sequence[Call] = ()
+
+    def play(self, times: Array, steps: Array, due: Any, program: Callable[[int, int], Sequence[Call]]) -> None:
+        # Neighbouring instants are mostly alike.
+        starts = np.flatnonzero(np.append(True, (due[1:-1] != due[:-2]) | (due[2:] != due[1:-1])))
+        kinds = zip(due[starts].tolist(), due[starts + 1].tolist(), strict=True)
+        addresses = np.array([self._compiled(program(*kind)) for kind in kinds], dtype=np.uintp)
+        programs = np.repeat(addresses, np.diff(starts, append=len(times)))
+        run, rows = self._run, np.empty((len(times), len(self._row.numbers)))
+        run.rows, run.recorded = rows.ctypes.data, 0
+        times, steps = np.ascontiguousarray(times), np.ascontiguousarray(steps)
+        try:
+            status = self._play(run, len(times), times.ctypes.data, steps.ctypes.data, programs.ctypes.data)
+        except Exception as error:
+            call = self._stopped_call()
+            if run.status == _RAISED_BY_USER:
+                raise call.blame(error) from error
+            raise
+        finally:
+            self._row.stored.extend(rows[: run.recorded].data)
+        if status:
+            settle(self._stopped_call(), 0 if status == _FLAGGED else status)
+
+    def _stopped_call(self) -> Any:
+        for calls, operations in self._programs.values():
+            place = (self._run.stopped_at - operations.ctypes.data) // operations.strides[0]
+            if 0 <= place < len(calls):
+                self.rest = calls[place + 1 :]
+                return calls[place]
+        return None
+
+    def _compiled(self, calls: Sequence[Call]) -> int:
+        if id(calls) not in self._programs:
+            operations = np.zeros((len(calls) + 1, 1 + _ARGUMENTS), dtype=np.uintp)
+            for operation, call in zip(operations, calls, strict=False):
+                kind, *arguments = _native_form(call)
+                operation[: 1 + len(arguments)] = [KINDS.index(kind), *map(_word, arguments)]
+            self._programs[id(calls)] = calls, operations
+        return int(self._programs[id(calls)][1].ctypes.data)
+
+
+def _native_form(call: Any) -> tuple[Any, ...]:
+    if hasattr(call, "native"):
+        return tuple(call.native)
+    if isinstance(call, partial) and isinstance(call.func, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        is_step = isinstance(call.args[1], c_double)
+        kind = "step" if is_step else "transfer" if len(call.args) == 4 else "counted transfer"
+        return kind, call.func, *call.args
+    return "call", call
+
+
+def _word(argument: Any) -> int:
+    """A count or a pointer as it is, and of anything else its address. The call keeps it alive."""
+    if isinstance(argument, int):
+        return int(argument)
+    if isinstance(argument, c_void_p | c_size_t):
+        return argument.value or 0
+    if isinstance(argument, ctypes._CFuncPtr):  # type: ignore[attr-defined]
+        return ctypes.cast(argument, c_void_p).value or 0
+    if isinstance(argument, np.ndarray):
+        return int(argument.ctypes.data)
+    return addressof(argument) if isinstance(argument, ctypes.Array | ctypes._SimpleCData) else id(argument)

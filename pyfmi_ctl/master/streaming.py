@@ -1,0 +1,58 @@
+"""A run's rows, a part at a time: checked against the inputs' limits, and written if there is a file for them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.files import check_output, replacing
+from pyfmi_ctl.master.row import TEXT_TYPES
+from pyfmi_ctl.result import Result, write_csv
+
+
+class RowStream:
+    """`complaints` has the first breach of each limit."""
+
+    def __init__(self, output: Path | TextIO | None, stack: ExitStack) -> None:
+        self._output, self._stack = output, stack
+        self.count = 0
+        self.complaints: dict[tuple[str, str], str] = {}
+
+    def take(self, result: Result) -> None:
+        self._check_limits(result)
+        # A run without a row leaves an older file alone.
+        if isinstance(self._output, Path) and len(result):
+            scratch = self._stack.enter_context(replacing(self._output))
+            self._output = self._stack.enter_context(scratch.open("w", encoding="utf-8", newline=""))
+        if self._output is not None and not isinstance(self._output, Path) and len(result):
+            write_csv(result, self._output, header=not self.count)
+        self.count += len(result)
+
+    def _check_limits(self, result: Result) -> None:
+        for name, variable in result.variables.items():
+            if variable.causality != "input" or variable.type in TEXT_TYPES:
+                continue
+            for limit, side, beyond in zip(variable.limits, ("below", "above"), (np.less, np.greater), strict=True):
+                if (name, side) not in self.complaints and (outside := beyond(result[name], limit)).any():
+                    row = int(outside.argmax())
+                    self.complaints[name, side] = (
+                        f"The input {name} is {result[name][row]:g} at t = {result.time[row]:g} s, {side} its limit "
+                        f"of {limit:g}. It was applied as given."
+                    )
+
+
+@contextmanager
+def row_stream(output: str | os.PathLike[str] | TextIO | None) -> Iterator[RowStream]:
+    """A file takes its name only when the block has ended."""
+    if isinstance(output, str | os.PathLike):
+        check_output(output := Path(output), ())
+    elif output is not None and not hasattr(output, "write"):
+        raise UsageError(f"output must be a file's name or a text stream, not {output!r:.80}.")
+    with ExitStack() as stack:
+        yield RowStream(output, stack)
