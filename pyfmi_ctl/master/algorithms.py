@@ -49,9 +49,13 @@ class Jacobi(Master):
     threads : int, optional
         How many FMUs may step at once. By default one for each core, for as long as the steps are heavy enough to
         gain from it. The result is the same.
+    feedthrough : bool
+        False reads an FMU's outputs only after its step, as libcosim does. An output that depends directly on
+        another FMU's then comes a step late, and algebraic loops are solved only at initialisation.
     """
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, *, feedthrough: bool = True) -> None:
+        self._feedthrough = bool(feedthrough)
         self._threads = None if threads is None else _count("threads", threads)
         self._pool: ThreadPoolExecutor | None = None
 

@@ -39,6 +39,7 @@ class Master(ABC):
     needs_rollback = False
     varies_step = False
     order = 1
+    _feedthrough = True
 
     def start(self, coupling: Coupling) -> None:  # noqa: B027
         """Called before every run."""

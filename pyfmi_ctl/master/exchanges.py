@@ -24,7 +24,8 @@ Needs = dict[Node, list[Node]]
 class Exchanges:
     """`python` has the calls of the participants that are no FMUs, once they have been started."""
 
-    def __init__(self, layout: Layout, steppers: Mapping[str, Stepper]) -> None:
+    def __init__(self, layout: Layout, steppers: Mapping[str, Stepper], feedthrough: bool) -> None:
+        self._feedthrough = feedthrough
         self._layout, self._wiring, self._steppers = layout, layout.wiring, steppers
         self.python: dict[str, list[Call]] = {}
         self._links = {port: link for port, link in layout.links.items() if port.part in steppers}
@@ -78,7 +79,12 @@ class Exchanges:
     def _graph(self, links: Mapping[Port, Link], initial: bool) -> Needs:
         needs: Needs = {port: [self._node(link)] for port, link in links.items()}
         for name, readings in self._layout.readings.items():
-            inputs = [port.name for port in links if port.part == name]
+            felt = (
+                port
+                for port, link in links.items()
+                if initial or self._feedthrough or link.origin.part not in self._steppers
+            )
+            inputs = [port.name for port in felt if port.part == name]
             direct = direct_inputs(self._wiring.plants[name], [port.name for port in readings], inputs, initial)
             needs |= {port: [Port(name, one, True) for one in direct[port.name]] for port in readings}
         return needs

@@ -94,7 +94,7 @@ class Run:
                 steppers[name] = stack.enter_context(
                     open_stepper(plant, wiring.title(name), interfaces[name], rollback)
                 )
-            exchanges = Exchanges(self._layout, steppers)
+            exchanges = Exchanges(self._layout, steppers, master._feedthrough)
             self._initialise(steppers, exchanges, firsts, tolerance)
             feeds = self._start_the_rest(exchanges, early)
             bits = {name: self._schedule.bit(period) for name, period in self._periods.items()}

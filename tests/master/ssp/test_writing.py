@@ -122,7 +122,7 @@ def test_it_passes_the_schema_and_reads_back(fmus, tmp_path, make):
 def in_libcosim_and_here(system, folder):
     """The FMUs' outputs in their own units, from the end of the first step on."""
     pytest.importorskip("libcosimpy", reason="libcosimpy has no build for this platform")
-    result = fc.simulate(system, stop=10, dt=0.25, master="jacobi")
+    result = fc.simulate(system, stop=10, dt=0.25, master=fc.Jacobi(feedthrough=False))
     watched, ours = [], {}
     for part, plant in system._plants().items():
         for name, variable in plant.outputs.items():
@@ -136,10 +136,7 @@ def in_libcosim_and_here(system, folder):
     return dict(zip(ours, rows.T, strict=True)), ours
 
 
-DELAYED = pytest.mark.xfail(reason="libcosim delays the controller's direct feedthrough by a step", strict=True)
-
-
-@pytest.mark.parametrize("make", [*SYSTEMS, pytest.param(evaporator, marks=DELAYED)])
+@pytest.mark.parametrize("make", [*SYSTEMS, evaporator])
 def test_libcosim_gives_the_same_result(fmus, tmp_path, make):
     theirs, ours = in_libcosim_and_here(make(fmus), tmp_path)
     for name in ours:
@@ -150,7 +147,8 @@ def test_libcosim_gives_a_direct_feedthrough_one_step_later(fmus, modelica, tmp_
     gain = modelica("model Gain input Real u; output Real y; equation y = 3*u; end Gain;")
     system = system_of(connections=[("lag.y", "gain.u")], lag=fc.load(fmus["Lag"]), gain=gain)
     theirs, ours = in_libcosim_and_here(system, tmp_path)
-    assert theirs["gain.y"][1:] == approx(ours["gain.y"][:-1], rel=1e-10)
+    assert theirs["gain.y"] == approx(ours["gain.y"], rel=1e-10)
+    assert ours["gain.y"][1:] == approx(3 * ours["lag.y"][:-1])
 
 
 def test_text_stays_text(fmus, tmp_path):

@@ -1,0 +1,69 @@
+"""How time and memory grow with the cells of a plant, and with the steps of a run. Each figure has its own process."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+STEPS = 10_000_000
+MEASURE = """import json, resource, time, pyfmi_ctl as fc
+peak = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+{before}
+memory, began, compiler = peak(), time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+{work}
+compiler = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - compiler
+print(json.dumps(dict(seconds=time.perf_counter() - began, compiler=compiler, peak=peak(), growth=peak() - memory)))"""
+LOAD = "plant = fc.load('GrapeJuiceDistributed', parameters={{'cells': {cells}}})"
+RUN = "fc.simulate(plant, stop=9000, dt=10, inputs={'steamFlow': fc.Noise(mean=0.55, std=0.01, hold=10, seed=1)})"
+LAG = "model Lag input Real u(start=0); output Real y(start=0, fixed=true); equation der(y) = u - y; end Lag;"
+LOOP = "fc.simulate(plant, fc.PID('y', 'u', gain=2, setpoint=fc.Noise(std=1, hold=1, seed=1)), dt=1e-3, {})"
+COLUMNS = 4  # time, y, u and the set point
+
+
+def measure(before: str, work: str, cache: Path) -> dict[str, float]:
+    script, environment = MEASURE.format(before=before, work=work), os.environ | {"PYFMI_CTL_CACHE": str(cache)}
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=cache.parent, env=environment, check=True, stdout=subprocess.PIPE
+    )
+    return dict(json.loads(done.stdout))
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, figures = Path(name), []
+        for cells in (20, 200):
+            cache, load = folder / f"cache{cells}", LOAD.format(cells=cells)
+            export = measure("", load, cache)
+            run = min(
+                (measure(f"{load}; fc.simulate(plant, stop=10)", RUN, cache) for _ in range(3)),
+                key=lambda one: one["seconds"],
+            )
+            figures.append((export["seconds"], export["peak"], run["seconds"], run["peak"]))
+            print(
+                f"{cells} cells: cold export {export['seconds']:.1f} s, {export['compiler']:.1f} s of CPU in the C "
+                f"compiler, {export['peak'] / 1e6:.0f} MB; run {run['seconds']:.2f} s, {run['peak'] / 1e6:.0f} MB"
+            )
+        labels = ("export time", "export memory", "run time", "run memory")
+        print(", ".join(f"{label} {large / small:.1f} x" for label, small, large in zip(labels, *figures, strict=True)))
+
+        (folder / "Lag.mo").write_text(LAG)
+        measure("", ready := f"plant = fc.load('Lag.mo'); {LOOP.format('stop=100')}", cache)
+        kept, size = (
+            measure(ready.replace("stop=100", "stop=1"), LOOP.format(f"stop={STEPS / 1000}"), cache),
+            8 * COLUMNS * STEPS,
+        )
+        print(
+            f"{STEPS:,} steps in {kept['seconds']:.1f} s: the numbers take {size / 1e6:.0f} MB, the run adds "
+            f"{kept['growth'] / size:.2f} x that, and the whole process peaks at {kept['peak'] / size:.2f} x"
+        )
+        for steps in (STEPS // 10, STEPS):
+            streamed = measure(
+                "plant = fc.load('Lag.mo')", LOOP.format(f"stop={steps / 1000}, output='run.csv'"), cache
+            )
+            print(f"{steps:,} steps into a file in {streamed['seconds']:.1f} s: peak {streamed['peak'] / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
