@@ -49,9 +49,13 @@ class Jacobi(Master):
     threads : int, optional
         How many FMUs may step at once. By default one for each core, for as long as the steps are heavy enough to
         gain from it. The result is the same.
+    feedthrough : bool
+        False reads an FMU's outputs only after its step, as libcosim does. An output that depends directly on
+        another FMU's then comes a step late, and algebraic loops are solved only at initialisation.
     """
 
-    def __init__(self, threads: int | None = None) -> None:
+    def __init__(self, threads: int | None = None, *, feedthrough: bool = True) -> None:
+        self._feedthrough = bool(feedthrough)
         self._threads = None if threads is None else _count("threads", threads)
         self._pool: ThreadPoolExecutor | None = None
 
@@ -81,6 +85,14 @@ class Jacobi(Master):
         if self._pool is not None:
             self._pool.shutdown()
         self._pool, self._costs = None, {}
+
+    def _calls(self, coupling: Coupling, time: c_double, step: c_double) -> list[Call] | None:
+        if type(self).advance is not Jacobi.advance:
+            return None
+        return [call for member in coupling.members for call in (member._stepper.stepping(time, step), *member._read)]
+
+    def _can_go_bare(self, pace: float) -> bool:
+        return self._workers < 2 or (not self._threads and pace < _HEAVY_STEP)
 
     def _timed_step(self, member: Member, t: float, h: float) -> None:
         began = time.perf_counter()

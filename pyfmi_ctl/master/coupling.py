@@ -39,6 +39,7 @@ class Master(ABC):
     needs_rollback = False
     varies_step = False
     order = 1
+    _feedthrough = True
 
     def start(self, coupling: Coupling) -> None:  # noqa: B027
         """Called before every run."""
@@ -53,6 +54,10 @@ class Master(ABC):
     def _calls(self, coupling: Coupling, time: c_double, step: c_double) -> list[Call] | None:
         """`advance` as bare calls, if it is that simple."""
         return None
+
+    def _can_go_bare(self, pace: float) -> bool:
+        """Whether those calls serve as well, now that an instant takes `pace` seconds."""
+        return True
 
 
 class Member:
