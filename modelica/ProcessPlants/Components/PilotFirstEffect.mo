@@ -3,10 +3,15 @@ model PilotFirstEffect "The pilot plant's first effect, whose temperature is fre
   extends Interfaces.PartialPilotEffect;
   parameter Units.SpecificEnthalpy latentHeat(min=1) = 963.7*2326 "Heat from a kilogram of live steam";
   parameter Units.ThermalConductance UA(min=1e-6) = 67.567*1055.05585262*1.8/60 "Conductance of the heating surface; it sets only the steam temperature";
+  parameter Units.SpecificEnthalpy h_start = 194*2326 "Specific enthalpy at the start, without steadyStart" annotation (Dialog(tab="Initialization"));
   Interfaces.VapourPort vapour "Overhead vapour"
     annotation (Placement(transformation(extent={{90,40},{110,60}})));
 initial equation
-  der(h) = 0;
+  if steadyStart then
+    der(h) = 0;
+  else
+    h = h_start;
+  end if;
 equation
   Q = latentHeat*steam.m_flow;
   steam.T = T + Q/UA;
