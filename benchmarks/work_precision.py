@@ -116,7 +116,8 @@ def curve(way: Way, exact: Array) -> tuple[list[float], list[float]]:
     """The error, relative to the largest value of each output, and the best time, at each tolerance."""
     errors, seconds = [], []
     for tolerance in TOLERANCES:
-        run, times = way(tolerance), []
+        run = way(tolerance)
+        times: list[float] = []
         while len(times) < ROUNDS and sum(times) < 2:
             began = time.process_time()
             try:

@@ -41,5 +41,3 @@ def exit_with(error: BaseException) -> NoReturn:
     interrupted = isinstance(error, KeyboardInterrupt)
     tell("" if interrupted else "Error: ", "\n".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())]))
     sys.exit(130 if interrupted else 1)
-
-

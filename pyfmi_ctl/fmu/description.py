@@ -108,12 +108,14 @@ def _mend(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple
     _mend_references(root, version, extras)
     for experiment in root.iterfind("DefaultExperiment"):  # an endless run is often given as a stop time of INF
         _keep(experiment, {name for name in _EXPERIMENT_ATTRIBUTES if _is_finite(experiment.get(name, ""))})
-    elements = {}
+    elements: dict[str, tuple[Any, Any]] = {}
     for variable in root.iterfind("ModelVariables/*[@name]"):
         name = variable.get("name", "")
         typed = variable if version == 3 else next(child for child in variable if child.tag in _VALUE_TAGS)
         if name in elements:
-            raise ValueError(f"line {variable.sourceline}: there are two variables named {name!r}")
+            variable.set("name", second := f"{name}#{len(elements) + 1}")
+            extras.flaws.append(f"line {variable.sourceline}: a second variable is named {name}, and here {second}")
+            name = second
         elements[name] = variable, typed
         if (declared := typed.get("declaredType")) is not None and declared not in types:
             del typed.attrib["declaredType"]

@@ -145,7 +145,20 @@ class Instance(Stepper):
 
     def transfer(self, verb: str, accessor: str, references: Sequence[int], *arrays: Any) -> Callable[[], int]:
         counts = [c_size_t(len(arrays[-1]))] * (self.archive.version == 3)
-        return self.prepared(verb + accessor, *counted(references), *arrays, *counts)
+        arguments = (*counted(references), *arrays, *counts)
+        # ctypes would convert each of these again at every call.
+        converted = (c_size_t.from_param(one.value) if isinstance(one, c_size_t) else byref(one) for one in arguments)
+        call = self.prepared(verb + accessor, *converted)
+        return self.with_native_form(call, "counted transfer" if counts else "transfer", verb + accessor, *arguments)
+
+    def with_native_form(self, call: Any, kind: str, function: str, *arguments: Any) -> Callable[[], int]:
+        call.native = kind, self.function(function), self._component, *arguments
+        return call  # type: ignore[no-any-return]
+
+    def prepared_step(self, time: c_double, step: c_double) -> Callable[[], int]:
+        """As FMI 1 and 2 have it."""
+        arguments = time, step, not self.rollback
+        return self.with_native_form(self.prepared("DoStep", *arguments), "step", "DoStep", *arguments)
 
     def jacobian(self, of: Sequence[str], by: Sequence[str]) -> NDArray[np.float64]:
         unknowns = [self.plant._addresses[name] for name in of]

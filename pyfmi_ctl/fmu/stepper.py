@@ -14,6 +14,7 @@ from pyfmi_ctl.errors import SimulationError
 
 # A piece of a step with its arguments in place. It returns nothing or 0 if all is well, and otherwise an FMI status
 # for `settle`. In this form an FMI function can be a piece by itself, with no Python around it.
+# One that has `native`, a kind and arguments as in master/kernel.c, can also be carried out in C.
 Call = Callable[[], int | None]
 Getter = Callable[[], list[Any]]
 Setter = Callable[[Sequence[Any]], None]

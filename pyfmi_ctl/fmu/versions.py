@@ -64,7 +64,7 @@ class Fmi1(Instance):
         return None if self._span else super().direct(verb, names, numbers)
 
     def stepping(self, time: c_double, step: c_double) -> Call:
-        return self.prepared("DoStep", time, step, 1)
+        return self.prepared_step(time, step)
 
     def terminate(self) -> list[str]:
         self.call("TerminateSlave")
@@ -100,7 +100,7 @@ class Fmi2(Instance):
                 raise ModelEnded(reached.value)
             self.check("DoStep", status)
 
-        call = self.prepared("DoStep", time, step, not self.rollback)
+        call = self.prepared_step(time, step)
         call.check = check  # type: ignore[attr-defined]
         return call
 
@@ -135,18 +135,22 @@ class Fmi3(Instance):
 
     def stepping(self, time: c_double, step: c_double) -> Call:
         event, ended, early, reached = c_bool(), c_bool(), c_bool(), c_double()
-        do_step = self.prepared(
-            "DoStep", time, step, not self.rollback, *map(byref, (event, ended, early)), byref(reached)
-        )
+        given: list[Any] = [time, step, not self.rollback]
+        taken: list[Any] = [event, ended, early, reached]
+        do_step = self.prepared("DoStep", *given, *map(byref, taken))
+
+        def check(status: int) -> None:
+            if ended and 0 <= status <= DISCARD:
+                ended.value = False
+                raise ModelEnded(reached.value)
+            self.check("DoStep", status)
 
         def call() -> None:
             if (status := do_step()) or ended:
-                if ended and 0 <= status <= DISCARD:
-                    ended.value = False
-                    raise ModelEnded(reached.value)
-                self.check("DoStep", status)
+                check(status)
 
-        return call
+        vars(call)["check"] = check
+        return self.with_native_form(call, "flagged step", "DoStep", *given, *taken)
 
     def update_discrete_states(self) -> Event:
         goes_on, ended, _, states, timed = flags = [c_bool() for _ in range(5)]

@@ -16,6 +16,7 @@ from pyfmi_ctl.errors import SimulationError, UsageError, unknown_name
 from pyfmi_ctl.fmu.stepper import Call, FmuError, FmuLost
 from pyfmi_ctl.master.coupling import Coupling, Master, Member
 from pyfmi_ctl.master.fixed_point import Array, FixedPoint, NoConvergence
+from pyfmi_ctl.master.grid import step_to
 from pyfmi_ctl.parameters import finite_number
 
 # Handing a step to a thread takes about a third of this, in seconds.
@@ -190,7 +191,7 @@ class Adaptive(Master):
         shortest = max(_SHORTEST_SHARE * h, 1e3 * math.ulp(max(abs(t), abs(end))))
         while not coupling.has_ended:
             count = max(math.ceil((end - t) / max(self._step, shortest) - 1e-9), 1)
-            step, is_shortest = (end - t) / count, self._step <= shortest
+            step, is_shortest = step_to(t, end) / count, self._step <= shortest
             errors = self._attempt(coupling, t, step, is_shortest)
             error = errors.max(initial=0.0)
             # After a step that was cut to land on an instant, the length that was meant still stands.
@@ -210,9 +211,9 @@ class Adaptive(Master):
         """Each output's error over what it may be. A step that fails that is taken back, unless it must stand."""
         with coupling.saved() as restore:
             try:
-                whole = self._after(coupling, [t], h)
+                whole = self._after(coupling, [(t, h)])
                 restore()
-                halves = self._after(coupling, [t, t + h / 2], h / 2)
+                halves = self._after(coupling, [(t, h / 2), (t + h / 2, step_to(t + h / 2, t + h))])
             except SimulationError as failure:
                 if must_stand or isinstance(failure, FmuLost):
                     raise
@@ -227,8 +228,8 @@ class Adaptive(Master):
                 restore()
             return errors
 
-    def _after(self, coupling: Coupling, times: list[float], h: float) -> Array:
-        for t in times:
+    def _after(self, coupling: Coupling, steps: list[tuple[float, float]]) -> Array:
+        for t, h in steps:
             if not coupling.has_ended:
                 self._method.advance(coupling, t, h)
                 coupling.exchange()

@@ -20,6 +20,14 @@ _FIRST_CHUNK_ROWS = 16
 _QUICK_CHUNK = 0.03  # seconds
 
 
+def step_to(time: float, end: float) -> float:
+    """A step that does not pass the end by a rounding error, which an FMU may refuse at its stop time."""
+    step = end - time
+    while time + step > end:
+        step = math.nextafter(step, 0)
+    return step
+
+
 class Grid:
     """Row k is at ``start + k * dt``, and the last row is at `stop`. If that is no sample time, `even` is false."""
 
@@ -87,8 +95,8 @@ class Schedule:
             steps = np.diff(times, append=times[-1])
             steps[np.abs(steps - self.finest.dt) <= self.rounding] = self.finest.dt
             if not unfinished:
-                if len(times) > 1:  # the FMUs must not pass the stop time by a rounding error
-                    steps[-2] = times[-1] - times[-2]
+                if len(times) > 1:
+                    steps[-2] = step_to(times[-2], times[-1])
                 yield times, steps, np.append(due, 0)
                 return
             began = perf_counter()

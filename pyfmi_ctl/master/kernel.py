@@ -7,7 +7,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from ctypes import POINTER, addressof, c_double, c_size_t, c_void_p
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +90,7 @@ def _loaded(library: Path) -> Any:
 
 
 class KernelPlayer:
-    """A call runs in C if it is a bare FMI function, or has `native`: a kind and its arguments, as in kernel.c.
+    """A call runs in C if it has `native`, and is otherwise called back in Python.
 
     `rest` has the calls that were left of the instant at which one raised.
     """
@@ -134,20 +134,10 @@ class KernelPlayer:
         if id(calls) not in self._programs:
             operations = np.zeros((len(calls) + 1, 1 + _ARGUMENTS), dtype=np.uintp)
             for operation, call in zip(operations, calls, strict=False):
-                kind, *arguments = _native_form(call)
+                kind, *arguments = getattr(call, "native", ("call", call))
                 operation[: 1 + len(arguments)] = [KINDS.index(kind), *map(_word, arguments)]
             self._programs[id(calls)] = calls, operations
         return int(self._programs[id(calls)][1].ctypes.data)
-
-
-def _native_form(call: Any) -> tuple[Any, ...]:
-    if hasattr(call, "native"):
-        return tuple(call.native)
-    if isinstance(call, partial) and isinstance(call.func, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-        is_step = isinstance(call.args[1], c_double)
-        kind = "step" if is_step else "transfer" if len(call.args) == 4 else "counted transfer"
-        return kind, call.func, *call.args
-    return "call", call
 
 
 def _word(argument: Any) -> int:

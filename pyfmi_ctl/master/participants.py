@@ -6,7 +6,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from ctypes import c_void_p
+from ctypes import addressof, c_void_p
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyfmi_ctl.errors import SimulationError, UsageError, users_line
+from pyfmi_ctl.errors import Error, SimulationError, UsageError, users_line
 from pyfmi_ctl.fmu.stepper import Call
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.parts import INPUTS, Port, Source
@@ -30,6 +30,9 @@ class UsersFault(SimulationError):
     """The user's code raised the exception that is this one's cause."""
 
     def __init__(self, culprit: str, error: Exception) -> None:
+        if isinstance(error, Error):  # ours, which has its cause in words
+            super().__init__(f"{culprit} stopped: {str(error).rstrip('.')}")
+            return
         super().__init__(f"{culprit} raised {type(error).__name__}: {str(error).rstrip('.')} ({users_line(error)})")
 
 
@@ -68,7 +71,8 @@ def controller_calls(layout: Layout, name: str) -> list[Call]:
     slots, measured = [layout.slots[port] for port in inputs], list(map(wiring.variable, inputs))
     measure, law, isfinite = layout.row.unpacker(slots, measured), controller.step, math.isfinite
     (outlet, all_real), store = _outlet(layout, name), _storer(layout, name)
-    pack = struct.Struct(f"{len(outlet)}d").pack_into
+    pack, row = struct.Struct(f"{len(outlet)}d").pack_into, layout.row.bytes
+    offset = addressof(outlet) - addressof(now)
 
     def take(u: Any) -> None:
         try:
@@ -85,7 +89,7 @@ def controller_calls(layout: Layout, name: str) -> list[Call]:
         except Exception as error:
             raise blame(error) from error
         try:  # as `take`, which is too slow to call for the usual tuple
-            pack(outlet, 0, *u)
+            pack(row, offset, *u)
             if type(u) is tuple and all_real and isfinite(sum(u)):
                 return
         except Exception:

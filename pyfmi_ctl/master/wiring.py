@@ -136,7 +136,7 @@ class Wiring:
         if declared := self._declared(port):
             return declared if declared.start is not None else self._started(declared, port)
         if connection is None:
-            found = self._ahead(port) or Variable(name=port.name)
+            found = self._ahead(port) or (self.own[port.name] if port.part == OWN else Variable(name=port.name))
             start = self.own[port.name].start if port.part == OWN else None
             return found if start is None else replace(found, start=start)
         scaled = Renaming(port.name, "", connection.factor, connection.offset)
@@ -177,7 +177,7 @@ class Wiring:
                 found = found if found.start is not None else self._started(found, target)
             if found := found or self._ahead(target):
                 if (connection.factor, connection.offset) == (1, 0) or found.type != "Real":
-                    return found
+                    return found if connection.convert else converted(found, Renaming(port.name, ""))
                 if connection.factor:
                     inverse = 1 / connection.factor, -connection.offset / connection.factor
                     return converted(found, Renaming(port.name, "", *inverse))

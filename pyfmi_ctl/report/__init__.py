@@ -85,7 +85,7 @@ class Report:
         """Add a chart of named (x, y) pairs. `x` and `y` label the axes, and `log` is "x", "y" or "xy"."""
         self._sections[-1].charts.append(Chart(str(title), chart_figure(lines, points, (x, y), log)))
 
-    def claim(self, text: str, figure: float | str, holds: bool) -> None:
+    def claim(self, text: str, figure: float | str, holds: bool | np.bool_) -> None:
         """Add to the table of claims: what is claimed, the figure that this run computed, and the verdict from it."""
         if not isinstance(holds, bool | np.bool_):
             raise UsageError(f"holds must be true or false, not {holds!r:.80}.")
