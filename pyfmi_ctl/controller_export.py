@@ -29,14 +29,14 @@ def build_controller(
     platforms: Sequence[str] = (),
     include_source: bool = True,
 ) -> Path:
-    """Export a `PID` or a `LinearController` as an FMU that needs no Python, and return the file's path.
+    """Export a `PID`, a `LinearController` or an `LQG` as an FMU that needs no Python, and return the file's path.
 
     Its inputs are the measurements, and ``<measurement>_setpoint`` for each set point, which starts at the set point's
     value at time 0. Its outputs are the manipulated inputs. Settings, limits and sample time are parameters.
 
     Parameters
     ----------
-    controller : PID or LinearController
+    controller : PID, LinearController or LQG
     plant : Plant
         Gives the units, the bias and the limits, and what a controller tunes itself on.
     dt : float
@@ -53,7 +53,8 @@ def build_controller(
     owner = next((cls for cls in type(controller).__mro__ if "_exported_law" in vars(cls)), None)
     if owner is None or type(controller).step is not vars(owner)["step"]:
         raise UsageError(
-            f"Only a PID or a LinearController can be exported, and not the Python code of {type(controller).__name__}."
+            "Only a PID, a LinearController or an LQG can be exported, "
+            f"and not the Python code of {type(controller).__name__}."
         )
     started = copy.copy(controller)
     started.start(plant, dt)

@@ -1,14 +1,18 @@
-"""The matrices of a linear system, from whatever form it is given in."""
+"""The matrices of a linear system, from whatever form it is given in, and its frequency response."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.analysis.linear import Matrices
 from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.parameters import finite_number
+
+Complex = NDArray[np.complex128]
 
 
 def matrix(name: str, value: Any, shape: tuple[int, int] | None = None) -> Array:
@@ -29,17 +33,49 @@ def matrix(name: str, value: Any, shape: tuple[int, int] | None = None) -> Array
 
 
 def matrices_of(system: Any) -> tuple[Matrices, float]:
-    """Of a python-control system or a tuple (A, B, C, D), with the sample time, which is 0 for a continuous one."""
-    dt = 0.0
+    """Of a python-control system or a tuple (A, B, C, D[, dt]), with the sample time, which is 0 if it is continuous."""
     if not isinstance(system, tuple | list):
         converted = state_space(system)
-        system, dt = (converted.A, converted.B, converted.C, converted.D), float(converted.dt or 0)
-    if len(system) != 4:
+        system = converted.A, converted.B, converted.C, converted.D, float(converted.dt or 0)
+    if len(system) not in (4, 5):
         raise UsageError(f"A system's matrices are A, B, C and D, but {len(system)} are given.")
     n, m, p = len(matrix("A", system[0])), matrix("B", system[1]).shape[1], len(matrix("C", system[2]))
     d = np.zeros((p, m)) if isinstance(system[3], int | float) and system[3] == 0 else system[3]
     shapes = (n, n), (n, m), (p, n), (p, m)
+    dt = finite_number("dt", system[4], positive=True) if len(system) == 5 and system[4] else 0.0
     return Matrices(*map(matrix, "ABCD", (*system[:3], d), shapes)), dt
+
+
+def strictly_proper(system: Any) -> tuple[Array, Array, Array, float]:
+    """A, B, C and the sample time."""
+    (a, b, c, d), dt = matrices_of(system)
+    if d.any() or not len(a):
+        raise UsageError("The system must have states, and no direct term D.")
+    return a, b, c, dt
+
+
+def instability(poles: NDArray[Any], dt: float) -> Array:
+    """How far each lies beyond the imaginary axis, or the unit circle if there is a sample time."""
+    return np.asarray(np.abs(poles) - 1 if dt else poles.real)
+
+
+def points_of(frequencies: ArrayLike, dt: float) -> Complex:
+    """s, or z if there is a sample time, for frequencies in rad/s."""
+    s = 1j * matrix("frequencies", frequencies).ravel()
+    return np.asarray(np.exp(s * dt) if dt else s)
+
+
+def response(a: Array, b: Array, c: Array, points: Complex) -> Complex:
+    """C (s I - A)^-1 B by point, output and input. One Schur form serves all points."""
+    from scipy import linalg
+
+    triangle, basis = linalg.schur(a, output="complex")
+    left, right, unit = c @ basis, basis.conj().T @ b, np.eye(len(a))
+    try:
+        values = [left @ linalg.solve_triangular(s * unit - triangle, right, check_finite=False) for s in points]
+    except np.linalg.LinAlgError:
+        raise UsageError("One of the frequencies is a pole, where the response is infinite.") from None
+    return np.reshape(values, (len(points), len(c), b.shape[1]))
 
 
 def state_space(system: Any) -> Any:

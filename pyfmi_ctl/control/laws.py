@@ -33,3 +33,19 @@ class LinearLaw(NamedTuple):
     lower: Array
     upper: Array
     setpoints: tuple[Signal | None, ...]
+
+
+class LqgLaw(NamedTuple):
+    """As `LinearLaw`, but `b` and `d` take the measurements less their first values, and `e` takes the errors."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    e: Array
+    w: Array
+    bias: Array
+    lower: Array
+    upper: Array
+    setpoints: tuple[Signal | None, ...]
+    relative: bool

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyfmi_ctl.control.laws import LinearLaw, PidLaw
+from pyfmi_ctl.control.laws import LinearLaw, LqgLaw, PidLaw
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.variables import Variable
 
@@ -57,9 +57,9 @@ algorithm
 """
 _LINEAR = """
   parameter Real {A}[{n}, {n}] = {a} "State to next state";
-  parameter Real {B}[{n}, {p}] = {b} "Errors to next state";
+  parameter Real {B}[{n}, {p}] = {b} "{Driver} to next state";
   parameter Real {C}[{m}, {n}] = {c} "State to outputs";
-  parameter Real {D}[{m}, {p}] = {d} "Errors to outputs";
+  parameter Real {D}[{m}, {p}] = {d} "{Driver} to outputs";{more_parameters}
   parameter Real {W}[{n}, {m}] = {w} "What the limits cut off to next state";
 protected
   discrete Real {state}[{n}](each start=0, each fixed=true);
@@ -70,11 +70,18 @@ algorithm
       {started} := true;
     end if;
     {error} := {targets} - {y};
-    {wanted} := {bias} + {C}*{state} + {D}*{error};
+    {wanted} := {bias} + {C}*{state} + {D}*{driver};
     {limiting}
-    {state} := {A}*{state} + {B}*{error} + {W}*({applied} - {wanted});
+    {state} := {A}*{state} + {B}*{driver}{more_terms} + {W}*({applied} - {wanted});
   end when;
 """
+_BY_ERRORS = {"Driver": "Errors", "driver": "{error}", "more_parameters": "", "more_terms": ""}
+_BY_MEASUREMENTS = {
+    "Driver": "Changes of the measurements",
+    "driver": "({y} - {first})",
+    "more_parameters": '\n  parameter Real {E}[{n}, {p}] = {e} "Errors to next state";',
+    "more_terms": " + {E}*{error}",
+}
 _BLOCK = """block {name} "A sampled controller from pyfmi-ctl"
 {ports}
   parameter Real {sampleTime}(unit="s") = {dt!r} "Time between samples; the first is at the start of the run";
@@ -114,7 +121,7 @@ def identifier(name: str) -> str:
 
 def block_source(
     name: str,
-    law: PidLaw | LinearLaw,
+    law: PidLaw | LinearLaw | LqgLaw,
     measured: Sequence[Variable],
     manipulated: Sequence[Variable],
     starts: Sequence[float],
@@ -122,7 +129,7 @@ def block_source(
 ) -> str:
     """`starts` are the plant's first measurements, which the inputs have until they are set."""
     signals = [law.setpoint] if isinstance(law, PidLaw) else law.setpoints
-    relative = isinstance(law, PidLaw) and law.relative
+    relative = not isinstance(law, LinearLaw) and law.relative
     ys, us = ([identifier(variable.name) for variable in group] for group in (measured, manipulated))
     ports = [*ys, *us, *(f"{y}_setpoint" for y, signal in zip(ys, signals, strict=True) if signal)]
     if twice := [port for port in ports if ports.count(port) > 1]:
@@ -155,6 +162,10 @@ def block_source(
             key: _literal(getattr(law, key) if getattr(law, key).size else np.zeros(shape))
             for key, shape in shapes.items()
         }
+        if isinstance(law, LqgLaw):
+            names["e"] = _literal(law.e)
+        parts = _BY_MEASUREMENTS if isinstance(law, LqgLaw) else _BY_ERRORS
+        names |= {key: part.format_map(names) for key, part in parts.items()}
     names["body"] = (_PID if isinstance(law, PidLaw) else _LINEAR).format_map(names)
     return _BLOCK.format_map(names)
 

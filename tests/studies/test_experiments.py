@@ -14,9 +14,11 @@ def test_plant_swap(cli, tmp_path):
     done = cli("run", "plant_swap", "-o", "out")
     assert (done.returncode, done.stdout, done.stderr) == (0, "out/report.html\n", "")
     summary = pd.read_csv(tmp_path / "out" / "summary.csv")
-    assert list(summary["plant"]) == [*PLANTS, "GrapeJuiceDistributed"]
+    assert list(summary["plant"]) == 2 * [*PLANTS, "GrapeJuiceDistributed"]
     assert np.isfinite(summary[["IAE", "overshoot", "settling_time", "input_movement"]]).all(axis=None)
     assert list(summary.loc[4, ["gain", "integral_time"]]) == list(summary.loc[2, ["gain", "integral_time"]])
+    assert list(summary["input_weight"].notna()) == 5 * [False] + 5 * [True]
+    assert summary.loc[9, "integral_time"] == summary.loc[7, "integral_time"] != summary.loc[8, "integral_time"]
     for run, iae in zip(summary["run"], summary["IAE"], strict=True):
         table = pd.read_csv(tmp_path / "out" / f"{run.replace(' ', '_')}.csv", index_col="time")
         first, last = table.iloc[0], table.iloc[-1]

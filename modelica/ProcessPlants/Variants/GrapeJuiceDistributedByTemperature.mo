@@ -27,6 +27,9 @@ model GrapeJuiceDistributedByTemperature "The grape juice evaporator with cells 
     effect4(final cells=cells));
   Components.SteamByTemperature steam(T=steamTemperature) "Live steam"
     annotation (Placement(transformation(extent={{-90,20},{-70,40}})));
+  Units.Mass holdup[4] = {sum(effect1.M), sum(effect2.M), sum(effect3.M), sum(effect4.M)} "Liquid in each effect";
+  Units.MassFraction concentration[4] = {effect1.X[cells], effect2.X[cells], effect3.X[cells], effect4.X[cells]} "Concentration leaving each effect";
+  Units.Temperature temperature[4] = {effect1.T[cells], effect2.T[cells], effect3.T[cells], effect4.T[cells]} "Temperature leaving each effect";
 equation
   connect(steam.outlet, effect1.steam) annotation (Line(points={{-70,30},{-55,5}}, color={200,60,30}));
   annotation (
@@ -37,5 +40,7 @@ inputs of N. Aros O&ntilde;ate and G. Suarez Segali, <em>Loop Transfer Recovery 
 Process</em>, IntechOpen, 2011: the steam temperature is given, and the steam flow follows.</p>
 <p><strong>This is a plausible benchmark, not a validated plant.</strong> It has that model's assumptions.
 The nominal steam temperature of 100 degC and its limits are assumed too.</p>
+<p><code>holdup</code>, <code>concentration</code> and <code>temperature</code> are the paper's twelve states. They mean the
+same for any number of cells, so one state feedback runs on all of them.</p>
 </html>"));
 end GrapeJuiceDistributedByTemperature;

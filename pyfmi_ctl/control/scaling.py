@@ -1,0 +1,130 @@
+"""A plant's linearisation for design: sampled, and in units in which 1 is a typical change."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
+from pyfmi_ctl.analysis.steady import steady_state
+from pyfmi_ctl.analysis.zeros import balanced
+from pyfmi_ctl.control.reduction import truncated
+from pyfmi_ctl.errors import AnalysisError
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.variables import Variable
+
+_LEAST_SAMPLES = 10
+_STEPS_AN_OCTAVE = 16
+_NO_DECAY = 1e-9  # a sample
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledModel:
+    """x+ = a x + b u and y = c x, in deviations. An input or an output of 1 is its scale in the plant's units.
+
+    The states are not the plant's: to get at one of those, make it an output.
+    `rise_times` says when each output's step response passes 63 % of its peak.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    dt: float
+    input_scales: Array
+    output_scales: Array
+    rise_times: Array
+
+
+def scaled_model(
+    plant: Plant,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    dt: float,
+    scales: Mapping[str, float],
+    disturbances: Sequence[str] = (),
+) -> ScaledModel:
+    """At the steady state of the start inputs, or else at the initial state. The disturbances follow the inputs in b.
+
+    An input that `scales` lacks gets `typical_change`, and an output gets the peak of its response to such inputs.
+    """
+    try:
+        point = steady_state(plant)
+    except AnalysisError:  # as with a drifting state, which does not stand in the way of a design
+        point = None
+    names = [*inputs, *disturbances]
+    a, b, c = truncated(*_sampled(_relevant(linear_matrices(plant, point or "start", names, outputs)), dt))
+    if not len(a):
+        raise AnalysisError("The inputs have no effect on the measurements.")
+    input_scales = np.array([scales.get(name) or typical_change(plant.inputs[name]) for name in names])
+    b = b * input_scales
+    samples, sizes = map(np.array, zip(*_step_sizes(a, b[:, : len(inputs)], c), strict=True))
+    peaks = sizes.max(axis=0)
+    output_scales = np.array(
+        [
+            scales.get(name) or peak or typical_change(plant.variables[name])
+            for name, peak in zip(outputs, peaks, strict=True)
+        ]
+    )
+    rise_times = dt * samples[np.argmax(sizes >= (1 - 1 / math.e) * peaks, axis=0)]
+    return ScaledModel(a, b, c / output_scales[:, None], dt, input_scales, output_scales, rise_times)
+
+
+def typical_change(variable: Variable) -> float:
+    """A tenth of its range, or else a twentieth of its nominal or start value, or else 1."""
+    lower, upper = variable.limits
+    size = abs(variable.nominal or variable.start or 0.0)
+    is_range = 0 < upper - lower < 1e6 * (size or 1.0)  # some tools write a huge number for no limit
+    return (upper - lower) / 10 if is_range else size / 20 or 1.0
+
+
+def _relevant(system: Matrices) -> Matrices:
+    """Without the states that no input reaches or no output depends on. A totaliser would defeat a Riccati equation."""
+    a, b, c, d = system
+    reached, seen, links = b.any(axis=1), c.any(axis=0), a != 0
+    for _ in a:
+        reached, seen = reached | links @ reached, seen | seen @ links
+    kept = reached & seen
+    return Matrices(a[np.ix_(kept, kept)], b[kept], c[:, kept], d)
+
+
+def _sampled(system: Matrices, dt: float) -> tuple[Array, Array, Array]:
+    """With a zero-order hold. A measurement is taken before the new inputs act, so D needs the last ones as states."""
+    from scipy.linalg import expm
+
+    even, sizes = balanced(system)
+    b, c, d = system.b / sizes[:, None], system.c * sizes, system.d
+    n, m = b.shape
+    # The hold is linear in B, whose size would otherwise cost the exponential its accuracy.
+    lengths = np.linalg.norm(b, axis=0) * dt
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    with np.errstate(all="ignore"):
+        held = expm(np.pad(np.hstack([even.a, b / lengths]), ((0, m), (0, 0))) * dt)[:n]
+    if not np.isfinite(held).all():
+        raise AnalysisError(f"The plant runs away within a sample of {dt:g} s.")
+    direct = d.any(axis=0)
+    memory = np.linalg.norm(d[:, direct], axis=0)
+    a = np.pad(held[:, :n], (0, int(direct.sum())))
+    b = np.vstack([held[:, n:] * lengths, np.eye(m)[direct] * memory[:, None]])
+    return a, b, np.hstack([c, d[:, direct] / memory])
+
+
+def _step_sizes(a: Array, b: Array, c: Array) -> Iterator[tuple[int, Array]]:
+    """The sample, and each output's size over the inputs' steps: until it settles, or shows how it drifts away."""
+    rates = -np.log(np.maximum(np.abs(np.linalg.eigvals(a)), 1e-30))
+    slowest = 1 / rates[rates > _NO_DECAY].min(initial=math.inf)
+    if rates.min() < -_NO_DECAY:
+        horizon = -1 / rates.min()
+    else:
+        horizon = max(6 * slowest if rates.min() > _NO_DECAY else slowest, _LEAST_SAMPLES)
+    state, sample, stride = np.zeros(b.shape), 0, 1
+    while True:
+        for _ in range(_STEPS_AN_OCTAVE):
+            state, sample = a @ state + b, sample + stride
+            yield sample, np.linalg.norm(c @ state, axis=1)
+            if sample >= horizon:
+                return
+        a, b, stride = a @ a, a @ b + b, 2 * stride
