@@ -33,7 +33,7 @@ def matrix(name: str, value: Any, shape: tuple[int, int] | None = None) -> Array
 
 
 def matrices_of(system: Any) -> tuple[Matrices, float]:
-    """Of a python-control system or a tuple (A, B, C, D[, dt]), with the sample time, which is 0 if it is continuous."""
+    """Of a python-control system or a tuple (A, B, C, D[, dt]), with the sample time: 0 if it is continuous."""
     if not isinstance(system, tuple | list):
         converted = state_space(system)
         system = converted.A, converted.B, converted.C, converted.D, float(converted.dt or 0)

@@ -75,7 +75,8 @@ def all_pass_factors(system: LTI) -> AllPassFactors:
         slope, offset = _mirror(zero, dt)
         # Along u the system is (zero - s) C (s I - A)^-1 x, which is now divided by the all-pass factor.
         mirrored -= np.outer(slope * a @ x + offset * x + mirrored @ u, u.conj())
-    return AllPassFactors(zeros, mirrored.real * sizes[:, None], states * sizes[:, None], inputs, dt)
+    states *= sizes[:, None]
+    return AllPassFactors(zeros, mirrored.real * sizes[:, None], states, inputs, dt)
 
 
 def _mirror(zero: complex, dt: float) -> tuple[complex, complex]:

@@ -231,18 +231,20 @@ class LQG(Controller):
         """The compensator in the plant's units, with its limits."""
         compensator, scales, outputs = self.compensator, self.scales, self._settings.outputs
         a, b, c, d = compensator._realisation()
-        inputs, held = [plant.inputs[name] for name in self.manipulates], len(self.records)
+        inputs = [plant.inputs[name] for name in self.manipulates]
+        n, m, held = len(compensator.observer_gain), len(inputs), len(self.records)
         by_input = np.array([scales[name] for name in self.manipulates])
         by_output = np.array([[(name == one) / scales[name] for one in self._measured] for name in outputs])
-        b, c, d = b @ by_output, by_input[:, None] * c, by_input[:, None] * d @ by_output
-        e = np.zeros(b.shape)
-        e[-held:], b[-held:] = -b[-held:], 0.0  # the integrals take the errors
-        # The filter is told the applied inputs, and the integrals give up what the limits cut off.
-        w = np.vstack([compensator._b, -np.linalg.pinv(compensator.integral_gain)]) / by_input
+        # Each input keeps its own share of the integral action, and gives up what its limits cut off, so that the
+        # others can go on. The filter is told the applied inputs.
+        w = np.vstack([compensator._b, np.eye(m)])
+        a, c = np.hstack([np.pad(a[:n, :n], ((0, m), (0, 0))), w]), np.hstack([c[:, :n], np.eye(m)])
+        e = np.pad(compensator.integral_gain @ b[n:], ((n, 0), (0, 0))) @ by_output
+        b, d = np.pad(b[:n], ((0, m), (0, 0))) @ by_output, by_input[:, None] * d @ by_output
         bias = np.array([variable.start or 0.0 for variable in inputs], dtype=float)
         lower, upper = np.array([self._limits.get(variable.name, variable.limits) for variable in inputs]).T
-        signals = self._setpoints.signals + (None,) * (len(self._measured) - held)
-        return LqgLaw(a, b, c, d, e, w, bias, lower, upper, signals, self._setpoints.relative)
+        setpoints = self._setpoints.signals + (None,) * (len(self._measured) - held), self._setpoints.relative
+        return LqgLaw(a, b, by_input[:, None] * c, d, e, w / by_input, bias, lower, upper, *setpoints)
 
 
 class _NoDesign(UsageError, AttributeError):

@@ -116,9 +116,13 @@ def _robustness(compensator: Compensator, model: ScaledModel) -> Robustness:
     radius = float(np.abs(poles).max())
     if radius >= 1:
         return Robustness(radius, math.inf)
-    # A narrow peak lies at the frequency of a pole.
+    # A narrow peak lies at the frequency of a pole. The second pass looks closely around the highest point.
     angles = np.union1d(np.geomspace(0.1 * (1 - radius), np.pi, _FREQUENCIES), np.abs(np.angle(poles)))
-    return Robustness(radius, float(np.linalg.norm(compensator.sensitivity(angles / dt, plant), 2, axis=(1, 2)).max()))
+    for _ in range(2):
+        sizes = np.linalg.norm(compensator.sensitivity(angles / dt, plant), 2, axis=(1, 2))
+        top = angles[sizes.argmax()]
+        angles = top * np.linspace(0.95, 1.05, 51)
+    return Robustness(radius, float(sizes.max()))
 
 
 def _require_lasting_effect(a: Array, b: Array, c: Array) -> None:

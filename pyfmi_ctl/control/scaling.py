@@ -19,6 +19,7 @@ from pyfmi_ctl.variables import Variable
 
 _LEAST_SAMPLES = 10
 _STEPS_AN_OCTAVE = 16
+_NO_EFFECT = 1e-4
 _NO_DECAY = 1e-9  # a sample
 
 
@@ -61,12 +62,14 @@ def scaled_model(
         raise AnalysisError("The inputs have no effect on the measurements.")
     input_scales = np.array([scales.get(name) or typical_change(plant.inputs[name]) for name in names])
     b = b * input_scales
-    samples, sizes = map(np.array, zip(*_step_sizes(a, b[:, : len(inputs)], c), strict=True))
+    samples, steps = map(np.array, zip(*_step_responses(a, b, c), strict=True))
+    sizes, disturbed = np.linalg.norm(steps[..., : len(inputs)], axis=2), np.linalg.norm(steps, axis=2).max(axis=0)
     peaks = sizes.max(axis=0)
+    reaches = np.where(peaks > _NO_EFFECT * disturbed, peaks, disturbed)  # a disturbance may be measured too
     output_scales = np.array(
         [
-            scales.get(name) or peak or typical_change(plant.variables[name])
-            for name, peak in zip(outputs, peaks, strict=True)
+            scales.get(name) or reach or typical_change(plant.variables[name])
+            for name, reach in zip(outputs, reaches, strict=True)
         ]
     )
     rise_times = dt * samples[np.argmax(sizes >= (1 - 1 / math.e) * peaks, axis=0)]
@@ -112,8 +115,8 @@ def _sampled(system: Matrices, dt: float) -> tuple[Array, Array, Array]:
     return a, b, np.hstack([c, d[:, direct] / memory])
 
 
-def _step_sizes(a: Array, b: Array, c: Array) -> Iterator[tuple[int, Array]]:
-    """The sample, and each output's size over the inputs' steps: until it settles, or shows how it drifts away."""
+def _step_responses(a: Array, b: Array, c: Array) -> Iterator[tuple[int, Array]]:
+    """Ever fewer samples with the responses there: until they settle, or show how they drift away."""
     rates = -np.log(np.maximum(np.abs(np.linalg.eigvals(a)), 1e-30))
     slowest = 1 / rates[rates > _NO_DECAY].min(initial=math.inf)
     if rates.min() < -_NO_DECAY:
@@ -124,7 +127,7 @@ def _step_sizes(a: Array, b: Array, c: Array) -> Iterator[tuple[int, Array]]:
     while True:
         for _ in range(_STEPS_AN_OCTAVE):
             state, sample = a @ state + b, sample + stride
-            yield sample, np.linalg.norm(c @ state, axis=1)
+            yield sample, c @ state
             if sample >= horizon:
                 return
         a, b, stride = a @ a, a @ b + b, 2 * stride
