@@ -1,8 +1,8 @@
 """Loop transfer recovery on the grape juice evaporator.
 
 After Aros Oñate and Suarez Segali (2011). The feed flow and the steam temperature hold the first effect's temperature
-and the product concentration. LQR, LQG and LTR are designed on the lumped model, and run on it and on the distributed
-one. The paper gives no plant data and no tuning: both are assumed, so the verdicts are for this benchmark alone.
+T1 and the product concentration X4. LQR, LQG and LTR are designed on the lumped model, and run on it and on the
+distributed one. The paper gives no plant data and no tuning: both are assumed, so the verdicts are for this benchmark.
 """
 
 from typing import Any
@@ -67,7 +67,7 @@ def open_loop(report: fc.Report, plants: dict[str, fc.Plant]) -> None:
 
 
 def disturbed(plant: fc.Plant, controller: LQG, sign: int) -> fc.Result:
-    loop = fc.System(plant.name)
+    loop = fc.System(plant.name.removesuffix("ByTemperature"))
     loop.add("plant", plant)
     loop.add("lqg", controller, plant="plant")
     for seed, (name, std) in enumerate(NOISE.items()):
@@ -85,11 +85,13 @@ def disturbed(plant: fc.Plant, controller: LQG, sign: int) -> fc.Result:
 
 def closed_loop(report: fc.Report, plants: dict[str, fc.Plant]) -> None:
     rows, errors, moves = [], {}, {}
+    shown = [f"plant.{T1}", f"plant.{X4}", f"lqg.{STEAM}", f"lqg.{FEED}"]
     for kind, plant in plants.items():
         report.section(
             f"Closed loop on the {kind} plant",
             "The feed concentration steps by 5 % after 50 minutes and the feed temperature after 100, and both are "
-            "noisy, as are the sensors of T1 and X4. LTR has q = 0.1. The trends show the steps upwards.",
+            "noisy, as are the sensors of T1 and X4. LTR has q = 0.1, and its two more sensors, of the first holdup "
+            "and the second concentration, give partial state feedback. The trends show the steps upwards.",
         )
         steady = fc.steady_state(plant).outputs
         for name, settings in CONTROLLERS.items():
@@ -105,7 +107,7 @@ def closed_loop(report: fc.Report, plants: dict[str, fc.Plant]) -> None:
                     | {f"{SHOWN[u][0]} moves ({SHOWN[u][1]})": moved[u] for u in moved}
                 )
                 if sign > 0:  # with no set point change, there is no overshoot to judge
-                    report.add(f"{name}, {kind}", run, until=0, show=[f"plant.{port}" for port in SHOWN])
+                    report.add(f"{name}, {kind}", run, until=0, show=shown)
     report.section("Errors and effort", "Unlike the summary's, these errors are those of the true outputs.")
     report.table("Closed loops", rows)
 
