@@ -1,0 +1,59 @@
+"""A plan for flat outputs, and the states that it decides."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from pyfmi_ctl.control.planning.inversion import Inversion
+from pyfmi_ctl.control.planning.model import AffineModel, plan_symbols
+from pyfmi_ctl.control.planning.tracking import Reference
+from pyfmi_ctl.control.planning.transfer import derivatives
+from pyfmi_ctl.errors import AnalysisError, listing
+from pyfmi_ctl.signals import Signal, Table
+
+_NEWTON_STEPS = 2  # each doubles the digits of a guess that has four or more
+
+
+class FlatPlan:
+    """`planned` has, for each flat output, the symbols of its plan up to the derivative that the inputs act on."""
+
+    def __init__(self, model: AffineModel, plan: Mapping[str, Signal]) -> None:
+        import casadi as ca
+
+        self._model, self._plan, self.chains = model, plan, model.chains(plan)
+        degrees = self.chains.degrees
+        if sum(degrees) != len(model.states):
+            raise AnalysisError(
+                f"{model.plant.name} is not flat in {listing(list(plan))} by static feedback: the relative degrees "
+                f"add up to {sum(degrees)}, and there are {len(model.states)} states."
+            )
+        columns = {name: derivatives(plan[name], r, name) for name, r in zip(plan, degrees, strict=True)}
+        self.planned = plan_symbols(columns)
+        setpoints = {name: symbols[0] for name, symbols in zip(plan, self.planned, strict=True)}
+        self.reference = Reference(list(itertools.chain(*columns.values())), ca.vertcat(*self.planned), setpoints)
+
+    def states(self) -> tuple[Any, Any, Reference]:
+        """The planned states and their rates, and the reference that they are expressions of.
+
+        They solve "the outputs and their derivatives are as planned" by Newton's method, from a table of guesses.
+        """
+        import casadi as ca
+
+        model, motion = self._model, Inversion(self._model, self._plan)
+        if motion.singularity:
+            time, cause = motion.singularity
+            raise AnalysisError(f"The plan decides no states beyond t = {time:.6g} s: {cause}.")
+        coordinates = ca.vertcat(*itertools.chain(*self.chains.derivatives))
+        values = ca.vertcat(*(symbols[:-1] for symbols in self.planned))
+        rates = ca.vertcat(*(symbols[1:] for symbols in self.planned))
+        jacobian = ca.jacobian(coordinates, model.x)
+        improved = model.x - ca.solve(jacobian, coordinates - values)
+        states = guess = ca.SX.sym("guess", len(model.states))
+        for _ in range(_NEWTON_STEPS):
+            states = ca.substitute(improved, model.x, states)
+        state_rates = ca.substitute(ca.solve(jacobian, rates - ca.jacobian(coordinates, model.t)), model.x, states)
+        signals, symbols, setpoints = self.reference
+        guesses = [Table(motion.times, column) for column in motion.states]
+        return states, state_rates, Reference([*signals, *guesses], ca.vertcat(symbols, guess), setpoints)
