@@ -41,11 +41,13 @@ class FlatPlan:
         """
         import casadi as ca
 
-        model, motion = self._model, Inversion(self._model, self._plan)
+        model, coordinates = self._model, ca.vertcat(*itertools.chain(*self.chains.derivatives))
+        if ca.depends_on(coordinates, model.t):  # the table of guesses could not end
+            raise AnalysisError(f"The flat outputs of {model.plant.name} decide its states only together with time.")
+        motion = Inversion(model, self._plan)
         if motion.singularity:
             time, cause = motion.singularity
             raise AnalysisError(f"The plan decides no states beyond t = {time:.6g} s: {cause}.")
-        coordinates = ca.vertcat(*itertools.chain(*self.chains.derivatives))
         values = ca.vertcat(*(symbols[:-1] for symbols in self.planned))
         rates = ca.vertcat(*(symbols[1:] for symbols in self.planned))
         jacobian = ca.jacobian(coordinates, model.x)
@@ -53,7 +55,7 @@ class FlatPlan:
         states = guess = ca.SX.sym("guess", len(model.states))
         for _ in range(_NEWTON_STEPS):
             states = ca.substitute(improved, model.x, states)
-        state_rates = ca.substitute(ca.solve(jacobian, rates - ca.jacobian(coordinates, model.t)), model.x, states)
+        state_rates = ca.substitute(ca.solve(jacobian, rates), model.x, states)
         signals, symbols, setpoints = self.reference
         guesses = [Table(motion.times, column) for column in motion.states]
         return states, state_rates, Reference([*signals, *guesses], ca.vertcat(symbols, guess), setpoints)

@@ -126,7 +126,8 @@ class Inversion:
             atol=0.01 * _TOLERANCE * np.abs(sizes),
             max_step=(end - begin) / 20,
         )
-        times, steps = [begin], []
+        times = [begin]
+        steps: list[Any] = []
         with warnings.catch_warnings(action="ignore"):  # a failure is reported as a singularity
             while solver.status == "running" and len(steps) < _MOST_STEPS:
                 if solver.step() is not None or solver.t <= times[-1] or not np.isfinite(solver.y).all():

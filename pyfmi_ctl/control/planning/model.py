@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyfmi_ctl.analysis.equations import require_real
 from pyfmi_ctl.analysis.symbolic import dynamics, require_explicit
 from pyfmi_ctl.errors import AnalysisError, UsageError, listing
@@ -105,7 +107,6 @@ def plan_symbols(columns: Mapping[str, Sequence[Any]]) -> list[Any]:
 def linearising_rates(chains: Chains, planned: Sequence[Any], poles: Sequence[Sequence[complex]]) -> Any:
     """What ``decoupling u`` must be for each output's error to follow a linear equation with the given poles."""
     import casadi as ca
-    import numpy as np
 
     wanted = []
     for chain, reference, roots in zip(chains.derivatives, planned, poles, strict=True):
@@ -122,9 +123,7 @@ def limited_inputs(matrix: Any, wanted: Any, lower: Any, upper: Any, compensate:
     import casadi as ca
 
     count, rows, columns, row_ends, column_ends, *_ = matrix.sparsity().btf()
-    blocks = [
-        (rows[row_ends[k] : row_ends[k + 1]], columns[column_ends[k] : column_ends[k + 1]]) for k in range(count)
-    ]
+    blocks = [(rows[row_ends[k] : row_ends[k + 1]], columns[column_ends[k] : column_ends[k + 1]]) for k in range(count)]
     # Whichever triangle the blocks form, start where no other input is needed.
     if any(matrix[early[0], late[1]].nnz() for early, late in itertools.combinations(blocks, 2)):
         blocks.reverse()

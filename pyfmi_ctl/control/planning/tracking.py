@@ -91,6 +91,9 @@ class Tracker(Controller):
         # The limits would hide a demand that is NaN or infinite, so its sum comes out too.
         results = [ca.vertcat(ca.sum1(law.demanded), law.applied, *records.values()), law.update]
         self._function = ca.Function("law", arguments, list(map(ca.densify, results)), {"cse": True})
+        self._inputs = slice(1, 1 + len(self.manipulates))
+        self._recorded = slice(self._inputs.stop, None)
+        self._values: tuple[float, ...] = (math.nan,) * self._function.nnz_out(0)
 
     def check_plan(self, *, limits: Limits | None = None, stop: float | None = None) -> PlanCheck:
         """`check_plan` on the design model, with the controller's own limits and singularities. `limits` adds more."""
@@ -107,9 +110,6 @@ class Tracker(Controller):
                 )
         lower, upper = zip(*(self._given_limits.get(n, plant.inputs[n].limits) for n in self.manipulates), strict=True)
         self._step = self._prepared(finite_number("dt", dt, positive=True), lower, upper)
-        self._inputs = slice(1, 1 + len(self.manipulates))
-        self._recorded = slice(self._inputs.stop, None)
-        self._values: tuple[float, ...] = (math.nan,) * self._function.nnz_out(0)
 
     def _prepared(self, dt: float, lower: Sequence[float], upper: Sequence[float]) -> _Step:
         function = self._function
