@@ -66,7 +66,8 @@ def test_bad_transfers(changes, message):
         Transfer(**{"at": 0, "duration": 1} | changes)
 
 
-def test_a_bad_order():
+def test_orders_beyond_the_degree_and_below_zero():
+    assert Transfer(at=0, duration=1e-3).derivative(200)(5e-4) == 0
     with pytest.raises(fc.UsageError, match="order must be a whole number"):
         Transfer(at=0, duration=1).derivative(-1)
 
@@ -116,6 +117,11 @@ def test_every_violation_is_found_and_a_plan_may_rest_on_a_limit(lag):
     )
     assert check_plan(lag, {"y": 200}, ["u"])
     assert str(check_plan(lag, {"y": 202}, ["u"])).startswith("u is above its limit of 100 from t = 0 s")
+
+
+def test_a_short_transfer_is_not_lost_in_a_long_plan(lag):
+    check = check_plan(lag, {"y": Transfer(at=1e9, duration=0.01, smoothness=1)}, ["u"])
+    assert check.violations[0].worst == approx((5 * 1.5 / 0.01 + 0.5) / 2, rel=1e-3)
 
 
 @pytest.fixture(scope="module")

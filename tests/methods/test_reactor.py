@@ -144,6 +144,7 @@ def test_an_empty_reactor_is_no_singularity_and_a_copy_runs_alike(laws, name):
     plant = started_at(0, 0, 467.8)
     result = fc.simulate(plant, laws[name], stop=1500, dt=0.1)
     assert TO_STATES * [result[state][-1] for state in STATES] == approx([0.71596023, 0.29, 337.1], rel=1e-5)
+    assert fc.score(result, measure="temperature").manipulate == "heating"
     again = fc.simulate(plant, pickle.loads(pickle.dumps(laws[name])), stop=100, dt=0.1)
     assert (again["heating"] == result["heating"][:1001]).all()
 

@@ -105,7 +105,7 @@ class Inversion:
         if reached > begin and (found := self._first_zero(course, times)):
             self.singularity = found
         elif reached < end:
-            self.singularity = reached, "no finite input follows the plan any further"
+            self.singularity = reached, "the model's inverse cannot be followed any further"
         times = times[1:][times[1:] < self.singularity[0]] if self.singularity else times[1:]
         if len(times):
             self.times, self.states = np.append(self.times, times), np.hstack([self.states, course(times)])
@@ -167,7 +167,7 @@ def _pieces(plan: Mapping[str, Signal], start: float, stop: float | None) -> lis
     ends = [start]
     for time in [*times, stop]:
         # Knots that differ by rounding are one.
-        if time <= stop and time - ends[-1] > 1e-10 * (stop - start):
+        if time <= stop and time - ends[-1] > 1e-13 * max(abs(start), abs(time)):
             ends.append(time)
     return list(itertools.pairwise(ends))
 

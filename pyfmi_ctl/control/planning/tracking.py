@@ -80,9 +80,10 @@ class Tracker(Controller):
     def _adopt(self, model: AffineModel, reference: Reference, settings: Settings, law: Law) -> None:
         import casadi as ca
 
-        # Planned variables that are no states are measured for the report alone.
-        self.measures = tuple(dict.fromkeys([*model.states, *reference.setpoints]))
-        measured = ca.vertcat(model.x, ca.SX.sym("unused", len(self.measures) - len(model.states)))
+        # Reports pair the planned variables with the inputs in order. One that is no state is measured for them alone.
+        self.measures = tuple(dict.fromkeys([*reference.setpoints, *model.states]))
+        states = dict(zip(model.states, ca.vertsplit(model.x), strict=True))
+        measured = ca.vertcat(*(states[name] if name in states else ca.SX.sym(name) for name in self.measures))
         records = {name + SETPOINT_SUFFIX: value for name, value in reference.setpoints.items()}
         records |= {f"{name}.demand": law.demanded[k] for k, name in enumerate(self.manipulates)}
         records |= law.records

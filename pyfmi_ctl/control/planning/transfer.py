@@ -57,6 +57,8 @@ class Transfer(Signal):
         """A time derivative, as a signal. Where it jumps, it has the value that follows the jump."""
         if not _is_count(order):
             raise UsageError(f"order must be a whole number from 0 up, not {order!r}.")
+        if order > sum(self._ends) + 1:  # the polynomial's degree
+            return _Constant(0.0)
         return _Derivative(self, int(order)) if order else self
 
     @property
