@@ -121,7 +121,14 @@ def test_every_violation_is_found_and_a_plan_may_rest_on_a_limit(lag):
 
 def test_a_short_transfer_is_not_lost_in_a_long_plan(lag):
     check = check_plan(lag, {"y": Transfer(at=1e9, duration=0.01, smoothness=1)}, ["u"])
+    assert check.singular_at is None
     assert check.violations[0].worst == approx((5 * 1.5 / 0.01 + 0.5) / 2, rel=1e-3)
+
+
+@pytest.mark.parametrize(("at", "duration"), [(1e4, 0.01), (1e4, 100), (1.7e9, 100), (1.7e9, 1e6)])
+def test_the_corners_of_a_ramp_are_no_singularities(lag, at, duration):
+    check = check_plan(lag, {"y": Transfer(at=at, duration=duration, after=1e5, smoothness=0)}, ["u"])
+    assert (check.singular_at, check.result["y"][-1]) == (None, approx(1e5))
 
 
 @pytest.fixture(scope="module")

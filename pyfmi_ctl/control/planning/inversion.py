@@ -12,7 +12,7 @@ import numpy as np
 from pyfmi_ctl.analysis.equations import Array, start_time
 from pyfmi_ctl.analysis.steady import steady_state
 from pyfmi_ctl.control.planning.model import AffineModel, linearising_rates, plan_symbols
-from pyfmi_ctl.control.planning.transfer import derivatives, knots
+from pyfmi_ctl.control.planning.transfer import counted_from, derivatives, knots
 from pyfmi_ctl.errors import ModelWarning, UsageError
 from pyfmi_ctl.parameters import finite_number
 from pyfmi_ctl.signals import Signal
@@ -83,15 +83,16 @@ class Inversion:
         rate = float(np.linalg.eigvals(ends.T.reshape(2, size, size)).real.max())
         return rate if rate > 1e-6 * self._feedback else 0.0
 
-    def _prepared(self, expressions: Sequence[Any]) -> Callable[[Array, Array], Array]:
+    def _prepared(self, expressions: Sequence[Any], origin: float = 0.0) -> Callable[[Array, Array], Array]:
         import casadi as ca
 
         column = ca.substitute(ca.vertcat(*expressions), self._model.u, self._inputs)
         function = ca.Function("along_plan", self._arguments, [column])
+        signals = [counted_from(signal, origin) for signal in self._signals]
 
         def evaluate(times: Array, states: Array) -> Array:
-            planned = np.array([signal._sample(times) for signal in self._signals])
-            return np.asarray(function(times[None], states, planned).full())
+            planned = np.array([signal._sample(times) for signal in signals])
+            return np.asarray(function(origin + times[None], states, planned).full())
 
         return evaluate
 
@@ -115,18 +116,21 @@ class Inversion:
         from scipy.integrate import LSODA, OdeSolution
 
         model, first = self._model, self.states[:, -1]
-        rates = self._prepared([model.rates])
+        # Time counts from 0 here: the rounding of a late time would be noise to the solver.
+        rates = self._prepared([model.rates], begin)
+        # The plan's derivatives may jump at a knot, so the solver sees them from within this piece alone.
+        inset = 1e-13 * (end - begin) + 2 * np.spacing(max(abs(begin), abs(end)))
         sizes = np.array([model.plant.variables[name].nominal or 1.0 for name in model.states])
         solver = LSODA(
-            lambda t, x: rates(np.array([t]), x[:, None])[:, 0],
-            begin,
+            lambda t, x: rates(np.clip([t], inset, end - begin - inset), x[:, None])[:, 0],
+            0.0,
             first.copy(),
-            end,
+            end - begin,
             rtol=_TOLERANCE,
             atol=0.01 * _TOLERANCE * np.abs(sizes),
             max_step=(end - begin) / 20,
         )
-        times = [begin]
+        times = [0.0]
         steps: list[Any] = []
         with warnings.catch_warnings(action="ignore"):  # a failure is reported as a singularity
             while solver.status == "running" and len(steps) < _MOST_STEPS:
@@ -134,7 +138,9 @@ class Inversion:
                     break
                 times.append(solver.t)
                 steps.append(solver.dense_output())
-        return steps and OdeSolution(times, steps), float(times[-1])
+        solution = OdeSolution(times, steps) if steps else None
+        reached = end if times[-1] == end - begin else begin + times[-1]
+        return solution and (lambda at: solution(np.subtract(at, begin))), reached
 
     def _first_zero(self, course: Any, times: Array) -> tuple[float, str] | None:
         from scipy.optimize import brentq, minimize_scalar

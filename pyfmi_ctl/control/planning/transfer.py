@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from numbers import Integral
 from typing import Any
@@ -150,6 +150,17 @@ def _derivative(signal: Signal, order: int) -> Signal:
         return _Combination(signal.operation, _derivative(left, order), right)
     terms = (_derivative(left, k) * _derivative(right, order - k) * math.comb(order, k) for k in range(order + 1))
     return sum(terms, _Constant(0.0))
+
+
+def counted_from(signal: Signal, origin: float) -> Signal:
+    """A plan or one of its derivatives, as a function of the time since `origin`."""
+    if isinstance(signal, Transfer):
+        return replace(signal, at=signal.at - origin)
+    if isinstance(signal, _Derivative):
+        return _Derivative(replace(signal.transfer, at=signal.transfer.at - origin), signal.order)
+    if isinstance(signal, _Combination):
+        return _Combination(signal.operation, counted_from(signal.left, origin), counted_from(signal.right, origin))
+    return signal
 
 
 def _transfers(signal: Signal) -> list[Transfer]:
