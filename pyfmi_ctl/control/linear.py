@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.analysis.matrices import state_space
 from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
 from pyfmi_ctl.control.laws import LinearLaw
 from pyfmi_ctl.errors import AnalysisError, UsageError, unknown_name
@@ -54,7 +55,7 @@ class LinearController(Controller):
     ) -> None:
         self.measures, self.manipulates = names_in(measures, "measures"), names_in(manipulates, "manipulates")
         self.records = tuple(name + SETPOINT_SUFFIX for name in self.measures)
-        system = _state_space(system)
+        system = state_space(system)
         self._system = system.A, system.B, system.C, system.D, system.dt  # which, unlike the system, can be pickled
         if (system.ninputs, system.noutputs) != (len(self.measures), len(self.manipulates)):
             raise UsageError(
@@ -119,22 +120,6 @@ class LinearController(Controller):
 
     def _exported_law(self) -> LinearLaw:
         return self._law
-
-
-def _state_space(system: Any) -> Any:
-    import control
-
-    if not isinstance(system, control.StateSpace | control.TransferFunction):
-        raise UsageError(
-            f"The system must be a StateSpace or a TransferFunction of python-control, not {system!r:.80}."
-        )
-    try:
-        converted = control.ss(system)
-    except (ValueError, NotImplementedError) as error:
-        raise UsageError(f"The system has no state-space form: {str(error).rstrip('.')}.") from error
-    if not all(np.isfinite(matrix).all() for matrix in (converted.A, converted.B, converted.C, converted.D)):
-        raise UsageError("The system's matrices must be finite.")
-    return converted
 
 
 def _tracking_gain(a: Array, b: Array, c: Array, d: Array) -> Array:
