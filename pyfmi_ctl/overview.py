@@ -32,7 +32,7 @@ def library_overview() -> str:
         (name, classes_in(file.read_text(encoding="utf-8"))[0].description) for name, file in library_plants().items()
     ]
     experiments = [(name, title_of(script)) for name, script in bundled_experiments().items()]
-    return "\n\n".join([_table("Plants", plants), _table("Experiments", experiments)])
+    return "\n\n".join([text_table("Plants", plants), text_table("Experiments", experiments)])
 
 
 def plant_overview(plant: Plant) -> str:
@@ -50,7 +50,7 @@ def plant_overview(plant: Plant) -> str:
     settings = {"startTime": "start", "stopTime": "stop", "stepSize": "dt", "tolerance": "tolerance"}
     given = {label: getattr(description.defaultExperiment, key, None) for key, label in settings.items()}
     facts.append(("Experiment", ", ".join(f"{k} {float(v):g}" for k, v in given.items() if v is not None)))
-    tables = [_table(f"{plant.name}: {plant.description}" if plant.description else plant.name, facts)]
+    tables = [text_table(f"{plant.name}: {plant.description}" if plant.description else plant.name, facts)]
     structural = [variable for name, variable in plant.variables.items() if is_exported_structure(plant, name)]
     for title, variables in (
         ("Inputs", plant.inputs.values()),
@@ -61,7 +61,7 @@ def plant_overview(plant: Plant) -> str:
     ):
         if variables:
             header = ("name", "value", "unit", "min", "max", "displayed", "description")
-            tables.append(_table(title, [header, *map(_variable_row, variables)]))
+            tables.append(text_table(title, [header, *map(_variable_row, variables)]))
     return "\n\n".join(tables)
 
 
@@ -69,15 +69,20 @@ def _variable_row(variable: Variable) -> tuple[str, ...]:
     def text(value: object) -> str:
         return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
-    displayed = variable.display_unit if variable.display_unit != variable.unit else ""
-    if displayed and variable.start is not None:
-        displayed = f"{variable.start * variable.display_factor + variable.display_offset:.6g} {displayed}"
     unit = variable.unit or ("" if variable.type == "Real" else variable.type)
     start, lower, upper = map(text, (variable.start, variable.min, variable.max))
-    return variable.name, start, unit, lower, upper, displayed, variable.description
+    return variable.name, start, unit, lower, upper, displayed(variable, variable.start), variable.description
 
 
-def _table(title: str, rows: Iterable[Sequence[str]]) -> str:
+def displayed(variable: Variable, value: float | None) -> str:
+    """The value in the display unit, if that is not the unit itself."""
+    unit = variable.display_unit if variable.display_unit != variable.unit else ""
+    if not unit or value is None:
+        return unit
+    return f"{value * variable.display_factor + variable.display_offset:.6g} {unit}"
+
+
+def text_table(title: str, rows: Iterable[Sequence[str]]) -> str:
     cells = [[" ".join(printable(cell).split()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]

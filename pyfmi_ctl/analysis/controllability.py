@@ -1,0 +1,179 @@
+"""The Hermes-Sussmann test of small-time local controllability."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyfmi_ctl.analysis.fields import Field, Fields, Point, chosen_inputs
+from pyfmi_ctl.analysis.formulas import NOUGHT, UNITY, Node
+from pyfmi_ctl.analysis.reachability import SIZE_LIMIT, check_counts, plant_rank
+from pyfmi_ctl.analysis.symbolic import dynamics
+from pyfmi_ctl.analysis.uncertain import Span
+from pyfmi_ctl.errors import AnalysisError
+from pyfmi_ctl.fmu.plant import Plant
+
+__all__ = ["Controllability", "local_controllability"]
+
+# A field's Taylor coefficients at the point, by component and by the sorted variables of the monomial.
+_Series = dict[tuple[int, tuple[int, ...]], Node]
+
+
+@dataclass(frozen=True)
+class Controllability:
+    """What `local_controllability` found.
+
+    Attributes
+    ----------
+    controllable : bool or None
+        True if the test passes, False if the plant is not even strongly reachable, and None if that is left open.
+    dimensions : tuple of int
+        Those of S1, S2, ..., where the brackets in Sk hold the inputs at most k times. The first is the Kalman rank.
+    reason : str
+    """
+
+    controllable: bool | None
+    dimensions: tuple[int, ...]
+    reason: str
+
+    def __str__(self) -> str:
+        verdicts = {True: "Locally controllable", False: "Not locally controllable", None: "Inconclusive"}
+        return f"{verdicts[self.controllable]}. {self.reason}"
+
+
+def local_controllability(
+    plant: Plant,
+    at: Point = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    order: int = 5,
+    size_limit: int = SIZE_LIMIT,
+) -> Controllability:
+    """Test whether the inputs can take a plant from a steady state to all states around it, in any short time.
+
+    It can if some Sk is the whole state space, and no even k adds a dimension. That is sufficient, but not necessary.
+
+    Parameters
+    ----------
+    plant, at, inputs, size_limit
+        As for `reachability_rank`. The point must be a steady state.
+    order : int, optional
+        The greatest k.
+    """
+    check_counts(order=order, size_limit=size_limit)
+    fields = Fields(dynamics(plant), at, chosen_inputs(plant, inputs), size_limit)
+    _require_rest(fields)
+    size, dimensions, stopped = len(fields.states), [], ""
+    bound = plant_rank(fields, size).upper_bound
+    fields.formulas.budget.renew()
+    try:
+        while len(dimensions) < order:
+            is_final = dimensions[-1:] == [bound]
+            dimensions.append(bound if is_final else _Expansion(fields).dimension(len(dimensions) + 1))
+    except AnalysisError as error:
+        stopped = f"{error} at S{len(dimensions) + 1}."
+    if bound < size:
+        return Controllability(False, tuple(dimensions), f"At most {bound} of {size} dimensions can be reached.")
+    if doubt := _doubt(dimensions, size, stopped) or _input_at_limit(fields):
+        return Controllability(None, tuple(dimensions), doubt)
+    full = dimensions.index(size) + 1
+    reason = "Its linearisation is controllable." if full == 1 else f"S{full} is full, and no even order adds to it."
+    return Controllability(True, tuple(dimensions), reason)
+
+
+def _require_rest(fields: Fields) -> None:
+    name = fields.plant.name
+    if fields.depend_on([fields.drift], fields.time):
+        raise AnalysisError(f"The test needs a steady state, and the equations of {name} depend on time.")
+    for index, rate in fields.here.of(fields.drift).items():
+        if rate:
+            raise AnalysisError(
+                f"The test needs a steady state, and {name} has der({fields.states[index]}) = {float(rate):g} here."
+            )
+
+
+def _doubt(dimensions: Sequence[int], size: int, stopped: str) -> str:
+    for even in range(2, len(dimensions) + 1, 2):
+        if dimensions[even - 1] > dimensions[even - 2]:
+            return f"S{even} adds a direction, which the inputs may be able to move in one way only."
+    if size not in dimensions:
+        return stopped or f"S{len(dimensions)} has only {dimensions[-1]} of {size} dimensions."
+    return ""
+
+
+def _input_at_limit(fields: Fields) -> str:
+    for index, name in enumerate(fields.inputs, len(fields.states)):
+        value, (lower, upper) = fields.here.point[index], fields.plant.inputs[name].limits
+        if not lower < value < upper:
+            return f"The test would pass if {name} = {value:g} could move both ways in {lower:g} to {upper:g}."
+    return ""
+
+
+class _Expansion:
+    """Brackets of truncated Taylor series.
+
+    Sk holds brackets of any length. But the drift is zero at the point, so only a bracket with an input's field uses up
+    a degree of the series. Series of a fixed degree span a finite space, and so the search ends with nothing missed.
+    """
+
+    def __init__(self, fields: Fields) -> None:
+        self._fields, self._formulas = fields, fields.formulas
+        controls, curved = fields.controls()
+        # An input that is not affine becomes a state, and its rate of change the input.
+        self._controls = [{curved[name]: UNITY} if name in curved else field for name, field in controls.items()]
+        self._added = len(curved)
+        self._partials = {at: fields.along({at: UNITY}) for at in (*range(len(fields.states)), *curved.values())}
+
+    def dimension(self, order: int) -> int:
+        drift = {key: node for key, node in self._series(self._fields.drift, order).items() if key[1]}
+        controls = [self._series(field, order - 1) for field in self._controls]
+        values, waiting = Span(self._formulas.budget), list(controls)
+        for degree in reversed(range(order)):
+            kept = self._closure(waiting, drift, degree)
+            for series in kept:
+                values.add(self._fields.here.of({at: node for (at, powers), node in series.items() if not powers}))
+            waiting = [self._bracket(g, series, degree - 1) for g in controls for series in kept if degree]
+        return len(values) - self._added
+
+    def _closure(self, waiting: list[_Series], drift: _Series, degree: int) -> list[_Series]:
+        """A basis of these series and all their brackets with the drift."""
+        span, kept = Span(self._formulas.budget), []
+        places: dict[tuple[int, tuple[int, ...]], int] = {}
+        for series in waiting:  # which grows
+            if span.add(self._fields.here.of({places.setdefault(key, len(places)): c for key, c in series.items()})):
+                kept.append(series)
+                waiting.append(self._bracket(drift, series, degree))
+        if span.is_strained and len(span) < len(places):
+            raise AnalysisError("Rounding errors hide any further direction")
+        return kept
+
+    def _series(self, field: Field, degree: int) -> _Series:
+        f = self._formulas
+        layer: _Series = {(at, ()): node for at, node in field.items()}
+        series = dict(layer)
+        for _ in range(degree):
+            layer = {
+                (at, (*powers, by)): f.divide(partial(node), f.constant(powers.count(by) + 1))
+                for (at, powers), node in layer.items()
+                for by, partial in self._partials.items()
+                if (not powers or by >= powers[-1]) and partial(node) != NOUGHT
+            }
+            series |= layer
+        if not all(self._fields.here[node].is_finite for node in series.values()):
+            raise AnalysisError("The equations are not smooth at this point, which shows")
+        return {key: node for key, node in series.items() if self._fields.here[node].value}
+
+    def _bracket(self, a: _Series, b: _Series, degree: int) -> _Series:
+        f, result = self._formulas, defaultdict[tuple[int, tuple[int, ...]], Node](int)
+        for derived, direction, combine in ((b, a, f.add), (a, b, f.subtract)):
+            components = defaultdict(list)
+            for (at, powers), node in direction.items():
+                components[at].append((powers, node))
+            for (at, powers), node in derived.items():
+                for place, by in enumerate(powers):
+                    for others, factor in components[by]:
+                        if len(powers) - 1 + len(others) <= degree:
+                            key = at, tuple(sorted((*powers[:place], *powers[place + 1 :], *others)))
+                            result[key] = combine(result[key], f.multiply(node, factor))
+        return {key: node for key, node in result.items() if node != NOUGHT}

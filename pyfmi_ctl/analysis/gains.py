@@ -1,0 +1,105 @@
+"""Poles, steady-state gains and the relative gain array of a linear model, which may integrate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.analysis.linear import Matrices
+from pyfmi_ctl.errors import AnalysisError
+
+_SINGULAR = 1e-12  # a matrix is singular if changing its entries by this share can make it so
+_CANCELLED = 1e-9  # a sum is zero if it is this share of its terms
+
+
+class Gains(NamedTuple):
+    """Each transfer function is ``values / s**integrations`` as s goes to 0."""
+
+    values: Array
+    integrations: NDArray[np.int_]
+
+
+def poles(a: Array) -> NDArray[np.complex128]:
+    """The eigenvalues, with those that only rounding keeps from 0 set to it."""
+    if not np.isfinite(a).all():
+        raise AnalysisError("The equations have no finite derivative at this point.")
+    found = np.linalg.eigvals(a).astype(complex)
+    return np.where(np.abs(found) <= _rest_limit(a), 0, found)
+
+
+def steady_gains(system: Matrices) -> Gains:
+    a, b, c, d = system
+    integrations = np.zeros(d.shape, int)
+    if _condition(a) * _SINGULAR < 1:
+        settled = np.linalg.solve(a, b)
+        terms = np.abs(c) @ np.abs(np.linalg.inv(a)) @ (np.abs(a) @ np.abs(settled))
+        return Gains(_cleaned(d - c @ settled, _SINGULAR * (np.abs(d) + terms)), integrations)
+    from scipy import linalg
+
+    from pyfmi_ctl.analysis.zeros import balanced
+
+    sizes = balanced(system)[1]
+    a, b, c = a * sizes / sizes[:, None], b / sizes[:, None], c * sizes
+    # The modes at rest are split from the others: they integrate, or hold a total that nothing changes.
+    limit = _rest_limit(a)
+    form, basis, count = linalg.schur(a, sort=lambda real, imaginary: abs(complex(real, imaginary)) <= limit)
+    resting, moving = form[:count, :count], form[count:, count:]
+    link = np.zeros((count, len(moving)))
+    if link.size:
+        link = linalg.solve_sylvester(resting, -moving, -form[:count, count:])
+    b, c = basis.T @ b, c @ basis
+    settled, seen = np.linalg.solve(moving, b[count:]), c[:, :count] @ link + c[:, count:]
+    values = _cleaned(d - seen @ settled, _SINGULAR * _products(np.hstack([c, seen]), settled))
+    rising, noise = b[:count] - link @ b[count:], _CANCELLED * _products(c, b)
+    for times in range(1, count + 1):
+        slopes = _cleaned(c[:, :count] @ rising, noise)
+        values, integrations = np.where(slopes, slopes, values), np.where(slopes, times, integrations)
+        rising, noise = resting @ rising, noise * np.abs(a).max()
+    return Gains(values, integrations)
+
+
+def relative_gains(gains: Gains, input_sizes: Array, output_sizes: Array) -> Array:
+    """The sizes matter only where the inputs and the outputs differ in number."""
+    # Multiplying a row or a column by s changes no relative gain, and takes an integration away.
+    axes = (1, 0) if gains.values.shape[0] == gains.values.shape[1] else (int(len(output_sizes) < len(input_sizes)),)
+    for axis in axes:
+        leading = gains.integrations == gains.integrations.max(axis=axis, keepdims=True)
+        scaled = gains.values * leading * input_sizes / output_sizes[:, None]
+        if scaled.shape[0] == scaled.shape[1]:
+            if _condition(scaled) * _CANCELLED < 1:
+                return _cleaned(scaled * np.linalg.inv(scaled).T, _CANCELLED)
+        elif (norms := np.linalg.norm(scaled, axis=axis, keepdims=True)).all():
+            scaled = scaled / norms
+            if np.linalg.matrix_rank(scaled, rtol=_CANCELLED) == min(scaled.shape):
+                return _cleaned(scaled * np.linalg.pinv(scaled).T, _CANCELLED)
+    raise AnalysisError("The gains are singular: in steady state these inputs cannot set these outputs independently.")
+
+
+def _condition(matrix: Array) -> float:
+    """The least condition number that any units of the rows and columns give (F. L. Bauer, 1963)."""
+    try:
+        return _radius(np.abs(np.linalg.inv(matrix)) @ np.abs(matrix))
+    except np.linalg.LinAlgError:
+        return np.inf
+
+
+def _rest_limit(a: Array) -> float:
+    """The size below which an eigenvalue is 0. A regular matrix has none such, however stiff it is."""
+    if _condition(a) * _SINGULAR < 1:
+        return 0.0
+    return max(_SINGULAR * _radius(np.abs(a)), 10 * float(np.abs(np.linalg.eigvals(a)).min()))
+
+
+def _radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
+
+
+def _products(rows: Array, columns: Array) -> Array:
+    return np.outer(np.linalg.norm(rows, axis=1), np.linalg.norm(columns, axis=0))
+
+
+def _cleaned(values: Array, noise: Array | float) -> Array:
+    return np.where(np.abs(values) <= noise, 0.0, values)

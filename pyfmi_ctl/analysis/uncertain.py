@@ -1,0 +1,168 @@
+"""Numbers that know whether they differ from zero, and the spans of vectors of them.
+
+A number is computed three times: once from the data as given, and twice, with fewer digits, from data that were moved a
+little at random. It is zero unless the three agree. No magnitude is compared with another, so units do not matter.
+"""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Callable, Mapping, Sequence
+from decimal import MAX_EMAX, MIN_EMIN, Context, Decimal
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.errors import AnalysisError
+
+_DIGITS = 200
+_JITTER = 1e-11  # relative: far above the rounding of a double, and above the error of a steady state
+_MOST_DOUBT = 0.1
+_LARGEST_EXACT = 1e6  # whole numbers up to this are taken to be meant exactly
+
+
+def _context(digits: int) -> Context:
+    return Context(prec=digits, Emin=MIN_EMIN, Emax=MAX_EMAX, traps=[])
+
+
+_FINE, _COARSE = _context(_DIGITS + 40), _context(_DIGITS)
+_FOR_FUNCTIONS = _context(70), _context(50), _context(50)  # with all digits, exp and ln would take most of the time
+
+
+class TooLargeError(AnalysisError):
+    """The size limit is reached."""
+
+
+class Budget:
+    """Counts operations up to the size limit."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit, self._spent = limit, 0
+
+    def renew(self) -> None:
+        self._spent = 0
+
+    def spend(self, operations: int) -> None:
+        self._spent += operations
+        if self._spent > self._limit:
+            raise TooLargeError(f"The size limit of {self._limit:,} operations was reached")
+
+
+class Uncertain:
+    __slots__ = ("first", "second", "value")
+
+    def __init__(self, value: Decimal, first: Decimal, second: Decimal) -> None:
+        self.value, self.first, self.second = value, first, second
+
+    @classmethod
+    def given(cls, value: float) -> Uncertain:
+        """A number from the model. Equal numbers move alike, and so stay equal."""
+        if value.is_integer() and abs(value) <= _LARGEST_EXACT:
+            return cls(*[Decimal(value)] * 3)
+        return cls._jittered([value] * 3, abs(value))
+
+    @classmethod
+    def _jittered(cls, values: Sequence[float], seed: float) -> Uncertain:
+        draw = random.Random(seed.hex()).gauss
+        first, second = (_COARSE.multiply(Decimal(value), Decimal(draw(1, _JITTER))) for value in values[1:])
+        return cls(Decimal(values[0]), first, second)
+
+    def __add__(self, other: Uncertain) -> Uncertain:
+        return self._with(other, _FINE.add, _COARSE.add)
+
+    def __sub__(self, other: Uncertain) -> Uncertain:
+        return self._with(other, _FINE.subtract, _COARSE.subtract)
+
+    def __mul__(self, other: Uncertain) -> Uncertain:
+        return self._with(other, _FINE.multiply, _COARSE.multiply)
+
+    def __truediv__(self, other: Uncertain) -> Uncertain:
+        return self._with(other, _FINE.divide, _COARSE.divide)
+
+    def _with(self, other: Uncertain, fine: Callable[..., Decimal], coarse: Callable[..., Decimal]) -> Uncertain:
+        return Uncertain(
+            fine(self.value, other.value), coarse(self.first, other.first), coarse(self.second, other.second)
+        )
+
+    def function(self, name: str) -> Uncertain:
+        """exp, ln, sqrt, sin, cos or atan."""
+        copies = self.value, self.first, self.second
+        if hasattr(Context, name):
+            return Uncertain(*(getattr(c, name)(c.plus(x)) for c, x in zip(_FOR_FUNCTIONS, copies, strict=True)))
+        # Decimal has no trigonometry. A result in double precision is as good as a number from the model.
+        values = [getattr(math, name)(x) if math.isfinite(x) else math.nan for x in map(float, copies)]
+        return self._jittered(values, abs(values[0]))
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    @property
+    def is_finite(self) -> bool:
+        return self.value.is_finite() and self.first.is_finite() and self.second.is_finite()
+
+    @property
+    def doubt(self) -> float:
+        """The relative disagreement of the three."""
+        if not self.value or not self.is_finite:
+            return math.inf
+        return max(abs(float(_COARSE.divide(copy, self.value)) - 1) for copy in (self.first, self.second))
+
+    def __bool__(self) -> bool:
+        return self.doubt < _MOST_DOUBT
+
+
+ZERO, ONE = Uncertain.given(0.0), Uncertain.given(1.0)
+
+
+class Span:
+    """The span of sparse vectors, in reduced echelon form.
+
+    `is_strained` says that cancellation took half of the digits, after which a vector may wrongly seem to lie in it.
+    """
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget = budget
+        self._rows: dict[int, dict[int, Uncertain]] = {}  # by pivot, whose 1 is left out
+        self.is_strained = False
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def add(self, vector: Mapping[int, Uncertain]) -> bool:
+        """Take a vector in, and say whether the span grew."""
+        used = [(factor, self._rows[at]) for at, factor in vector.items() if at in self._rows]
+        self._budget.spend(1 + sum(len(row) for _, row in used))
+        rest = {at: entry for at, entry in vector.items() if at not in self._rows}
+        for factor, row in used:
+            _subtract(rest, factor, row)
+        doubts = {at: entry.doubt for at, entry in rest.items()}
+        least = min(doubts.values(), default=math.inf)
+        if least >= _MOST_DOUBT:
+            return False
+        # A doubtful pivot would spread its doubt to every later vector.
+        pivot = min(at for at, doubt in doubts.items() if doubt <= max(least, 100 * _JITTER))
+        size = rest.pop(pivot)
+        terms = ((factor * row[pivot]).value for factor, row in used if pivot in row)
+        self.is_strained |= any(term and term.adjusted() - size.value.adjusted() > _DIGITS / 2 for term in terms)
+        new = {at: entry / size for at, entry in rest.items() if entry.value or entry.first or entry.second}
+        changed = [row for row in self._rows.values() if pivot in row]
+        self._budget.spend(len(changed) * len(new))
+        for row in changed:
+            _subtract(row, row.pop(pivot), new)
+        self._rows[pivot] = new
+        return True
+
+    def normals(self, size: int) -> Array:
+        """Rows that are orthogonal to the span. Each starts with a positive entry, and its largest has magnitude 1."""
+        normals = np.zeros((size - len(self), size))
+        for normal, free in zip(normals, (at for at in range(size) if at not in self._rows), strict=True):
+            entries = {at: ZERO - row[free] for at, row in self._rows.items() if row.get(free)} | {free: ONE}
+            largest = max(entry.value.copy_abs() for entry in entries.values()).copy_sign(entries[min(entries)].value)
+            normal[list(entries)] = [float(_FINE.divide(entry.value, largest)) for entry in entries.values()]
+        return normals
+
+
+def _subtract(vector: dict[int, Uncertain], factor: Uncertain, row: Mapping[int, Uncertain]) -> None:
+    for at, entry in row.items():
+        vector[at] = vector.get(at, ZERO) - factor * entry
