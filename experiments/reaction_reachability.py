@@ -3,7 +3,7 @@
 Lie brackets of the Modelica equations give the dimension of the states that can be reached at a fixed time, after
 Drexler, Virágh and Tóth (Fuel, 2017). Our copy of their paper ends before its models, so the kinetic models are our
 own, and the claims of its abstract are judged on those. f is the drift and g an input's field. The level is the first
-at which the brackets attain the rank.
+at which the brackets attain the rank, and c[k] is the concentration of the k-th species.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from pyfmi_ctl.analysis.controllability import local_controllability
 from pyfmi_ctl.analysis.reachability import lie_bracket, lie_rank, reachability_rank
 
 Rows = list[dict[str, Any]]
-KINETICS, THEOREM = "ProcessPlants.Kinetics.", "rank of Lie{g, [f, g]}"
+KINETICS, THEOREM = "ProcessPlants.Kinetics.", "Lie{g,[f,g]}"
 CHAIN = [[1, 0, 0], [0, 1, 0]], [[0, 1, 0], [0, 0, 1]]
 PAIR = [[1, 0], [0, 1]], [[0, 1], [1, 0]]
 CHAIN_POINTS, PAIR_POINTS = [(1, 1, 1), (1, 0, 0), (0, 1, 1), (0, 0, 1)], [(1, 1), (0, 1), (3, 1)]
@@ -53,8 +53,14 @@ def ranks(plant: fc.Plant, point: dict[str, float], inputs: list[str]) -> dict[s
     fields = {name: ca.jacobian(model.rates, model.u[model.inputs.index(name)]) for name in inputs}
     fields |= {f"[f, {name}]": lie_bracket(model.rates, field, model.x) for name, field in fields.items()}
     printed = lie_rank(model, fields, point)
-    figures = {"states": len(found.states), "rank": found.rank, "level": found.level, THEOREM: printed.rank}
-    return figures | {"exact": "yes" if found.is_exact and printed.is_exact else "lower bound"}
+    figures: dict[str, Any] = {
+        "states": len(found.states),
+        "rank": found.rank,
+        "level": found.level,
+        THEOREM: printed.rank,
+    }
+    figures["exact"] = "yes" if found.is_exact and printed.is_exact else "lower bound"
+    return figures | {"cannot be moved": "; ".join(found.directions).replace("concentration", "c")}
 
 
 def passes_as_printed(plant: fc.Plant) -> bool:
@@ -74,20 +80,20 @@ def passes_as_printed(plant: fc.Plant) -> bool:
 
 
 def temperature_control(report: fc.Report) -> Rows:
-    report.section("Temperature as the input", "At 300 K. The rank counts the temperature, so it is at most s + 1.")
+    report.section("Temperature as the input", "At 300 K, with s independent steps. The rank counts the temperature.")
     rows: Rows = []
     for name, (vessel, dilution) in itertools.product(NETWORKS, {"batch": 0, "stirred tank": 0.5}.items()):
         plant, (reactants, products, *_, points) = network(name, dilution), NETWORKS[name]
         s = np.linalg.matrix_rank(np.subtract(products, reactants))
         for point in points:
-            case = {"reaction": name, "vessel": vessel, "concentrations": point, "independent steps s": s}
+            case = {"reaction": name, "vessel": vessel, "concentrations": point, "s": s}
             rows.append(case | ranks(plant, concentrations(point), ["heating"]))
     ends = {}
     for name in ("A → B → C, distinct energies", "A → B → C, equal energies"):
         plant, rates = network(name, 0), np.random.default_rng(1).uniform(-100, 100, (100, 2))
         steps = (fc.Step(at=0.5, before=before, after=after) for before, after in rates)
         runs = [fc.simulate(plant, stop=1, dt=0.5, inputs={"heating": step}) for step in steps]
-        ends[name] = tuple([run[f"concentration[{index}]"][-1] for run in runs] for index in (1, 2))
+        ends[name] = [run["concentration[1]"][-1] for run in runs], [run["concentration[2]"][-1] for run in runs]
     report.chart("Batch after 1 s of random heating: an area, or a curve", points=ends, x="A (mol/m3)", y="B (mol/m3)")
     report.table("Reaction networks", rows)
     return rows
@@ -112,7 +118,6 @@ def other_systems(report: fc.Report) -> Rows:
         cases.append(("Exothermic reactor", reactor, inputs, label, points[label]))
     rows = [
         {"system": name, "inputs": ", ".join(inputs), "point": label, **ranks(plant, values, inputs)}
-        | {"cannot be moved": "; ".join(reachability_rank(plant, values, inputs=inputs).directions)}
         for name, plant, inputs, label, values in cases
     ]
     report.table("Examples, fuel cell and reactor", rows)
@@ -140,7 +145,7 @@ def experiment(report: fc.Report) -> None:
 
     def full(vessel: str, equal: tuple[bool, ...]) -> list[bool]:
         chosen = (row for row in networks if row["vessel"] == vessel and ("equal" in row["reaction"]) in equal)
-        return [row["rank"] - 1 == row["independent steps s"] for row in chosen if all(row["concentrations"])]
+        return [row["rank"] - 1 == row["s"] for row in chosen if all(row["concentrations"])]
 
     dimension = "at positive concentrations, the dimension besides the temperature is the number of independent steps"
     claim(f"Batch with distinct activation energies: {dimension}", full("batch", (False,)))
@@ -148,7 +153,7 @@ def experiment(report: fc.Report) -> None:
     claim(f"Stirred tank: {dimension}", full("stirred tank", (False, True)))
     highest = max(row["rank"] for row in others if row["system"] == "Fuel cell")
     report.claim("With inflows, the fuel cell's dimension can exceed its two independent steps", highest, highest > 2)
-    claim("Theorem 1: Lie{g, [f, g]} gives the dimension", [r[THEOREM] == r["rank"] for r in networks + others])
+    claim("Theorem 1: Lie{g,[f,g]} gives the dimension", [r[THEOREM] == r["rank"] for r in networks + others])
     passed = [row for row in tests if row["test as printed"] == "passes"]
     claim("Theorem 2 as printed: what passes is locally controllable", ["Not" not in r["verdict"] for r in passed])
     claim("Examples 1 and 2 are strongly reachable", [r["rank"] == 2 for r in others if "Example" in r["system"]])

@@ -14,7 +14,7 @@ import numpy as np
 from pyfmi_ctl.analysis.controllability import local_controllability
 from pyfmi_ctl.analysis.equations import Array, has_derivatives, has_equations, require_real
 from pyfmi_ctl.analysis.fields import chosen_inputs
-from pyfmi_ctl.analysis.gains import poles, relative_gains, steady_gains
+from pyfmi_ctl.analysis.gains import is_degenerate, poles, relative_gains, steady_gains
 from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
 from pyfmi_ctl.analysis.reachability import reachability_rank
 from pyfmi_ctl.analysis.resting import resting_point
@@ -26,6 +26,7 @@ from pyfmi_ctl.overview import displayed, text_table
 
 Rows = list[tuple[str, ...]]
 
+_HINT = "Choose others with --manipulate and --measure."
 _MOST_ROWS = 12  # of states, poles, zeros and directions
 _DIFFERENCE_TOLERANCE = 1e-8  # for the zeros of a linear model that is not exact
 _ON_AXIS = 1e-9  # a real part as a share of the magnitude
@@ -116,6 +117,8 @@ class _Study:
         is_exact = has_derivatives(self._plant, has_equations(self._plant), self._outputs)
         found = np.empty(0, complex)
         if len(self.linear.a):
+            if is_degenerate(self.linear):
+                raise AnalysisError(f"At no frequency do these inputs move these outputs independently. {_HINT}")
             found = transmission_zeros(self.linear, tolerance=None if is_exact else _DIFFERENCE_TOLERANCE)
             # Rounding must not move a zero from the origin into the right half plane.
             found = np.where(np.abs(found) < _ON_AXIS * _slowest(self.linear), 0, found)
@@ -140,7 +143,7 @@ class _Study:
         try:
             array = relative_gains(steady_gains(self.linear), self._sizes(self._inputs), self._sizes(self._outputs))
         except AnalysisError as error:
-            raise AnalysisError(f"{error} Choose fewer with --manipulate and --measure.") from None
+            raise AnalysisError(f"{error} {_HINT}") from None
         remark = "" if len(self._inputs) == len(self._outputs) else "not square, so for relative changes"
         return remark, self._matrix_rows([[f"{value:.4g}" for value in row] for row in array], str)
 

@@ -64,7 +64,8 @@ def local_controllability(
     check_counts(order=order, size_limit=size_limit)
     fields = Fields(dynamics(plant), at, chosen_inputs(plant, inputs), size_limit)
     _require_rest(fields)
-    size, dimensions, stopped = len(fields.states), [], ""
+    dimensions: list[int] = []
+    size, stopped = len(fields.states), ""
     bound = plant_rank(fields, size).upper_bound
     fields.formulas.budget.renew()
     try:

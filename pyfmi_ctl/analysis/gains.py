@@ -13,6 +13,7 @@ from pyfmi_ctl.errors import AnalysisError
 
 _SINGULAR = 1e-12  # a matrix is singular if changing its entries by this share can make it so
 _CANCELLED = 1e-9  # a sum is zero if it is this share of its terms
+_FREQUENCIES, _EQUILIBRATIONS = 5, 20
 
 
 class Gains(NamedTuple):
@@ -51,7 +52,7 @@ def steady_gains(system: Matrices) -> Gains:
     if link.size:
         link = linalg.solve_sylvester(resting, -moving, -form[:count, count:])
     b, c = basis.T @ b, c @ basis
-    settled, seen = np.linalg.solve(moving, b[count:]), c[:, :count] @ link + c[:, count:]
+    settled, seen = np.asarray(np.linalg.solve(moving, b[count:]), float), c[:, :count] @ link + c[:, count:]
     values = _cleaned(d - seen @ settled, _SINGULAR * _products(np.hstack([c, seen]), settled))
     rising, noise = b[:count] - link @ b[count:], _CANCELLED * _products(c, b)
     for times in range(1, count + 1):
@@ -76,6 +77,21 @@ def relative_gains(gains: Gains, input_sizes: Array, output_sizes: Array) -> Arr
             if np.linalg.matrix_rank(scaled, rtol=_CANCELLED) == min(scaled.shape):
                 return _cleaned(scaled * np.linalg.pinv(scaled).T, _CANCELLED)
     raise AnalysisError("The gains are singular: in steady state these inputs cannot set these outputs independently.")
+
+
+def is_degenerate(system: Matrices) -> bool:
+    """Whether the transfer matrix lacks full rank at every frequency, so that rounding would decide its zeros."""
+    a, b, c, d = system
+    rates = np.abs(poles(a))
+    rates = rates[rates > 0] if rates.any() else np.ones(1)
+    for s in np.geomspace(rates.min() / 2, rates.max() * 2, _FREQUENCIES) * np.exp(1j):
+        response = d + c @ np.linalg.solve(s * np.eye(len(a)) - a, b)
+        for axis in (0, 1) * _EQUILIBRATIONS:
+            norms = np.linalg.norm(response, axis=axis, keepdims=True)
+            response = response / np.where(norms > 0, norms, 1.0)
+        if np.linalg.matrix_rank(response, rtol=_CANCELLED) == min(d.shape):
+            return False
+    return True
 
 
 def _condition(matrix: Array) -> float:
