@@ -14,12 +14,11 @@ import numpy as np
 from pyfmi_ctl.analysis.controllability import local_controllability
 from pyfmi_ctl.analysis.equations import Array, has_derivatives, has_equations, require_real
 from pyfmi_ctl.analysis.fields import chosen_inputs
-from pyfmi_ctl.analysis.gains import is_degenerate, poles, relative_gains, steady_gains
+from pyfmi_ctl.analysis.gains import is_degenerate, poles, relative_gains, reliable_zeros, steady_gains
 from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
 from pyfmi_ctl.analysis.reachability import reachability_rank
 from pyfmi_ctl.analysis.resting import resting_point
-from pyfmi_ctl.analysis.steady import OperatingPoint
-from pyfmi_ctl.analysis.zeros import transmission_zeros
+from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
 from pyfmi_ctl.errors import AnalysisError, Error, ModelWarning, UsageError, listing
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.overview import displayed, text_table
@@ -29,6 +28,7 @@ Rows = list[tuple[str, ...]]
 _HINT = "Choose others with --manipulate and --measure."
 _MOST_ROWS = 12  # of states, poles, zeros and directions
 _DIFFERENCE_TOLERANCE = 1e-8  # for the zeros of a linear model that is not exact
+_NUDGE = 1e-2  # of an input's size
 _ON_AXIS = 1e-9  # a real part as a share of the magnitude
 
 
@@ -83,7 +83,27 @@ class _Study:
         system = linear_matrices(self._plant, self.point, self._inputs, self._outputs)
         if not all(np.isfinite(matrix).all() for matrix in system):
             raise AnalysisError(f"The equations of {self._plant.name} have no finite derivative at this point.")
+        if self._is_fitted and self.point != "start":
+            self._check_integrators(system, self.point)
         return system
+
+    @property
+    def _is_fitted(self) -> bool:
+        plant = self._plant
+        return not has_equations(plant) and not (plant.states and has_derivatives(plant, False, self._outputs))
+
+    def _check_integrators(self, system: Matrices, point: OperatingPoint) -> None:
+        """A lag looks like an integrator in a response that was cut short."""
+        ramps = [name for name, row in zip(self._inputs, steady_gains(system).integrations.T, strict=True) if row.any()]
+        for name, size in zip(ramps, self._sizes(ramps), strict=True):
+            try:
+                steady_state(self._plant, {name: point.inputs[name] + _NUDGE * size})
+            except AnalysisError:
+                continue
+            raise AnalysisError(
+                f"The fit to step responses takes a lag from {name} for an integrator. "
+                f"A default experiment in {self._plant.name} would tell its time scale."
+            )
 
     def ports(self) -> Rows:
         named = {"Inputs": self._inputs, "Outputs": self._outputs}
@@ -108,23 +128,19 @@ class _Study:
         found = poles(self.linear.a)
         right, on_axis = _sides(found)
         verdict = f"{right} unstable" if right else f"{on_axis} on the imaginary axis" if on_axis else "stable"
-        is_own = has_equations(self._plant) or has_derivatives(self._plant, False, self._outputs)
-        source = "" if is_own and len(found) == len(self._plant.states) else ", from a fit to step responses"
+        source = ", from a fit to step responses" if self._is_fitted else ""
         return f"{len(found)}, {verdict}{source}" if len(found) else f"none{source}", _root_rows(found)
 
     def zeros(self) -> tuple[str, Rows]:
         self._require_ports()
+        if not len(self.linear.a):
+            return "none", []
+        if is_degenerate(self.linear):
+            raise AnalysisError(f"At no frequency do these inputs move these outputs independently. {_HINT}")
         is_exact = has_derivatives(self._plant, has_equations(self._plant), self._outputs)
-        found = np.empty(0, complex)
-        if len(self.linear.a):
-            if is_degenerate(self.linear):
-                raise AnalysisError(f"At no frequency do these inputs move these outputs independently. {_HINT}")
-            found = transmission_zeros(self.linear, tolerance=None if is_exact else _DIFFERENCE_TOLERANCE)
-            # Rounding must not move a zero from the origin into the right half plane.
-            found = np.where(np.abs(found) < _ON_AXIS * _slowest(self.linear), 0, found)
-        right = _sides(found)[0]
-        remark = f"{len(found)}, {right or 'none'} in the right half plane" if len(found) else "none"
-        return remark, _root_rows(found)
+        found, lost = reliable_zeros(self.linear, None if is_exact else _DIFFERENCE_TOLERANCE)
+        remark = f"{len(found)}, {_sides(found)[0] or 'none'} in the right half plane" if len(found) else "none"
+        return remark + f"; rounding errors hide up to {lost} more" * bool(lost), _root_rows(found)
 
     def gains(self) -> tuple[str, Rows]:
         self._require_ports()
@@ -176,11 +192,6 @@ class _Study:
     def _matrix_rows(self, cells: Sequence[Sequence[str]], label: Callable[[str], str]) -> Rows:
         rows = [(label(name), *row) for name, row in zip(self._outputs, cells, strict=True)]
         return [("", *map(label, self._inputs)), *rows]
-
-
-def _slowest(system: Matrices) -> float:
-    sizes = np.abs(poles(system.a))
-    return float(sizes[sizes > 0].min()) if sizes.any() else 0.0
 
 
 def _sides(roots: np.ndarray) -> tuple[int, int]:

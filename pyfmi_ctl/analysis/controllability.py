@@ -6,11 +6,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pyfmi_ctl.analysis.bracket_search import HIDDEN, NOT_SMOOTH, input_choices, kalman_search, search_plant
 from pyfmi_ctl.analysis.fields import Field, Fields, Point, chosen_inputs
 from pyfmi_ctl.analysis.formulas import NOUGHT, UNITY, Node
-from pyfmi_ctl.analysis.reachability import SIZE_LIMIT, check_counts, plant_rank
+from pyfmi_ctl.analysis.reachability import SIZE_LIMIT, check_counts
 from pyfmi_ctl.analysis.symbolic import dynamics
-from pyfmi_ctl.analysis.uncertain import Span
+from pyfmi_ctl.analysis.uncertain import LENIENT, STRICT, Span
 from pyfmi_ctl.errors import AnalysisError
 from pyfmi_ctl.fmu.plant import Plant
 
@@ -64,16 +65,14 @@ def local_controllability(
     check_counts(order=order, size_limit=size_limit)
     fields = Fields(dynamics(plant), at, chosen_inputs(plant, inputs), size_limit)
     _require_rest(fields)
-    dimensions: list[int] = []
-    size, stopped = len(fields.states), ""
-    bound = plant_rank(fields, size).upper_bound
-    fields.formulas.budget.renew()
-    try:
-        while len(dimensions) < order:
-            is_final = dimensions[-1:] == [bound]
-            dimensions.append(bound if is_final else _Expansion(fields).dimension(len(dimensions) + 1))
-    except AnalysisError as error:
-        stopped = f"{error} at S{len(dimensions) + 1}."
+    size = len(fields.states)
+    # The usual case needs no brackets.
+    if any(len(kalman_search(fields, chosen, None).span) == size for chosen in input_choices(fields.controls()[0])):
+        dimensions, bound, stopped = [size] * order, size, ""
+    else:
+        fields.formulas.budget.renew()
+        bound = search_plant(fields, size).bound
+        dimensions, stopped = _dimensions(fields, order, bound)
     if bound < size:
         return Controllability(False, tuple(dimensions), f"At most {bound} of {size} dimensions can be reached.")
     if doubt := _doubt(dimensions, size, stopped) or _input_at_limit(fields):
@@ -81,6 +80,25 @@ def local_controllability(
     full = dimensions.index(size) + 1
     reason = "Its linearisation is controllable." if full == 1 else f"S{full} is full, and no even order adds to it."
     return Controllability(True, tuple(dimensions), reason)
+
+
+def _dimensions(fields: Fields, order: int, bound: int) -> tuple[list[int], str]:
+    """Of S1, S2, ..., and what ended them early."""
+    attempts = []
+    for most_doubt, share in ((STRICT, 1.0), (LENIENT, 0.25)):
+        fields.formulas.budget.renew(share)
+        found: list[int] = []
+        try:
+            while len(found) < order:
+                is_final = found[-1:] == [bound]
+                found.append(bound if is_final else _Expansion(fields, most_doubt).dimension(len(found) + 1))
+        except AnalysisError as error:
+            attempts.append((found, f"{error} at S{len(found) + 1}."))
+            if str(error) != HIDDEN:
+                break
+        else:
+            return found, ""
+    return max(attempts, key=lambda attempt: len(attempt[0]))
 
 
 def _require_rest(fields: Fields) -> None:
@@ -118,8 +136,8 @@ class _Expansion:
     a degree of the series. Series of a fixed degree span a finite space, and so the search ends with nothing missed.
     """
 
-    def __init__(self, fields: Fields) -> None:
-        self._fields, self._formulas = fields, fields.formulas
+    def __init__(self, fields: Fields, most_doubt: float) -> None:
+        self._fields, self._formulas, self._most_doubt = fields, fields.formulas, most_doubt
         controls, curved = fields.controls()
         # An input that is not affine becomes a state, and its rate of change the input.
         self._controls = [{curved[name]: UNITY} if name in curved else field for name, field in controls.items()]
@@ -129,24 +147,26 @@ class _Expansion:
     def dimension(self, order: int) -> int:
         drift = {key: node for key, node in self._series(self._fields.drift, order).items() if key[1]}
         controls = [self._series(field, order - 1) for field in self._controls]
-        values, waiting = Span(self._formulas.budget), list(controls)
+        values, waiting = Span(self._formulas.budget, self._most_doubt), list(controls)
         for degree in reversed(range(order)):
             kept = self._closure(waiting, drift, degree)
             for series in kept:
                 values.add(self._fields.here.of({at: node for (at, powers), node in series.items() if not powers}))
             waiting = [self._bracket(g, series, degree - 1) for g in controls for series in kept if degree]
+        if values.is_strained and len(values) < len(self._partials):
+            raise AnalysisError(HIDDEN)
         return len(values) - self._added
 
     def _closure(self, waiting: list[_Series], drift: _Series, degree: int) -> list[_Series]:
         """A basis of these series and all their brackets with the drift."""
-        span, kept = Span(self._formulas.budget), []
+        span, kept = Span(self._formulas.budget, self._most_doubt), []
         places: dict[tuple[int, tuple[int, ...]], int] = {}
         for series in waiting:  # which grows
             if span.add(self._fields.here.of({places.setdefault(key, len(places)): c for key, c in series.items()})):
                 kept.append(series)
                 waiting.append(self._bracket(drift, series, degree))
         if span.is_strained and len(span) < len(places):
-            raise AnalysisError("Rounding errors hide any further direction")
+            raise AnalysisError(HIDDEN)
         return kept
 
     def _series(self, field: Field, degree: int) -> _Series:
@@ -162,7 +182,7 @@ class _Expansion:
             }
             series |= layer
         if not all(self._fields.here[node].is_finite for node in series.values()):
-            raise AnalysisError("The equations are not smooth at this point, which shows")
+            raise AnalysisError(NOT_SMOOTH)
         return {key: node for key, node in series.items() if self._fields.here[node].value}
 
     def _bracket(self, a: _Series, b: _Series, degree: int) -> _Series:

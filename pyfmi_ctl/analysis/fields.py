@@ -86,6 +86,10 @@ class Fields:
             if all(rate.is_finite and not rate for rate in rounded.of(self.drift).values()):
                 self.here = rounded
 
+    @property
+    def is_at_rest(self) -> bool:
+        return not self.depend_on([self.drift], self.time) and not any(self.here.of(self.drift).values())
+
     def undefined(self, field: Field) -> str:
         """The first state, if any, whose component is infinite or no number at the point."""
         return next((self.states[index] for index, node in field.items() if not self.here[node].is_finite), "")

@@ -1,4 +1,4 @@
-"""Poles, steady-state gains and the relative gain array of a linear model, which may integrate."""
+"""Poles, zeros, steady-state gains and the relative gain array of a linear model, which may integrate."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.analysis.linear import Matrices
+from pyfmi_ctl.analysis.zeros import balanced, transmission_zeros
 from pyfmi_ctl.errors import AnalysisError
 
 _SINGULAR = 1e-12  # a matrix is singular if changing its entries by this share can make it so
 _CANCELLED = 1e-9  # a sum is zero if it is this share of its terms
+_JITTER, _ALIKE = 1e-15, 1e-3
 _FREQUENCIES, _EQUILIBRATIONS = 5, 20
 
 
@@ -40,8 +42,6 @@ def steady_gains(system: Matrices) -> Gains:
         return Gains(_cleaned(d - c @ settled, _SINGULAR * (np.abs(d) + terms)), integrations)
     from scipy import linalg
 
-    from pyfmi_ctl.analysis.zeros import balanced
-
     sizes = balanced(system)[1]
     a, b, c = a * sizes / sizes[:, None], b / sizes[:, None], c * sizes
     # The modes at rest are split from the others: they integrate, or hold a total that nothing changes.
@@ -52,7 +52,7 @@ def steady_gains(system: Matrices) -> Gains:
     if link.size:
         link = linalg.solve_sylvester(resting, -moving, -form[:count, count:])
     b, c = basis.T @ b, c @ basis
-    settled, seen = np.asarray(np.linalg.solve(moving, b[count:]), float), c[:, :count] @ link + c[:, count:]
+    settled, seen = np.linalg.solve(moving, b[count:]), c[:, :count] @ link + c[:, count:]
     values = _cleaned(d - seen @ settled, _SINGULAR * _products(np.hstack([c, seen]), settled))
     rising, noise = b[:count] - link @ b[count:], _CANCELLED * _products(c, b)
     for times in range(1, count + 1):
@@ -94,6 +94,24 @@ def is_degenerate(system: Matrices) -> bool:
     return True
 
 
+def reliable_zeros(system: Matrices, tolerance: float | None) -> tuple[NDArray[np.complex128], int]:
+    """The zeros that come out alike with the states in another order and the last digits changed; and how many do not.
+
+    A long chain of cells has zeros that rounding moves anywhere, also into the right half plane.
+    """
+    random = np.random.default_rng(0)
+    a, b, c, d = (one * random.normal(1, _JITTER, one.shape) for one in system)
+    order = random.permutation(len(a))
+    found = transmission_zeros(system, tolerance=tolerance)
+    again = transmission_zeros((a[order][:, order], b[order], c[:, order], d), tolerance=tolerance)
+    rates = np.abs(poles(system.a))
+    origin = _CANCELLED * rates[rates > 0].min(initial=rates.max())
+    found = np.where(np.abs(found) < origin, 0, found)
+    gaps = np.abs(found[:, None] - again).min(axis=1, initial=np.inf)
+    alike = gaps <= _ALIKE * np.abs(found) + origin
+    return found[alike], max(len(found), len(again)) - int(alike.sum())
+
+
 def _condition(matrix: Array) -> float:
     """The least condition number that any units of the rows and columns give (F. L. Bauer, 1963)."""
     try:
@@ -113,7 +131,7 @@ def _radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max(initial=0.0))
 
 
-def _products(rows: Array, columns: Array) -> Array:
+def _products(rows: Array, columns: NDArray[np.floating]) -> Array:
     return np.outer(np.linalg.norm(rows, axis=1), np.linalg.norm(columns, axis=0))
 
 

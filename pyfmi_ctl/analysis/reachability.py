@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from pyfmi_ctl.analysis.bracket_search import Found, search_algebra, search_plant
 from pyfmi_ctl.analysis.equations import Array
-from pyfmi_ctl.analysis.fields import Field, Fields, Point, chosen_inputs
-from pyfmi_ctl.analysis.formulas import UNITY
+from pyfmi_ctl.analysis.fields import Fields, Point, chosen_inputs
 from pyfmi_ctl.analysis.symbolic import Dynamics, dynamics
-from pyfmi_ctl.analysis.uncertain import Span, TooLargeError
-from pyfmi_ctl.errors import AnalysisError, UsageError
+from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.fmu.plant import Plant
 
 __all__ = ["Reachability", "lie_bracket", "lie_rank", "reachability_rank"]
 
 SIZE_LIMIT = 200_000
+_MOST_TERMS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Reachability:
     ----------
     states : tuple of str
     ranks : tuple of int
-        The dimension up to each level. Level 0 is the inputs' own fields.
+        The dimension found up to each level. Level 0 is the inputs' own fields.
     upper_bound : int
         What no depth can exceed.
     brackets : tuple of str
@@ -116,7 +116,8 @@ def reachability_rank(
     ('reactant + product',)
     """
     check_counts(depth=depth, size_limit=size_limit)
-    return plant_rank(Fields(dynamics(plant), at, chosen_inputs(plant, inputs), size_limit), depth)
+    fields = Fields(dynamics(plant), at, chosen_inputs(plant, inputs), size_limit)
+    return _result(fields, search_plant(fields, depth))
 
 
 def lie_rank(
@@ -141,15 +142,13 @@ def lie_rank(
     if not isinstance(model, Dynamics) or not isinstance(fields, Mapping) or not fields:
         raise UsageError("lie_rank needs a model from dynamics(plant), and then its fields by name.")
     around = Fields(model, at, (), size_limit, [_column(field, model.x) for field in fields.values()])
-    return _Search(around, None, dict(zip(map(str, fields), around.others, strict=True)), {}).run(depth)
+    return _result(around, search_algebra(around, dict(zip(map(str, fields), around.others, strict=True)), depth))
 
 
-def plant_rank(fields: Fields, depth: int | None) -> Reachability:
-    try:
-        search = _Search(fields, fields.drift, *fields.controls())
-    except TooLargeError as error:
-        raise AnalysisError(f"{error} before the first bracket of {fields.plant.name}.") from None
-    return search.run(depth)
+def _result(fields: Fields, found: Found) -> Reachability:
+    normals = found.span.normals(len(fields.states))
+    stopped = found.stopped if len(found.span) < found.bound else ""
+    return Reachability(fields.states, tuple(found.ranks), found.bound, tuple(found.brackets), normals, stopped)
 
 
 def check_counts(**counts: object) -> None:
@@ -158,82 +157,6 @@ def check_counts(**counts: object) -> None:
         is_count = isinstance(count, Integral) and not isinstance(count, bool) and int(count) >= least
         if not is_count and (name, count) != ("depth", None):
             raise UsageError(f"{name} must be a whole number of at least {least}, not {count!r:.80}.")
-
-
-class _Search:
-    """Brackets level by level, at the point and at a random point nearby.
-
-    The fields are analytic, so the rank nearby is the greatest anywhere, and it is final once a level adds nothing.
-    At the point itself the rank can stall and then grow again.
-    """
-
-    def __init__(self, fields: Fields, drift: Field | None, controls: dict[str, Field], curved: dict[str, int]) -> None:
-        self._fields, self._controls = fields, controls
-        self._generators = [(name, field, fields.along(field)) for name, field in controls.items()]
-        moving = list(curved.values())
-        if drift is not None:
-            self._generators.insert(0, ("f", drift, fields.along(drift | {fields.time: UNITY})))
-            moving.append(fields.time)
-        # An input that is not affine also has its higher derivatives to offer.
-        self._by_input = {name: fields.along({index: UNITY}) for name, index in curved.items()}
-        for name, field in controls.items():
-            if state := fields.undefined(field):
-                raise AnalysisError(f"The field of {name} is not finite for {state} of {fields.plant.name} here.")
-        self._nearby = fields.nearby([field for _, field, _ in self._generators], moving)
-        self._span, self._nearby_span = Span(fields.formulas.budget), Span(fields.formulas.budget)
-        self._spanning: list[str] = []
-        self._is_trusted = True
-
-    def run(self, depth: int | None) -> Reachability:
-        states = self._fields.states
-        ranks: list[int] = []
-        candidates, bound, stopped = iter(self._controls.items()), len(states), ""
-        while not stopped and (not ranks or ranks[-1] < bound):
-            before = len(self._nearby_span)
-            try:
-                kept = [(name, field) for name, field in self._until(bound, candidates) if self._keeps(name, field)]
-            except AnalysisError as error:
-                stopped = f"{error} at level {len(ranks)}."
-            else:
-                if self._is_trusted and len(self._nearby_span) == before and len(self._span) < bound:
-                    bound = before if kept else len(self._span)
-                if len(ranks) == depth:
-                    stopped = f"The search ended at depth {depth}."
-                elif not kept:
-                    stopped = "Rounding errors hide any further direction."
-                candidates = self._brackets(kept)
-            ranks.append(len(self._span))
-        normals = self._span.normals(len(states))
-        return Reachability(states, tuple(ranks), bound, tuple(self._spanning), normals, stopped * (ranks[-1] < bound))
-
-    def _until(self, bound: int, candidates: Iterator[tuple[str, Field]]) -> Iterator[tuple[str, Field]]:
-        while len(self._span) < bound and (candidate := next(candidates, None)):
-            yield candidate
-
-    def _brackets(self, parents: Sequence[tuple[str, Field]]) -> Iterator[tuple[str, Field]]:
-        fields = self._fields
-        along_parents = [fields.along(parent) for _, parent in parents]
-        for name, field, along in self._generators:
-            for (inner, parent), along_parent in zip(parents, along_parents, strict=True):
-                bracket = fields.difference(fields.derived(parent, along), fields.derived(field, along_parent))
-                yield f"[{name}, {inner}]", bracket
-        for name, by_input in self._by_input.items():
-            for inner, parent in parents:
-                yield f"d({inner})/d({name})", fields.derived(parent, by_input)
-
-    def _keeps(self, name: str, field: Field) -> bool:
-        """Take a field in, and say whether its own brackets can add anything."""
-        here, nearby = self._fields.here.of(field), self._nearby.of(field)
-        if not all(entry.is_finite for entry in (*here.values(), *nearby.values())):
-            raise AnalysisError("The equations are not smooth at this point, which shows")
-        if grew := self._span.add(here):
-            self._spanning.append(name)
-        grew |= self._nearby_span.add(nearby)
-        is_strained = self._span.is_strained or self._nearby_span.is_strained
-        self._is_trusted &= not is_strained and len(self._span) <= len(self._nearby_span)
-        # Where the two ranks agree, a field within the span is a smooth combination of the earlier ones. Elsewhere
-        # only one that is zero everywhere may go.
-        return grew or (len(self._span) < len(self._nearby_span) and any(nearby.values()))
 
 
 def _column(field: Any, x: Any) -> Any:
@@ -254,4 +177,6 @@ def _sum_text(weights: Array, names: Sequence[str]) -> str:
         if weight:
             size = f"{abs(weight):.6g}"
             terms += ["-" if weight < 0 else "+", name if size == "1" else f"{size} {name}"]
-    return " ".join(terms[1:] if terms[0] == "+" else terms)
+    if len(terms) > 2 * _MOST_TERMS:
+        terms[2 * _MOST_TERMS :] = ["+", f"{len(terms) // 2 - _MOST_TERMS} more terms"]
+    return " ".join(terms[1:])

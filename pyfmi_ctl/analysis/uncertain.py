@@ -18,7 +18,9 @@ from pyfmi_ctl.errors import AnalysisError
 
 _DIGITS = 200
 _JITTER = 1e-11  # relative: far above the rounding of a double, and above the error of a steady state
-_MOST_DOUBT = 0.1
+# A doubtful pivot spreads its doubt to later vectors, so a search is strict first, and lenient if that is too little.
+STRICT, LENIENT = 1e-7, 0.1
+_SURELY_NOT_ZERO, _SURELY_ZERO = 1e-3, 10.0  # doubts; what only rounding keeps from 0 has about 1e5
 _LARGEST_EXACT = 1e6  # whole numbers up to this are taken to be meant exactly
 
 
@@ -40,8 +42,8 @@ class Budget:
     def __init__(self, limit: int) -> None:
         self._limit, self._spent = limit, 0
 
-    def renew(self) -> None:
-        self._spent = 0
+    def renew(self, share: float = 1.0) -> None:
+        self._spent = int((1 - share) * self._limit)
 
     def spend(self, operations: int) -> None:
         self._spent += operations
@@ -104,12 +106,12 @@ class Uncertain:
     @property
     def doubt(self) -> float:
         """The relative disagreement of the three."""
-        if not self.value or not self.is_finite:
+        if not (self.value and self.first and self.second and self.is_finite):
             return math.inf
         return max(abs(float(_COARSE.divide(copy, self.value)) - 1) for copy in (self.first, self.second))
 
     def __bool__(self) -> bool:
-        return self.doubt < _MOST_DOUBT
+        return self.doubt < LENIENT
 
 
 ZERO, ONE = Uncertain.given(0.0), Uncertain.given(1.0)
@@ -118,11 +120,12 @@ ZERO, ONE = Uncertain.given(0.0), Uncertain.given(1.0)
 class Span:
     """The span of sparse vectors, in reduced echelon form.
 
-    `is_strained` says that cancellation took half of the digits, after which a vector may wrongly seem to lie in it.
+    `is_strained` says that a vector may wrongly have seemed to lie in it: a decision was close, or cancellation took
+    half of the digits.
     """
 
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
+    def __init__(self, budget: Budget, most_doubt: float) -> None:
+        self._budget, self._most_doubt = budget, most_doubt
         self._rows: dict[int, dict[int, Uncertain]] = {}  # by pivot, whose 1 is left out
         self.is_strained = False
 
@@ -138,9 +141,9 @@ class Span:
             _subtract(rest, factor, row)
         doubts = {at: entry.doubt for at, entry in rest.items()}
         least = min(doubts.values(), default=math.inf)
-        if least >= _MOST_DOUBT:
+        self.is_strained |= min(self._most_doubt, _SURELY_NOT_ZERO) <= least < _SURELY_ZERO
+        if least >= self._most_doubt:
             return False
-        # A doubtful pivot would spread its doubt to every later vector.
         pivot = min(at for at, doubt in doubts.items() if doubt <= max(least, 100 * _JITTER))
         size = rest.pop(pivot)
         terms = ((factor * row[pivot]).value for factor, row in used if pivot in row)

@@ -9,8 +9,8 @@ import pytest
 from pytest import approx
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.analysis.gains import Gains, poles, relative_gains, steady_gains
-from pyfmi_ctl.analysis.linear import Matrices
+from pyfmi_ctl.analysis.gains import Gains, poles, relative_gains, reliable_zeros, steady_gains
+from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
 from pyfmi_ctl.analysis_overview import analysis_overview
 
 # Johansson's quadruple tank, linearised, with its valves set so that one zero is unstable.
@@ -24,6 +24,7 @@ equation
   4*der(h2) = split*right + h4 - h2;
   10*der(h3) = (1 - split)*right - h3;
   10*der(h4) = (1 - split)*left - h4;
+  annotation (experiment(StopTime=100));
 end Tanks;"""
 
 
@@ -39,6 +40,20 @@ def parts(text):
 
 def numbers(part):
     return np.array([row[1:] for row in part[2:]], float)
+
+
+def stripped(source, folder, dropped):
+    """As an FMU file, with a part of its description and then its derivatives taken out."""
+    built, file = fc.build(source, output=folder), folder / "foreign.fmu"
+    with zipfile.ZipFile(built) as old, zipfile.ZipFile(file, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name == "modelDescription.xml" and dropped:
+                content, count = re.subn(dropped.encode(), b"", content, flags=re.DOTALL)
+                assert count
+                content = content.replace(b' providesDirectionalDerivative="true"', b"")
+            new.writestr(name, content)
+    return fc.load(file)
 
 
 def check_the_tanks(found, rel):
@@ -75,19 +90,31 @@ def test_options(cli, source_file):
     "dropped", ["", r' providesDirectionalDerivative="true"', r"<ModelExchange.*?</ModelExchange>"]
 )
 def test_an_fmu_without_source_or_more(source_file, tmp_path, dropped):
-    built, file = fc.build(source_file(TANKS), output=tmp_path), tmp_path / "foreign.fmu"
-    with zipfile.ZipFile(built) as old, zipfile.ZipFile(file, "w") as new:
-        for name in old.namelist():
-            content = old.read(name)
-            if name == "modelDescription.xml" and dropped:
-                content, count = re.subn(dropped.encode(), b"", content, flags=re.DOTALL)
-                assert count
-                content = content.replace(b' providesDirectionalDerivative="true"', b"")
-            new.writestr(name, content)
-    found = parts(analysis_overview(fc.load(file)))
+    found = parts(analysis_overview(stripped(source_file(TANKS), tmp_path, dropped)))
     check_the_tanks(found, 1e-3)
     assert ("fit to step responses" in found["Poles"][0]) == ("ModelExchange" in dropped)
     assert "need its Modelica source" in found["Reachability"][1][0]
+
+
+def test_a_fit_never_passes_a_lag_off_as_an_integrator(source_file, tmp_path):
+    text = TANKS.replace("annotation (experiment(StopTime=100));", "")
+    found = parts(analysis_overview(stripped(source_file(text), tmp_path, r"<ModelExchange.*?</ModelExchange>")))
+    if "Poles" in found:
+        check_the_tanks(found, 1e-3)
+    else:
+        assert "takes a lag from left for an integrator" in found["Poles, zeros and gains"][1][0]
+
+
+def test_the_zeros_that_are_shown_are_zeros():
+    ports = ["steamFlow", "feedFlow"], ["productConcentration", "productFlow"]
+    a, b, c, d = system = linear_matrices(fc.load("GrapeJuiceDistributed"), None, *ports)
+
+    def size(s):
+        return abs(np.linalg.det(d + c @ np.linalg.solve(s * np.eye(len(a)) - a, b)))
+
+    unstable = [zero for zero in reliable_zeros(system, None)[0] if zero.real > 0]
+    assert unstable
+    assert max(size(zero) / size(1.01 * zero) for zero in unstable) < 1e-3
 
 
 def test_a_nonlinear_loop_and_dependent_outputs():

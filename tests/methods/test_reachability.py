@@ -199,6 +199,25 @@ def test_modes_far_apart_or_close_together(linear):
     assert beyond_the_digits.upper_bound == 5
 
 
+def test_a_long_tube_where_one_input_has_nearly_parallel_brackets(modelica):
+    plant = modelica("""model Tube
+      input Real flux(start=1.1), feed(start=1000.2), inlet(start=350.5);
+      Real c[11] = cat(1, {feed}, held), T[11] = cat(1, {inlet}, hot), rate[10];
+      Real held[10](each start=500, each fixed=true), hot[10](each start=350, each fixed=true);
+    equation
+      for i in 1:10 loop
+        rate[i] = 4.3e-4*exp(5000*(1/350 - 1/hot[i]))*held[i]^1.5;
+        der(held[i]) = flux*(c[i] - held[i]) - rate[i];
+        der(hot[i]) = flux*(T[i] - hot[i]) + 0.02*rate[i];
+      end for;
+    end Tube;""")
+    assert reachability_rank(plant, size_limit=20_000).rank == 20
+    assert local_controllability(plant).dimensions[0] == 20
+    # Heat and reactant are in proportion all along the tube, and the flow cannot change that.
+    by_flow = reachability_rank(plant, inputs=["flux"], size_limit=20_000)
+    assert by_flow.rank <= 10 <= by_flow.upper_bound
+
+
 CASES = {
     "squared input": ("u", "u^2", 2),
     "same curve twice": ("sin(u) + u^3", "0.1*(sin(u) + u^3)", 1),
