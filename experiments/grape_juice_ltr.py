@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.analysis.zeros import transmission_zeros
+from pyfmi_ctl.analysis import transmission_zeros
 from pyfmi_ctl.control.lqg import LQG, Compensator, kalman_gain, lqr_gain
 
 T1, X4, STEAM, FEED = "firstEffectTemperature", "productConcentration", "steamTemperature", "feedFlow"

@@ -17,7 +17,6 @@ from pyfmi_ctl.analysis.fields import chosen_inputs
 from pyfmi_ctl.analysis.gains import is_degenerate, poles, relative_gains, reliable_zeros, steady_gains
 from pyfmi_ctl.analysis.linear import Matrices, linear_matrices
 from pyfmi_ctl.analysis.reachability import reachability_rank
-from pyfmi_ctl.analysis.resting import resting_point
 from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
 from pyfmi_ctl.errors import AnalysisError, Error, ModelWarning, UsageError, listing
 from pyfmi_ctl.fmu.plant import Plant
@@ -110,7 +109,7 @@ class _Study:
         return [(kind, listing(names, _MOST_ROWS) or "none") for kind, names in named.items()]
 
     def settle(self) -> tuple[str, Rows]:
-        self.point = point = resting_point(self._plant)
+        self.point = point = steady_state(self._plant)
         states = {name: value for name, value in point.states.items() if name not in point.outputs}
         rows: Rows = []
         for kind, values in (("input", point.inputs), ("output", point.outputs), ("state", states)):

@@ -89,7 +89,7 @@ def analyze(
     from pyfmi_ctl.analysis_overview import analysis_overview
 
     plant = fc.load(
-        source, model, _parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
+        source, model, parsed(settings), libraries=libraries or (), compiler=compiler, time_limit=time_limit
     )
     for index, part in enumerate(analysis_overview(plant, inputs, outputs, at)):
         print("\n" * bool(index) + part, flush=True)

@@ -66,6 +66,8 @@ def score(
     """
     if not isinstance(result, Result) or not len(result):
         raise UsageError(f"score needs a result from simulate with at least one row, not {result!r:.80}.")
+    if result._is_streamed:
+        raise UsageError("The rows of this run went into its output, so they cannot be scored.")
     controlled = controlled_variables(result)
     measure = measure or next(iter(controlled), "<measurement>")
     if measure not in controlled:

@@ -42,6 +42,8 @@ class Result:
         How many steps the FMUs have taken in all, with those that a master has taken back.
     """
 
+    _is_streamed = False
+
     def __init__(
         self,
         plant: str,
@@ -114,6 +116,7 @@ def write_csv(result: Result, stream: TextIO, header: bool = True) -> None:
 
 def last_row(result: Result) -> Result:
     part = copy.copy(result)
+    part._is_streamed = True
     part.time, part._columns = result.time[-1:], {name: result[name][-1:] for name in result}
     return part
 

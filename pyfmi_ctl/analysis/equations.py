@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from ctypes import c_double, c_size_t
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyfmi_ctl.errors import AnalysisError, UsageError
+from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError
 from pyfmi_ctl.fmu.description import is_own
 from pyfmi_ctl.fmu.instance import Instance
 from pyfmi_ctl.fmu.plant import Plant
@@ -19,6 +22,7 @@ from pyfmi_ctl.fmu.versions import instantiate
 Array = NDArray[np.float64]
 
 _DIFFERENCE = 6e-6  # the cube root of the rounding error, which suits a central difference
+_LATER, _NEVER = 1234.567, 1e30  # seconds
 _LEAST_SCALE = 1e-2  # of a variable near zero that has no nominal value
 
 
@@ -78,6 +82,20 @@ class Equations:
         """By the FMU's directional derivatives, or else by central differences."""
         return np.asarray(self._model.call("jacobian", of, by))
 
+    def warn_of_time_events(self) -> None:
+        if self._model.call("has_time_events"):
+            message = (
+                f"{self.plant.name} has time events. The analysis holds the time, and what is sampled, as they start."
+            )
+            warnings.warn(message, ModelWarning, stacklevel=2)
+
+    def warn_of_time(self) -> None:
+        """At a steady state."""
+        self.warn_of_time_events()
+        if self._model.call("moves_with_time", self.derivatives):
+            message = f"{self.plant.name} depends on the time, so its steady state holds only at its start time."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+
 
 class _Model:
     def __init__(self, plant: Plant) -> None:
@@ -104,6 +122,18 @@ class _Model:
             raise FmuError("An event at this point " + ("ends the run" if event.ended else "sets the states anew"))
         self._sound = True
 
+    def has_time_events(self) -> bool:
+        return self._has_time_events
+
+    def moves_with_time(self, derivatives: Sequence[str]) -> bool:
+        """It leaves the model at another time, until the next `move_to`."""
+        here, sizes = np.array(self.values(derivatives)), np.abs(self.values(list(self._plant.states)))
+        self._sound = False
+        with suppress(FmuError):
+            self._instance.call("SetTime", c_double(start_time(self._plant) + _LATER))
+            return bool(np.any(np.abs(self._instance.get(derivatives) - here) > 1e-9 * sizes + 1e-12))
+        return False
+
     def values(self, names: Sequence[str]) -> list[Any]:
         self._sound = False
         values = self._instance.get(names)
@@ -129,10 +159,7 @@ class _Model:
         def go_back() -> None:
             self.move_to([point[name] for name in plant.states], {name: point[name] for name in inputs})
 
-        for column, name in enumerate(by):
-            variable = plant.variables[name]
-            is_single = any(plant._addresses[one].accessor == "Float32" for one in (name, *of))
-            step = _DIFFERENCE * (1e3 if is_single else 1) * max(abs(point[name]), variable.nominal or _LEAST_SCALE)
+        def slope(name: str, step: float) -> Array:
             sides = []
             for value in (point[name] + step, point[name] - step):
                 try:
@@ -146,7 +173,24 @@ class _Model:
             sides = [*(side for side in sides if np.isfinite(side[1]).all()), (point[name], here)]
             if len(sides) == 1:
                 raise FmuError(f"It takes no value of {name} near {point[name]:g}")
-            jacobian[:, column] = (sides[0][1] - sides[1][1]) / (sides[0][0] - sides[1][0])
+            return np.asarray((sides[0][1] - sides[1][1]) / (sides[0][0] - sides[1][0]))
+
+        for column, name in enumerate(by):
+            is_single = any(plant._addresses[one].accessor == "Float32" for one in (name, *of))
+            share, value = _DIFFERENCE * (1e3 if is_single else 1), abs(point[name])
+            scale = max(value, plant.variables[name].nominal or _LEAST_SCALE)
+            jacobian[:, column], gap = slope(name, share * scale), math.inf
+            # A small value may be a trace that has its own scale, or just be near 0: shrink while that helps.
+            while 0 < 10 * value < scale and gap > 1e-7:
+                finer = slope(name, share * (scale := scale / 10))
+                before, gap = (
+                    gap,
+                    float(np.max(np.abs(finer - jacobian[:, column]) / (np.abs(finer) + 1e-300), initial=0)),
+                )
+                if 1e-7 < gap < before:
+                    jacobian[:, column] = finer
+                elif gap >= before:
+                    break
         return jacobian
 
     def _nudge(self, point: Mapping[str, float], name: str, value: float) -> None:
@@ -172,7 +216,7 @@ class _Model:
         instance = instantiate(self._plant, self._plant.name, model_exchange=True)
         try:
             instance.initialise(start_time(self._plant))
-            instance.finish_event()
+            self._has_time_events = (instance.finish_event().next_time or math.inf) < _NEVER
         except BaseException:
             instance.close()
             raise

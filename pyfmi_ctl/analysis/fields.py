@@ -9,8 +9,7 @@ from typing import Any, Literal
 
 from pyfmi_ctl.analysis.equations import require_real, start_time
 from pyfmi_ctl.analysis.formulas import NOUGHT, UNITY, Derivative, Formulas, Node, Values
-from pyfmi_ctl.analysis.resting import resting_point
-from pyfmi_ctl.analysis.steady import OperatingPoint
+from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
 from pyfmi_ctl.analysis.symbolic import Dynamics, require_explicit
 from pyfmi_ctl.analysis.uncertain import Budget, TooLargeError
 from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError, unknown_name
@@ -150,7 +149,7 @@ def _values_at(model: Dynamics, at: Point) -> dict[str, float]:
     values = dict(zip([*model.states, *model.inputs], map(float, [*model.x0, *model.u0]), strict=True))
     if at is None:
         try:
-            at = resting_point(plant)
+            at = steady_state(plant)
         except AnalysisError as error:
             raise AnalysisError(f'{error} To use the initial state instead, pass at="start".') from None
     if isinstance(at, OperatingPoint):

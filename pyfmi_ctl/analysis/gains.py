@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.analysis.linear import Matrices
-from pyfmi_ctl.analysis.zeros import balanced, transmission_zeros
-from pyfmi_ctl.errors import AnalysisError
+from pyfmi_ctl.analysis.matrices import matrices_of
+from pyfmi_ctl.analysis.zeros import balanced, pencil_zeros
+from pyfmi_ctl.errors import AnalysisError, ModelWarning
+
+if TYPE_CHECKING:
+    from control import LTI
 
 _SINGULAR = 1e-12  # a matrix is singular if changing its entries by this share can make it so
 _CANCELLED = 1e-9  # a sum is zero if it is this share of its terms
@@ -94,6 +99,30 @@ def is_degenerate(system: Matrices) -> bool:
     return True
 
 
+def transmission_zeros(system: LTI, *, tolerance: float | None = None) -> NDArray[np.complex128]:
+    """The finite values of s at which ``[[A - s I, B], [C, D]]`` loses rank, by rising real part.
+
+    If the system is not minimal, they include modes that the inputs or the outputs miss. The method is that of
+    A. Emami-Naeini and P. Van Dooren, Computation of zeros of linear multivariable systems, Automatica 18, 1982.
+    The system is balanced first, so the units of its signals and states do not matter.
+    Zeros that rounding errors decide, as in a long chain of cells, are left out with a `ModelWarning`.
+
+    Parameters
+    ----------
+    system : control.StateSpace, control.TransferFunction or (A, B, C, D)
+        Continuous or sampled, and square or not.
+    tolerance : float, optional
+        What counts as 0 in the balanced system, as a share of its norm. The default suits exact matrices;
+        raise it for ones from finite differences.
+    """
+    found, lost = reliable_zeros(matrices_of(system)[0], tolerance)
+    if lost:
+        warnings.warn(
+            f"Rounding errors hide up to {lost} of the zeros, which are left out.", ModelWarning, stacklevel=2
+        )
+    return found
+
+
 def reliable_zeros(system: Matrices, tolerance: float | None) -> tuple[NDArray[np.complex128], int]:
     """The zeros that come out alike with the states in another order and the last digits changed; and how many do not.
 
@@ -102,10 +131,10 @@ def reliable_zeros(system: Matrices, tolerance: float | None) -> tuple[NDArray[n
     random = np.random.default_rng(0)
     a, b, c, d = (one * random.normal(1, _JITTER, one.shape) for one in system)
     order = random.permutation(len(a))
-    found = transmission_zeros(system, tolerance=tolerance)
-    again = transmission_zeros((a[order][:, order], b[order], c[:, order], d), tolerance=tolerance)
+    found = pencil_zeros(system, tolerance=tolerance)
+    again = pencil_zeros((a[order][:, order], b[order], c[:, order], d), tolerance=tolerance)
     rates = np.abs(poles(system.a))
-    origin = _CANCELLED * rates[rates > 0].min(initial=rates.max())
+    origin = _CANCELLED * rates[rates > 0].min(initial=rates.max(initial=0.0))
     found = np.where(np.abs(found) < origin, 0, found)
     gaps = np.abs(found[:, None] - again).min(axis=1, initial=np.inf)
     alike = gaps <= _ALIKE * np.abs(found) + origin

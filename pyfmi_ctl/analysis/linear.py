@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from pyfmi_ctl.analysis.equations import Array, Equations, has_derivatives, has_equations, require_real
 from pyfmi_ctl.analysis.responses import step_response, trial
 from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
 from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError
-from pyfmi_ctl.fmu.plant import Plant, require_plant
+from pyfmi_ctl.fmu.plant import Plant, require_plant, with_settings
 from pyfmi_ctl.fmu.stepper import FmuError
 from pyfmi_ctl.parameters import names_in
 from pyfmi_ctl.variables import Variable
@@ -97,6 +98,8 @@ def linear_matrices(
     values = {plant.inputs[name].name: value for name, value in point.inputs.items()} if point else {}
     of, by = [*plant._derivatives.values(), *outputs], [*plant.states, *inputs]
     try:
+        if point and not has_equations(plant):
+            plant = _settling_at(plant, point, values)
         if not _keeps_states(plant, outputs):
             return _from_responses(plant, values, point is not None, inputs, outputs)
         if has_equations(plant):
@@ -104,6 +107,7 @@ def linear_matrices(
                 if point:
                     equations.move_to([point.states[name] for name in equations.states], values)
                 jacobian = equations.jacobian(of, by)
+                equations.warn_of_time_events()
         else:
             with trial(plant, values) as run:
                 if point:
@@ -113,6 +117,19 @@ def linear_matrices(
         raise AnalysisError(f"{plant.name} cannot be linearised at this point. {str(error).rstrip('.')}.") from None
     n = len(plant.states)
     return Matrices(jacobian[:n, :n], jacobian[:n, n:], jacobian[n:, :n], jacobian[n:, n:])
+
+
+def _settling_at(plant: Plant, point: OperatingPoint, inputs: Mapping[str, float]) -> Plant:
+    """Co-Simulation cannot be put at a point, but only be started near it."""
+    with suppress(UsageError):
+        plant = with_settings(plant, point.states, check_limits=False)
+    with trial(plant, inputs) as run:
+        run.settle()
+        for name, wanted in {**point.states, **point.outputs}.items():
+            (found,) = run.stepper.get([name])
+            if abs(found - wanted) > _DOUBTFUL_FIT * max(abs(wanted), plant.variables[name].nominal or 1e-3):
+                raise AnalysisError(f"It has Co-Simulation alone, and settles at {name} = {found:g}, not {wanted:g}")
+    return plant
 
 
 def _keeps_states(plant: Plant, outputs: Sequence[str]) -> bool:

@@ -24,6 +24,8 @@ _STEP_SHARE = 1e-3  # of an input's size
 _STEPS_EACH, _STEPS_AT_OWN = 256, 32768
 _FIRST_CHECK, _MOST_STEPS = 64, 2**20
 _HORIZON_IN_SPANS, _HORIZON, _EARLY = 1e3, 1e6, 100.0
+# Without a default experiment, a plant is watched this long, or this many times as long as it took to settle.
+_PATIENCE, _LONGER = 1e4, 32
 _FAR = 0.1  # of an output's size
 
 
@@ -77,7 +79,14 @@ def step_response(
                 one.settle()
             one.stepper.setter([name])([level])
         up, down = (one.stepper.getter(outputs) for one in pair)
-        times, changes = _follow(plant, outputs, pair, lambda: np.subtract(up(), down()), sizes=np.abs(up()))
+        first = np.array(up())
+        times, changes = _follow(plant, outputs, pair, lambda: np.subtract(up(), down()), sizes=np.abs(first))
+        drifts = np.abs(np.add(up(), down()) / 2 - first) > _FAR * np.maximum(np.abs(first), _nominals(plant, outputs))
+    if drifts.any() and not settled:
+        message = (
+            f"{plant.name} does not start at rest, so its linear model is that of the way that it goes from there."
+        )
+        warnings.warn(message, ModelWarning, stacklevel=2)
     return times, changes / ((levels[0] - levels[1]) or 1.0)
 
 
@@ -89,17 +98,19 @@ def _follow(
     sizes: Array | None = None,
 ) -> tuple[Array, Array]:
     """Step until the values are constant. A response, which has `sizes`, may end as a line, as a level does."""
-    step, steps_each, horizon = _pace(plant)
+    step, steps_each, span = _pace(plant)
+    horizon, patience, rested_at = _HORIZON_IN_SPANS * span or _HORIZON, span or _PATIENCE, math.inf
     times, rows, check = [0.0], [read()], _FIRST_CHECK
     y = np.zeros((0, len(names)))
-    scales = np.array([plant.variables[name].nominal or 1.0 for name in names])
+    scales = _nominals(plant, names)
     while True:
         for one in trials:
             one.advance(step)
         times.append(times[-1] + step)
         rows.append(read())
         count = len(times) - 1
-        if count % steps_each == 0:
+        # Without a time scale from the FMU, a longer step might be more than its solver can take.
+        if count % steps_each == 0 and (span or rested_at == math.inf):
             step *= 2
         if count < check:
             continue
@@ -113,12 +124,23 @@ def _follow(
         if sizes is not None and (is_last or np.any(np.abs(y[-1]) > _FAR * np.maximum(sizes, scales))):
             # Any slow lag starts as a straight line, so a line counts only once it has gone far.
             unrest = np.minimum(unrest, _bend(t, y, noise))
-        # No response so far may be a dead time.
-        if np.all(unrest <= 1) and (is_last or sizes is None or np.any(np.ptp(y, axis=0) > noise)):
-            return t, y
+        if np.all(unrest <= 1):
+            # Rest may be a dead time, or hide something slow, so it has to last.
+            has_moved = np.any(np.ptp(y, axis=0) > noise)
+            rested_at = min(rested_at, t[-1]) if has_moved else math.inf
+            enough = patience if span else min(patience, _LONGER * rested_at)
+            is_line = np.any(_unrest(t, y, noise)[0] > 1)
+            if is_last or is_line or (t[-1] >= enough and (has_moved or sizes is None)):
+                return t, y
+            continue
+        rested_at = math.inf
         if is_last or np.any(swings & (unrest > 1)):
             worst = int(unrest.argmax())
             raise AnalysisError(f"After {t[-1]:g} s, {names[worst]} still {'oscillates' if swings[worst] else 'moves'}")
+
+
+def _nominals(plant: Plant, names: Sequence[str]) -> Array:
+    return np.array([plant.variables[name].nominal or 1.0 for name in names])
 
 
 def _unrest(t: Array, y: Array, noise: Array) -> tuple[Array, NDArray[np.bool_]]:
@@ -142,16 +164,15 @@ def _bend(t: Array, y: Array, noise: Array) -> Array:
 
 
 def _pace(plant: Plant) -> tuple[float, int, float]:
-    """The first step, after how many steps it doubles, and when to give up."""
+    """The first step, after how many steps it doubles, and the span of the FMU's experiment, or 0."""
     description = plant._archive.description
     stop = getattr(description.defaultExperiment, "stopTime", None)
     span = max(float(stop) - start_time(plant), 0.0) if stop is not None else 0.0
     interface = description.coSimulation
     own = float(interface.fixedInternalStepSize or getattr(description.defaultExperiment, "stepSize", None) or 0)
-    horizon = _HORIZON_IN_SPANS * span or _HORIZON
     if not interface.canHandleVariableCommunicationStepSize:
-        return own or (span or 1.0) / 500, 2 * _MOST_STEPS, horizon
-    return (own, _STEPS_AT_OWN, horizon) if own > 0 else (1e-5 * (span or 1.0), _STEPS_EACH, horizon)
+        return own or (span or 1.0) / 500, 2 * _MOST_STEPS, span
+    return (own, _STEPS_AT_OWN, span) if own > 0 else (1e-5 * (span or 1.0), _STEPS_EACH, span)
 
 
 def settled_inputs(plant: Plant, wanted: Mapping[str, float], free: Sequence[str]) -> dict[str, float]:
@@ -181,7 +202,10 @@ def settled_inputs(plant: Plant, wanted: Mapping[str, float], free: Sequence[str
     def jacobian(x: Array) -> Array:
         here = residual(x)
         slopes: Array = np.transpose([(residual(probe) - here) / 1e-4 for probe in x + 1e-4 * np.eye(len(x))])
-        return np.where(np.isfinite(slopes), slopes, 0.0)
+        slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+        if not slopes.any():
+            raise AnalysisError(f"Near {inputs_at(x)}, the free inputs have no effect. Give them other first guesses")
+        return slopes
 
     found = least_squares(residual, np.ones(len(free)), jacobian, xtol=1e-9, ftol=1e-9, gtol=None, max_nfev=40)
     if np.abs(found.fun).max() > 1e-6:

@@ -13,13 +13,17 @@ from pyfmi_ctl.fmu.stepper import FmuError
 
 # Each equation is divided by the size of its terms, and must then be this small.
 _TOLERANCE = 1e-10
-# A direction that acts less than this on the equations, such as a conserved total, is left as the guess has it.
+# A direction that acts less than this on the equations is left as the guess has it.
 _RANK_LIMIT = 1e-14
+_CONSERVED = 1e-13  # a sum of rates that is this share of its terms is nothing but their rounding
 _MOST_REFINEMENTS = 60
 
 
 class SteadyProblem:
-    """The derivatives are to vanish and the `wanted` variables to take their values, by the states and `free`."""
+    """The derivatives are to vanish and the `wanted` variables to take their values, by the states and `free`.
+
+    A total that the equations conserve, such as the mass in a batch, keeps the value that it has in the guess.
+    """
 
     def __init__(self, equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> None:
         self._equations, self._free = equations, free
@@ -27,6 +31,7 @@ class SteadyProblem:
         self._residuals = [*equations.derivatives, *wanted]
         self._targets = np.array([0.0] * len(equations.states) + list(wanted.values()))
         self._obstacle = ""
+        self._guess = np.zeros(len(self._unknowns))
         variables = equations.plant.variables
         self._nominals = np.array([variables[name].nominal or 1.0 for name in self._unknowns])
         self._open = np.tile([[-np.inf], [np.inf]], len(self._unknowns))
@@ -37,6 +42,8 @@ class SteadyProblem:
     def solve(self, states: Array) -> None:
         """Leave the equations at a steady state."""
         guess = np.array([*states, *(self._equations.plant.inputs[name].start or 0.0 for name in self._free)])
+        self._totals = np.zeros((0, len(guess)))
+        self._totals, self._guess = self._conserved(guess), guess
         point = self._root(guess, self._open)
         if stray := self._stray(point):
             try:
@@ -46,6 +53,30 @@ class SteadyProblem:
             if self._stray(point):
                 raise AnalysisError(stray)
         self._move_to(np.clip(point, *self._ranges))
+
+    def _conserved(self, guess: Array) -> Array:
+        """The rows w for which w x' is 0 at the guess and at another point, whatever the unknowns."""
+        from scipy.linalg import lapack, svd
+
+        count, scales = len(self._equations.states), self._scales(guess)
+        if not count:
+            return self._totals
+        slopes = self._jacobian(guess)[:count] * scales
+        square = slopes[:, :count] / np.maximum(np.abs(slopes).max(axis=1, keepdims=True), 1e-300)
+        if lapack.dgecon(lapack.dgetrf(square)[0], np.abs(square).sum(axis=0).max())[0] > _CONSERVED:
+            return self._totals
+        parts = [slopes, self._residual(guess)[:count, None]]
+        other = np.clip(guess + 0.01 * scales * np.random.default_rng(0).uniform(0.5, 1, len(guess)), *self._ranges)
+        try:
+            parts += [self._jacobian(other)[:count] * scales, self._residual(other)[:count, None]]
+        except FmuError:
+            return self._totals
+        terms = np.hstack(parts)
+        sizes = np.abs(terms).max(axis=1, keepdims=True)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        vectors, values, _ = svd(terms / sizes, full_matrices=False)
+        weights = np.where(np.abs(vectors) > _CONSERVED, vectors, 0.0)[:, values < _CONSERVED] / sizes
+        return np.pad(weights.T, ((0, 0), (0, len(self._free))))
 
     def _stray(self, point: Array) -> str:
         """What is said of a point outside the states' ranges."""
@@ -61,6 +92,7 @@ class SteadyProblem:
 
     def _root(self, guess: Array, bounds: Array) -> Array:
         # The scales come from the point in hand, so a solution far from the guess is judged by its own.
+        first_weights = np.ones(0)
         for searches_left in (3, 2, 1, 0):
             scales = self._scales(guess)
             sizes = np.abs(self._jacobian(guess)) @ scales
@@ -69,9 +101,13 @@ class SteadyProblem:
             errors = np.abs(residual) * weights
             if np.all(errors <= _TOLERANCE):
                 return self._refined(guess, scales, weights)
+            # Where the terms vanish together at the root, as when a reaction runs out, the first ones must judge.
+            first_weights = weights if searches_left == 3 else first_weights
+            if not searches_left and np.all(np.minimum(errors, np.abs(residual) * first_weights / 1e-10) <= _TOLERANCE):
+                return guess
             if searches_left:
                 guess = self._search(guess, scales, weights, bounds)
-        worst = int(errors.argmax())
+        worst = int(errors[: len(self._targets)].argmax())
         value = residual[worst] + self._targets[worst]
         raise AnalysisError(f"At the nearest point, {self._residuals[worst]} = {value:g}{self._obstacle}")
 
@@ -124,8 +160,8 @@ class SteadyProblem:
 
     def _residual(self, point: Array) -> Array:
         self._move_to(point)
-        return np.asarray(self._equations.values(self._residuals) - self._targets)
+        return np.append(self._equations.values(self._residuals) - self._targets, self._totals @ (point - self._guess))
 
     def _jacobian(self, point: Array) -> Array:
         self._move_to(point)
-        return self._equations.jacobian(self._residuals, self._unknowns)
+        return np.vstack([self._equations.jacobian(self._residuals, self._unknowns), self._totals])

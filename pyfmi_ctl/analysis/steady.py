@@ -91,7 +91,9 @@ def _solved(
         for states in guesses:
             try:
                 problem.solve(states)
-                return _point(plant, equations.values, list(wanted))
+                point = _point(plant, equations.values, list(wanted))
+                equations.warn_of_time()
+                return point
             except (FmuError, AnalysisError) as error:
                 causes.append(str(error))
     raise AnalysisError(causes[0])

@@ -15,26 +15,11 @@ from pyfmi_ctl.parameters import finite_number
 if TYPE_CHECKING:
     from control import LTI
 
-__all__ = ["transmission_zeros"]
-
 _BALANCING_ROUNDS = 50
 
 
-def transmission_zeros(system: LTI, *, tolerance: float | None = None) -> NDArray[np.complex128]:
-    """The finite values of s at which ``[[A - s I, B], [C, D]]`` loses rank, by rising real part.
-
-    If the system is not minimal, they include modes that the inputs or the outputs miss. The method is that of
-    A. Emami-Naeini and P. Van Dooren, Computation of zeros of linear multivariable systems, Automatica 18, 1982.
-    The system is balanced first, so the units of its signals and states do not matter.
-
-    Parameters
-    ----------
-    system : control.StateSpace, control.TransferFunction or (A, B, C, D)
-        Continuous or sampled, and square or not.
-    tolerance : float, optional
-        What counts as 0 in the balanced system, as a share of its norm. The default suits exact matrices;
-        raise it for ones from finite differences.
-    """
+def pencil_zeros(system: LTI, *, tolerance: float | None = None) -> NDArray[np.complex128]:
+    """All that the method of `transmission_zeros` gives, with any that are only rounding errors."""
     from scipy import linalg
 
     balanced_system, _ = balanced(matrices_of(system)[0])

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.analysis.linear import Matrices
 from pyfmi_ctl.analysis.matrices import Complex, instability, points_of, strictly_proper
-from pyfmi_ctl.analysis.zeros import balanced, transmission_zeros
+from pyfmi_ctl.analysis.zeros import balanced, pencil_zeros
 from pyfmi_ctl.errors import AnalysisError, UsageError
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def all_pass_factors(system: LTI) -> AllPassFactors:
         raise UsageError(f"The system has {b.shape[1]} inputs, and needs as many outputs, but has {len(c)}.")
     whole = Matrices(a, b, c, np.zeros((len(c), b.shape[1])))
     even, sizes = balanced(whole)
-    zeros = transmission_zeros(whole)
+    zeros = pencil_zeros(whole)
     zeros = zeros[instability(zeros, dt) > _ROUNDING * np.linalg.norm(even.a)]
     a, mirrored = even.a, (b / sizes[:, None]).astype(complex)
     states, inputs = np.zeros((len(a), len(zeros)), complex), np.zeros((b.shape[1], len(zeros)), complex)

@@ -192,7 +192,7 @@ class Adaptive(Master):
         while not coupling.has_ended:
             count = max(math.ceil((end - t) / max(self._step, shortest) - 1e-9), 1)
             step, is_shortest = step_to(t, end) / count, self._step <= shortest
-            errors = self._attempt(coupling, t, step, is_shortest)
+            errors = self._attempt(coupling, t, step, step / h, is_shortest)
             error = errors.max(initial=0.0)
             # After a step that was cut to land on an instant, the length that was meant still stands.
             change = min(max(0.9 * (error or 1e-300) ** (-1 / (self._method.order + 1)), 0.2), 4.0)
@@ -200,20 +200,25 @@ class Adaptive(Master):
             if error > 1 and not is_shortest:
                 continue
             if (forced := forced + (error > 1)) > _MOST_SHORTEST:
-                raise SimulationError(
-                    f"No step meets the tolerance in {coupling.names[errors.argmax()]} at t = {t:.9g} s"
-                )
+                worst = (*coupling.names, "a discrete output")[errors.argmax()]
+                raise SimulationError(f"No step meets the tolerance in {worst} at t = {t:.9g} s")
             if count == 1:
                 return
             t += step
 
-    def _attempt(self, coupling: Coupling, t: float, h: float, must_stand: bool) -> Array:
-        """Each output's error over what it may be. A step that fails that is taken back, unless it must stand."""
+    def _attempt(self, coupling: Coupling, t: float, h: float, share: float, must_stand: bool) -> Array:
+        """Each output's error over what it may be, and last that of the discrete ones.
+
+        A step that misses the tolerance is taken back, unless it must stand. `share` is its part of the interval.
+        """
+        row = coupling._layout.row.array
+        before, held = coupling.outputs(), row[coupling._held_slots]
         with coupling.saved() as restore:
             try:
-                whole = self._after(coupling, [(t, h)])
+                whole = self._after(coupling, t, h)
                 restore()
-                halves = self._after(coupling, [(t, h / 2), (t + h / 2, step_to(t + h / 2, t + h))])
+                middle = self._after(coupling, t, h / 2)
+                halves = self._after(coupling, t + h / 2, step_to(t + h / 2, t + h))
             except SimulationError as failure:
                 if must_stand or isinstance(failure, FmuLost):
                     raise
@@ -223,16 +228,20 @@ class Adaptive(Master):
                     raise failure from None
                 return np.array([math.inf])
             allowed = self._absolute * coupling.nominals + self._relative * np.abs(halves)
-            errors: Array = np.nan_to_num(np.abs(halves - whole) / allowed / (2**self._method.order - 1), nan=math.inf)
+            gaps = np.abs(halves - whole) / (2**self._method.order - 1)
+            # Both tries can miss a kink or a jump in a signal alike. It shows as a bend, and acts as long as the step.
+            bends = share * np.abs(middle - (before + halves) / 2)
+            gaps[coupling._connected] = np.maximum(gaps, bends)[coupling._connected]
+            jump = share * np.any(row[coupling._held_slots] != held) / (self._relative + self._absolute)
+            errors: Array = np.nan_to_num(np.append(gaps / allowed, jump), nan=math.inf)
             if errors.max(initial=0.0) > 1 and not must_stand:
                 restore()
             return errors
 
-    def _after(self, coupling: Coupling, steps: list[tuple[float, float]]) -> Array:
-        for t, h in steps:
-            if not coupling.has_ended:
-                self._method.advance(coupling, t, h)
-                coupling.exchange()
+    def _after(self, coupling: Coupling, t: float, h: float) -> Array:
+        if not coupling.has_ended:
+            self._method.advance(coupling, t, h)
+            coupling.exchange()
         return coupling.outputs()
 
 

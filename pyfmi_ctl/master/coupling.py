@@ -151,6 +151,9 @@ class Coupling:
         self.members = tuple(
             Member(name, steppers[name], self, [p for p in moving if p.part == name]) for name in order
         )
+        self._connected = np.unique([self._places[links[port].origin] for port in moving]).astype(int)
+        held = list(dict.fromkeys(link.origin for port, link in links.items() if port not in moving))
+        self._held_slots = [layout.slots[port] for port in held]
         self._between: list[Call] | None = None
 
     def outputs(self) -> Array:

@@ -22,12 +22,16 @@ Needs = dict[Node, list[Node]]
 
 
 class Exchanges:
-    """`python` has the calls of the participants that are no FMUs, once they have been started."""
+    """`python` has the calls of the participants that are no FMUs, once they have been started.
+
+    A dead time must also see what a move has done to its input at once. `after_moves` has its calls for that.
+    """
 
     def __init__(self, layout: Layout, steppers: Mapping[str, Stepper], feedthrough: bool) -> None:
         self._feedthrough = feedthrough
         self._layout, self._wiring, self._steppers = layout, layout.wiring, steppers
         self.python: dict[str, list[Call]] = {}
+        self.after_moves: dict[str, list[Call]] = {}
         self._links = {port: link for port, link in layout.links.items() if port.part in steppers}
         self._needs = self._graph(self._links, initial=False)
         for name in self._wiring.parts:
@@ -51,7 +55,14 @@ class Exchanges:
             name: self._needs[name] for name in self._wiring.parts if name in due and name not in self._steppers
         }
         first: Needs = {**early, **self._affected(early), **python}
-        return self._calls(first) + self._calls(self._downstream([port for port in inputs if port in self._late], due))
+        moved = self._downstream([port for port in inputs if port in self._late], due)
+        affected, origins = (
+            self._affected(moved),
+            {name: self._needs[name][0] for name in self._wiring.delays if name in due},
+        )
+        delays = {name: origin for name, origin in origins.items() if origin in affected}
+        moved |= {origin: affected[origin] for origin in delays.values()}
+        return self._calls(first) + self._calls(moved) + [call for name in delays for call in self.after_moves[name]]
 
     def between(self, members: Collection[str]) -> list[Call]:
         """Within a step, where nothing samples."""

@@ -54,16 +54,23 @@ class Grid:
 class Schedule:
     """The instants of a run: its rows, and the samples of each period, merged where they agree but for rounding.
 
-    What is due at an instant is a set of bits: `ROW`, and `bit(period)`.
+    What is due at an instant is a set of bits: `ROW`, and `bit(period)`. An echo is a period and a delay: the
+    instants at which something that was sampled comes out of a dead time.
     """
 
-    def __init__(self, grid: Grid, periods: Iterable[float]) -> None:
+    def __init__(self, grid: Grid, periods: Iterable[float], echoes: Iterable[tuple[float, float]] = ()) -> None:
         self.grid = grid
         self._samples = [Grid(grid.start, grid.stop, period) for period in dict.fromkeys(periods)]
         self.finest = min([grid, *self._samples], key=lambda one: one.dt)
         self.rounding = 8 * math.ulp(max(abs(grid.start), abs(grid.stop))) + 1e-9 * min(
             self.finest.dt, grid.stop - grid.start
         )
+        shifts = ((period, delay % period) for period, delay in dict.fromkeys(echoes))
+        self._echoes = [
+            Grid(grid.start + shift, grid.stop, period)
+            for period, shift in shifts
+            if self.rounding < shift < min(period, grid.stop - grid.start) - self.rounding
+        ]
 
     def bit(self, period: float) -> int:
         return 2 << [sample.dt for sample in self._samples].index(period)
@@ -72,15 +79,16 @@ class Schedule:
     def is_even(self) -> bool:
         """Whether all steps have one length."""
         ratios = [one.dt / self.finest.dt for one in (self.grid, *self._samples)]
-        return self.finest.even and all(math.isclose(ratio, round(ratio), rel_tol=1e-12) for ratio in ratios)
+        ratios += [(echo.start - self.grid.start) / self.finest.dt for echo in self._echoes]
+        return self.finest.even and all(math.isclose(ratio, round(ratio), rel_tol=1e-9) for ratio in ratios)
 
     def chunks(self) -> Iterator[tuple[NDArray[np.float64], NDArray[np.float64], NDArray[Any]]]:
         """Runs of instants: their times, the steps after them, and what is due at each and at the one that follows.
 
         The last array is one longer than the others. After the last instant, nothing is due.
         """
-        grids = [self.grid, *self._samples]
-        counts = [self.grid.rows, *(sample.rows - (not sample.even) for sample in self._samples)]
+        grids = [self.grid, *self._samples, *self._echoes]
+        counts = [self.grid.rows, *(sample.rows - (not sample.even) for sample in grids[1:])]
         firsts, size = [0] * len(grids), _FIRST_CHUNK_ROWS
         while True:
             parts = [

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from pyfmi_ctl.errors import unknown_name
 from pyfmi_ctl.master.parts import INPUTS, OWN, Link, Port
 from pyfmi_ctl.master.ports import record_variables
 from pyfmi_ctl.master.row import Row, column_of
+from pyfmi_ctl.master.sensors import Block
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.result import Result
 from pyfmi_ctl.variables import Variable
@@ -136,22 +138,20 @@ class Layout:
 
     def result(self, limits: Mapping[Port, tuple[float, float]], steps: int) -> Result:
         wiring = self.wiring
-        python = list(self._python_ports())
+        python, label = list(self._python_ports()), self._scored_labels()
         columns = [self._column(Port(OWN, name, True)) for name in wiring.own]
         for name in wiring.parts:
             inputs = wiring.inputs_of(name) if name in wiring.plants else []
             columns += map(self._column, [*(port for port in (*self._shown, *python) if port.part == name), *inputs])
             for variable, slot in zip(self.records.get(name, ()), self.record_slots.get(name, ()), strict=True):
-                columns.append(
-                    (replace(variable, name=self._label(name, variable.name)), self.row.column(slot, variable))
-                )
+                columns.append((replace(variable, name=label(name, variable.name)), self.row.column(slot, variable)))
         # A score pairs the k-th measurement that has a set point with the k-th manipulated input.
         measures, paired, others, records = [], [], [], []
         for name, ports in wiring.ports.items():
             loops = [one for one in dict.fromkeys(ports.measures) if one + SETPOINT_SUFFIX in ports.records]
             moved = [self._label(name, one) for one in ports.manipulates]
-            measures += [self._label(name, one) for one in ports.measures]
-            records += [self._label(name, one) for one in ports.records]
+            measures += [label(name, one) for one in ports.measures]
+            records += [label(name, one) for one in ports.records]
             paired += moved[: len(loops)] if wiring.is_bare else (moved + moved[-1:] * len(loops))[: len(loops)]
             others += moved[len(loops) :]
         return Result(
@@ -164,6 +164,24 @@ class Layout:
             limits={wiring.label(port): range_ for port, range_ in limits.items()},
             steps=steps,
         )
+
+    def _scored_labels(self) -> Callable[[str, str], str]:
+        """A loop is judged by the FMU's own variable, and not by what reaches its controller through the sensors."""
+        wiring = self.wiring
+        ports = [
+            port for name in wiring.controllers for port in wiring.inputs_of(name) if not wiring.measurement_of(port)
+        ]
+        links = ((port, wiring.link(port, Block)) for port in ports)
+        origins = {port: link.origin for port, link in links if link and link.is_plain and link.origin in self._shown}
+        controlled = Counter(origins[p] for p in origins if p.name + SETPOINT_SUFFIX in wiring.ports[p.part].records)
+        traced = {port: wiring.label(origin) for port, origin in origins.items() if controlled[origin] < 2}
+
+        def label(part: str, name: str) -> str:
+            stem = name.removesuffix(SETPOINT_SUFFIX)
+            found = traced.get(Port(part, stem, True))
+            return self._label(part, name) if found is None else found + name[len(stem) :]
+
+        return label
 
     def _label(self, part: str, name: str) -> str:
         return self.wiring.label(Port(part, name, False))

@@ -150,6 +150,9 @@ class Loop:
         now, members = self._row.time.value, self.coupling.members
         reached = [now + self._step.value if self._is_bare else member._time for member in members]
         is_whole = len(self._steppers) == 1 or all(abs(one - time) <= self._rounding for one in reached)
+        # An FMU with its own sample time tells of its end only at its next sample.
+        while len(self._row) > 1 and self._row.last_time() > time + self._rounding:
+            del self._row.stored[-len(self._row.bytes) :]
         last = self._row.last_time()
         if is_whole and time > last + self._rounding and time >= now - self._rounding:
             arrival = now + self._step.value

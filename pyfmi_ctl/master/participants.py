@@ -20,7 +20,7 @@ from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.parts import INPUTS, Port, Source
 from pyfmi_ctl.master.row import ValueFault, checked_inputs
 from pyfmi_ctl.master.scenario import is_known_ahead, values_at
-from pyfmi_ctl.master.sensors import Block, SensorNoise
+from pyfmi_ctl.master.sensors import Block, DeadTime, SensorNoise
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.signals import slack
 from pyfmi_ctl.variables import Variable
@@ -136,8 +136,8 @@ def _checked_records(values: Any, variables: Sequence[Variable]) -> list[float]:
     raise ValueFault(f"The controller's record() returned {values!r:.80}, but should give the values of ({names})")
 
 
-def block_calls(layout: Layout, name: str, block: Block, period: float) -> list[Call]:
-    """The row must hold the block's initial input."""
+def block_calls(layout: Layout, name: str, block: Block, period: float, first: float) -> tuple[list[Call], list[Call]]:
+    """The calls of its sample, and those that take its input once more, after the controllers' moves."""
     wiring, numbers, now = layout.wiring, layout.row.numbers, layout.row.time
     inlet = Port(name, "u", True)
     if isinstance(block, SensorNoise) and wiring.variable(inlet).type != "Real":
@@ -145,12 +145,16 @@ def block_calls(layout: Layout, name: str, block: Block, period: float) -> list[
             f"{name} adds noise, which needs a Real, and its input is of type {wiring.variable(inlet).type}."
         )
     u, y = layout.slots[inlet], layout.slots[Port(name, "y", False)]
-    law = block._law(numbers[u], period, wiring.is_continuous(inlet))
+    law = block._law(first, period, wiring.is_continuous(inlet))
 
     def sample() -> None:
         numbers[y] = law(now.value, numbers[u])
 
-    return [*layout.row.copier([layout.move(inlet)]), sample]
+    def take_again() -> None:
+        law(now.value, numbers[u])
+
+    take = layout.row.copier([layout.move(inlet)])
+    return [*take, sample], [*take, take_again] if isinstance(block, DeadTime) else []
 
 
 class Feed:

@@ -14,13 +14,14 @@ from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
 from pyfmi_ctl.fmu.stepper import FmuError, Stepper, perform
 from pyfmi_ctl.master.coupling import Master
+from pyfmi_ctl.master.echoes import echoes
 from pyfmi_ctl.master.exchanges import Exchanges
 from pyfmi_ctl.master.grid import Grid, Schedule
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.loop import Loop
 from pyfmi_ctl.master.participants import Feed, UsersFault, block_calls, controller_calls, output_checker
 from pyfmi_ctl.master.parts import Port
-from pyfmi_ctl.master.ports import limits_of
+from pyfmi_ctl.master.ports import Ports, limits_of
 from pyfmi_ctl.master.scenario import (
     reached_by_sources,
     sources_of,
@@ -57,7 +58,7 @@ class Run:
             for name, part in system._parts.items()
             if part.sample_time or name in self._wiring.controllers
         }
-        self._schedule = Schedule(grid, self._periods.values())
+        self._schedule = Schedule(grid, self._periods.values(), echoes(self._wiring, self._periods, grid.dt))
         self._limits: dict[Port, tuple[float, float]] = {}
         self._loop: Loop | None = None
         warn_of_missed_signals(system, self._schedule.finest)
@@ -129,7 +130,7 @@ class Run:
     def _first_values(self) -> dict[Port, Any]:
         """Of the sources. They become the start values of the inputs that they reach."""
         wiring, start = self._wiring, self._grid.start
-        firsts: dict[Port, Any] = {}
+        firsts: dict[Port, Any] = dict(wiring.given_starts)
         for name, source in sources_of(self._system).items():
             values = output_checker(wiring, name)(next(values_at(source, name, np.array([start]), start)))
             firsts.update(zip(wiring.outputs_of(name), values, strict=True))
@@ -140,8 +141,17 @@ class Run:
         """Start the controllers that are connected by name alone, which may choose their ports from the plant."""
         system, wiring = self._system, self._wiring
         connected = {port.part for target, one in system._connections.items() for port in (target, one.origin)}
+        # A plant that others feed has its initial inputs only after initialisation.
+        fed = {
+            port.part
+            for port in system._connections
+            if (link := wiring.link(port, Block)) and link.origin.part in wiring.plants
+        }
+        waiting = connected | {
+            name for name in wiring.controllers if {system._parts[name].plant} & {*fed, *self._periods}
+        }
         early = {
-            name: bound for name in wiring.controllers if (bound := system._parts[name].plant) and name not in connected
+            name: bound for name in wiring.controllers if (bound := system._parts[name].plant) and name not in waiting
         }
         for name, bound in early.items():
             self._start(name, system._plants()[bound])
@@ -212,15 +222,22 @@ class Run:
         exchanges.python |= {name: [feed.give] for name, feed in feeds.items()}
         for name, part in wiring.parts.items():
             if isinstance(part.body, Block):
-                first = self._initial_value(Port(name, "u", True))
-                row.numbers[layout.slots[Port(name, "u", True)]] = row.numbers[layout.slots[Port(name, "y", False)]] = (
-                    first
-                )
-                exchanges.python[name] = block_calls(
-                    layout, name, part.body, part.sample_time or self._schedule.finest.dt
+                inlet, outlet = Port(name, "u", True), Port(name, "y", False)
+                first = row.numbers[layout.slots[outlet]] = wiring.given_starts.get(outlet, self._initial_value(inlet))
+                readers = [
+                    self._periods[port.part] for port in wiring.destinations(outlet) if port.part in self._periods
+                ]
+                period = part.sample_time or min([self._grid.dt, *readers])
+                exchanges.python[name], exchanges.after_moves[name] = block_calls(
+                    layout, name, part.body, period, first
                 )
             elif name in wiring.controllers:
                 if name not in early:
-                    self._start(name, view_for(wiring, name, starts))
+                    self._start(name, view_for(wiring, name, starts, self._initial_input))
+                if Ports.of(wiring.controllers[name]) != wiring.ports[name]:
+                    raise UsageError(f"{name} has changed its ports in start(), after they were connected.")
                 exchanges.python[name] = controller_calls(layout, name)
         return feeds
+
+    def _initial_input(self, port: Port) -> Any:
+        return self._layout.row.decode(self._initial_value(port), self._wiring.variable(port))

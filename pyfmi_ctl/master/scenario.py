@@ -47,7 +47,7 @@ def with_inputs(system: System, wiring: Wiring, inputs: Any) -> tuple[System, di
             functions[port] = value if callable(value) else as_signal(value, f"The input {label}")
     for label, port in ports.items():
         if port.part not in wiring.plants and port not in wiring.connections and port not in functions:
-            value = constants.pop(port, system._own[port.name].start if port.part == OWN else None)
+            value = constants.pop(port, _own_start(system, port, known[label]))
             if value is not None:
                 functions[port] = _constant(checked_value(label, value, known[label].type, None, None, (), _ANY))
             elif port.part != OWN or system._own[port.name].causality == "output":
@@ -61,6 +61,12 @@ def with_inputs(system: System, wiring: Wiring, inputs: Any) -> tuple[System, di
 
 
 _ANY = (-np.inf, np.inf)
+
+
+def _own_start(system: System, port: Port, like: Variable) -> Any:
+    """An input of a nested system that is left open leaves its targets as they are."""
+    own = system._own[port.name] if port.part == OWN else None
+    return None if own is None else like.start if own.causality == "input" else own.start
 
 
 def _constant(value: Any) -> Callable[[float], Any]:

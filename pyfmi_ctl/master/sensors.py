@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.parameters import finite_number
@@ -43,16 +43,20 @@ class SensorNoise(Block):
 
 @dataclass(frozen=True)
 class DeadTime(Block):
-    """Gives its input `seconds` later, and its initial value until then.
+    """Gives its input `seconds` later. Until then it gives `initial`, or else its input at initialisation.
 
     An FMU's continuous output is interpolated between the samples, and any other signal is held.
     """
 
     seconds: float
+    _: KW_ONLY
+    initial: float | None = None
 
     def __post_init__(self) -> None:
         if finite_number("DeadTime: seconds", self.seconds) < 0:
             raise UsageError(f"DeadTime: seconds must not be negative, but is {self.seconds!r}.")
+        if self.initial is not None:
+            finite_number("DeadTime: initial", self.initial)
 
     def _law(self, first: float, period: float, is_continuous: bool) -> Law:
         history = deque([(-math.inf, first)])

@@ -64,7 +64,8 @@ def simulate(
     interface, isolate, time_limit
         As for `load`, for every FMU in the run.
     output : path or text stream, optional
-        A CSV that takes the rows as they come, so that memory does not grow. The result then has the last row alone.
+        A CSV that takes the rows as they come, so that memory does not grow. The result then has the last row alone,
+        and so has that of an error.
 
     Raises
     ------
@@ -91,6 +92,7 @@ def simulate(
         stream.take(result)
     if failure is not None:
         if output is not None and stream.count:
+            failure.result = last_row(result)
             place = output if isinstance(output, str | os.PathLike) else "the output"
             failure.add_note(f"The {stream.count} rows so far are in {place}.")
         raise failure

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,7 +18,7 @@ from pyfmi_ctl.result import Result, write_csv
 
 
 class RowStream:
-    """`complaints` has the first breach of each limit."""
+    """`complaints` has the first breach of each limit, and the first output that is not finite."""
 
     def __init__(self, output: Path | TextIO | None, stack: ExitStack) -> None:
         self._output, self._stack = output, stack
@@ -26,6 +27,7 @@ class RowStream:
 
     def take(self, result: Result) -> None:
         self._check_limits(result)
+        self._check_finite(result)
         # A run without a row leaves an older file alone.
         if isinstance(self._output, Path) and len(result):
             scratch = self._stack.enter_context(replacing(self._output))
@@ -33,6 +35,13 @@ class RowStream:
         if self._output is not None and not isinstance(self._output, Path) and len(result):
             write_csv(result, self._output, header=not self.count)
         self.count += len(result)
+
+    def _check_finite(self, result: Result) -> None:
+        for name, variable in result.variables.items():
+            is_checked = variable.type == "Real" and variable.causality == "output" and ("", "") not in self.complaints
+            if is_checked and not (finite := np.isfinite(result[name])).all():
+                row = int(finite.argmin())
+                self.complaints["", ""] = f"{name} is {result[name][row]} at t = {result.time[row]:g} s."
 
     def _check_limits(self, result: Result) -> None:
         for name, variable in result.variables.items():
@@ -52,7 +61,7 @@ def row_stream(output: str | os.PathLike[str] | TextIO | None) -> Iterator[RowSt
     """A file takes its name only when the block has ended."""
     if isinstance(output, str | os.PathLike):
         check_output(output := Path(output), ())
-    elif output is not None and not hasattr(output, "write"):
+    elif output is not None and (not hasattr(output, "write") or isinstance(output, io.RawIOBase | io.BufferedIOBase)):
         raise UsageError(f"output must be a file's name or a text stream, not {output!r:.80}.")
     with ExitStack() as stack:
         yield RowStream(output, stack)

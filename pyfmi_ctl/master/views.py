@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from pyfmi_ctl.errors import AnalysisError
-from pyfmi_ctl.fmu.plant import Plant, with_setup
+from pyfmi_ctl.fmu.plant import Plant, with_settings, with_setup
 from pyfmi_ctl.fmu.renaming import Renaming
 from pyfmi_ctl.master.parts import Port
-from pyfmi_ctl.master.sensors import SensorNoise
+from pyfmi_ctl.master.sensors import Block, SensorNoise
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.variables import Variable
 
@@ -26,18 +26,23 @@ class _PortsAlone(Plant):
         if name not in ("_archive", "_setup", "_scalars", "_addresses", "_derivatives"):
             raise AttributeError(name)
         raise AnalysisError(
-            f"{self._controller} is not connected straight to one FMU, so it has no model to work from."
+            f"{self._controller} is not connected straight to one FMU that moves with the master, so it has no model."
         )
 
 
-def view_for(wiring: Wiring, name: str, starts: Mapping[Port, Any]) -> Plant:
-    """The FMU, if all ports lead straight to one. A design on it would know nothing of a dead time in between."""
+def view_for(wiring: Wiring, name: str, starts: Mapping[Port, Any], initial: Callable[[Port], Any]) -> Plant:
+    """The FMU, if all ports lead straight to one: a design on it would not know of a dead time or a hold.
+
+    Its inputs from other FMUs start at what `initial` gives.
+    """
     measures = [port for port in wiring.inputs_of(name) if not wiring.measurement_of(port)]
     reached = {port.name: _origin(wiring, port) for port in measures}
     reached |= {port.name: _destination(wiring, port) for port in wiring.outputs_of(name)}
     parts = {port and port.part for port in reached.values()}
-    if len(parts) == 1 and (part := parts.pop()) in wiring.plants:
-        plant = wiring.plants[part]
+    if len(parts) == 1 and (part := parts.pop()) in wiring.plants and not wiring.parts[part].sample_time:
+        links = ((port, wiring.link(port, Block)) for port in wiring.inputs_of(part))
+        fed = {port.name: initial(port) for port, link in links if link and link.origin.part in wiring.plants}
+        plant = with_settings(wiring.plants[part], fed, check_limits=False)
         names = {new: port.name for new, port in reached.items() if port and port.name != new}
         ports = {new: one for new, one in plant._setup.ports.items() if new not in names.values()}
         ports |= {

@@ -13,7 +13,7 @@ from pyfmi_ctl.fmu.renaming import Renaming, converted
 from pyfmi_ctl.fmu.unit_conversion import conversion, meaning
 from pyfmi_ctl.master.parts import INPUTS, OWN, Connection, Link, Port, Source
 from pyfmi_ctl.master.ports import Ports
-from pyfmi_ctl.master.sensors import Block, SensorNoise
+from pyfmi_ctl.master.sensors import Block, DeadTime, SensorNoise
 from pyfmi_ctl.units import Unit
 from pyfmi_ctl.variables import Variable
 
@@ -44,6 +44,12 @@ def link_between(
     return stated.after(Link(origin, *found))
 
 
+def _scaled(variable: Variable, factor: float, offset: float, keeps_unit: bool) -> Variable:
+    if variable.type != "Real":
+        return variable
+    return converted(variable, Renaming(variable.name, variable.unit * keeps_unit, factor, offset))
+
+
 class Wiring:
     """The ports of controllers, blocks and sources declare nothing: each is like the FMU's port that it leads to."""
 
@@ -54,6 +60,10 @@ class Wiring:
         self.ports = {name: Ports.of(controller) for name, controller in self.controllers.items()}
         self.connections = dict(system._connections)
         self._units = system._units()
+        self.delays = {name: part.body for name, part in self.parts.items() if isinstance(part.body, DeadTime)}
+        self.given_starts = {
+            Port(name, "y", False): one.initial for name, one in self.delays.items() if one.initial is not None
+        }
         self._connect_by_name()
         self.targets: dict[Port, list[Port]] = {}
         for target, connection in self.connections.items():
@@ -96,9 +106,14 @@ class Wiring:
         ]
 
     def link(self, target: Port, through: type[Block] | tuple[()] = ()) -> Link | None:
-        """From the participant that gives the value, past the system's own ports and past blocks of a kind."""
+        """From the participant that gives the value, past the system's own ports and past blocks of a kind.
+
+        A block that has an initial value of its own is never passed.
+        """
         link = self._links.get(target)
         while link and (entrance := self._entrance(link.origin, through)):
+            if link.origin in self.given_starts:
+                break
             upstream = self._links.get(entrance)
             link = upstream and link.after(upstream)
         return link
@@ -139,9 +154,7 @@ class Wiring:
             found = self._ahead(port) or (self.own[port.name] if port.part == OWN else Variable(name=port.name))
             start = self.own[port.name].start if port.part == OWN else None
             return found if start is None else replace(found, start=start)
-        scaled = Renaming(port.name, "", connection.factor, connection.offset)
-        origin = self.variable(connection.origin)
-        return converted(origin, scaled) if scaled.converts and origin.type == "Real" else origin
+        return _scaled(self.variable(connection.origin), connection.factor, connection.offset, connection.convert)
 
     def _declared(self, port: Port) -> Variable | None:
         """What a port that is no FMU's has by itself, and not from its connections."""
@@ -175,12 +188,8 @@ class Wiring:
             found = self.variable(target) if target.part in self.plants else self._declared(target)
             if found and target.part == OWN:
                 found = found if found.start is not None else self._started(found, target)
-            if found := found or self._ahead(target):
-                if (connection.factor, connection.offset) == (1, 0) or found.type != "Real":
-                    return found if connection.convert else converted(found, Renaming(port.name, ""))
-                if connection.factor:
-                    inverse = 1 / connection.factor, -connection.offset / connection.factor
-                    return converted(found, Renaming(port.name, "", *inverse))
+            if (found := found or self._ahead(target)) and connection.factor:
+                return _scaled(found, 1 / connection.factor, -connection.offset / connection.factor, connection.convert)
         return None
 
     def _entrance(self, port: Port, through: type[Block] | tuple[()]) -> Port | None:

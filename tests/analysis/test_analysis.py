@@ -127,3 +127,14 @@ def test_a_steady_state_out_of_range_is_none(modelica):
 def test_the_guess_chooses_among_steady_states(modelica, root):
     plant = modelica("model M Real x[1](each start=5); equation der(x[1]) = x[1] - x[1]^3; end M;")
     assert fc.steady_state(plant, guess={"x": [root + 0.1]}).states["x[1]"] == approx(root)
+
+
+def test_a_steady_state_keeps_the_totals_that_are_conserved(modelica):
+    batch = modelica("""model Batch
+      Real a(start=2, fixed=true), b(start=0.5, fixed=true), T(start=300, fixed=true), r;
+    equation
+      r = exp(3 - 1000/T)*(a - b/4);
+      der(a) = -r; der(b) = r; der(T) = 10*r;
+    end Batch;""")
+    assert fc.steady_state(batch).states == approx({"a": 0.5, "b": 2, "T": 315})
+    assert fc.steady_state(batch, guess={"a": 4.5}).states == approx({"a": 1, "b": 4, "T": 335})

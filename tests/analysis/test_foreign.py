@@ -140,3 +140,43 @@ def test_a_renamed_state_and_a_setting_by_the_new_name(foreign):
 def test_bad_ports(foreign, ports, message):
     with pytest.raises(fc.UsageError, match=message):
         foreign(TANKS, ports=ports)
+
+
+def test_a_response_that_is_late_or_slow_beside_a_quick_one(foreign):
+    text = """model M input Real u(start=1); output Real quick(start=1), y = 300 + quick + x[12]; Real x[12](each start=0);
+    equation 0.5*der(quick) = u - quick; 100*der(x) = cat(1, {u}, x[1:11]) - x; end M;"""
+    plant = foreign(text, NO_EXCHANGE, NO_DERIVATIVES, r"<Derivatives>.*?</Derivatives>")
+    assert fc.steady_state(plant).outputs == approx({"quick": 1, "y": 302})
+    assert fc.linearize(plant).dcgain().ravel() == approx([1, 2], rel=1e-3)
+
+
+def test_co_simulation_is_linearised_at_the_point_that_was_found(foreign):
+    text = "model M input Real u(start=0); output Real y(start=-2, fixed=true); equation der(y) = u - y*(y + 1)*(y - 3); end M;"
+    plant = foreign(text, NO_EXCHANGE, NO_DERIVATIVES)
+    assert fc.linearize(plant, fc.steady_state(plant, guess={"y": 2.5})).poles() == approx([-12], rel=1e-3)
+    with pytest.warns(fc.ModelWarning, match="does not start at rest"):
+        fc.linearize(plant, "start")
+
+
+def test_differences_of_a_trace(foreign):
+    text = (
+        "model M input Real u(start=5e-8); output Real y(start=1e-7); equation der(y) = u - 2e-7*y/(1e-7 + y); end M;"
+    )
+    assert fc.linearize(foreign(text, NO_DERIVATIVES), "start").poles() == approx([-0.5], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("equations", "message"),
+    [("d = sin(time);", "depends on the time"), ("when sample(1, 1) then d = u; end when;", "has time events")],
+)
+def test_what_a_steady_state_holds_still_gets_a_warning(modelica, equations, message):
+    plant = modelica(
+        f"model M input Real u(start=1); output Real y; Real d; equation der(y) = d - y; {equations} end M;"
+    )
+    with pytest.warns(fc.ModelWarning, match=message):
+        fc.steady_state(plant)
+
+
+def test_a_reaction_that_runs_out():
+    states = fc.steady_state(fc.load("ProcessPlants.Kinetics.FuelCell")).states
+    assert min(states.values()) == approx(0, abs=1e-3)

@@ -241,3 +241,21 @@ def test_an_fmu_that_cannot_save_its_state_is_rolled_back_by_its_states_or_refus
 def test_bad_masters(lag, make, message):
     with pytest.raises(fc.UsageError, match=message):
         fc.simulate(lag, master=make())
+
+
+@pytest.mark.parametrize("method", ["jacobi", "gauss-seidel", "iterative"])
+@pytest.mark.parametrize(
+    ("signal", "area"),
+    [
+        ("output Real y = max(0, time - 6);", 8),
+        ("output Real y = if time > 6 then 1 else 0;", 4),
+        ("output Real y(start=0, fixed=true); equation when time > 6 then y = 1; end when;", 4),
+    ],
+)
+def test_a_kink_or_a_jump_that_both_tries_would_miss(modelica, signal, area, method):
+    system = fc.System()
+    system.add("signal", modelica(f"model Signal {signal} end Signal;"))
+    system.add("sum", modelica("model Sum input Real u(start=0); output Real y; equation der(y) = u; end Sum;"))
+    system.connect("signal.y", "sum.u")
+    result = fc.simulate(system, stop=10, dt=10, master=fc.Adaptive(1e-6, 1e-6, method=method))
+    assert result["sum.y"][-1] == approx(area, rel=2e-3)

@@ -161,3 +161,8 @@ def test_no_step_passes_the_stop_time(lag):
     for master in (Watching(), fc.Adaptive(method=Watching())):
         fc.simulate(lag, start=-0.1, stop=0.2, dt=1, master=master)
     assert max(ends) <= 0.2
+
+
+def test_a_streamed_run_cannot_be_scored_by_its_last_row(lag):
+    with pytest.raises(fc.UsageError, match="went into its output"):
+        fc.score(fc.simulate(lag, fc.PID("y", "u", gain=1), output=io.StringIO()))

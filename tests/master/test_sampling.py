@@ -60,7 +60,7 @@ def test_a_cascade(modelica):
         flow, level = u + (flow - u) * math.exp(-0.1), level + 0.1 * (u - 2) + (flow - u) * (1 - math.exp(-0.1))
     assert result.to_pandas()[["plant.h", "outer.demand", "plant.u"]].to_numpy() == approx(np.array(rows), abs=1e-9)
     assert result.variables["outer.demand"].unit == "kg/s"
-    assert fc.score(result, measure="outer.h").manipulate == "outer.demand"
+    assert fc.score(result, measure="plant.h").manipulate == "outer.demand"
 
 
 def test_an_fmu_with_a_sample_time_of_its_own(lag):
@@ -154,3 +154,38 @@ def test_a_block_closes_a_loop_that_would_be_algebraic(modelica):
 def test_bad_blocks(make):
     with pytest.raises(fc.UsageError, match=r"^(DeadTime|SampleAndHold|SensorNoise): \w+ must"):
         make()
+
+
+@pytest.mark.parametrize("seconds", [1, 15, 20])
+@pytest.mark.parametrize("has_valve", [False, True])
+def test_a_move_arrives_after_just_its_dead_time(modelica, lag, seconds, has_valve):
+    system, origin = fc.System(), "p.u"
+    system.add("lag", lag)
+    system.add("pipe", fc.DeadTime(seconds))
+    system.add("p", fc.PID("d", "u", gain=1, setpoint=fc.Step(at=10)), plant="lag")
+    if has_valve:
+        system.add("valve", modelica("model Valve input Real u(start=0); output Real y = u; end Valve;"))
+        system.connect(origin, "valve.u")
+        origin = "valve.y"
+    system.connect(origin, "pipe.u")
+    system.connect("pipe.y", "lag.u")
+    result = fc.simulate(system, stop=50, dt=10, tolerance=1e-10)
+    assert result["lag.y"] == approx(2 * (1 - np.exp(-np.maximum(result.time - 10 - seconds, 0) / 5)), abs=1e-8)
+
+
+def test_a_closed_recycle(modelica):
+    system = fc.System()
+    system.add("mixer", modelica("model Mixer input Real u(start=0); output Real y = u + 1; end Mixer;"))
+    system.add("pipe", fc.DeadTime(2, initial=5))
+    system.connect("mixer.y", "pipe.u")
+    system.connect("pipe.y", "mixer.u")
+    assert list(fc.simulate(system, stop=6, dt=1)["pipe.y"]) == [5, 5, 6, 6, 7, 7, 8]
+
+
+def test_no_row_follows_the_end_of_a_sampled_fmu(modelica):
+    system = fc.System()
+    text = 'model Ends output Real y = time; equation when time > 13 then terminate("done"); end when; end Ends;'
+    system.add("slow", modelica(text), sample_time=10)
+    system.add("clock", lambda t: t)
+    with pytest.warns(fc.ModelWarning, match="ends the run"):
+        assert fc.simulate(system, stop=40, dt=2).time[-2:] == approx([10, 12])

@@ -232,3 +232,33 @@ def test_a_failure_names_the_participant_and_keeps_the_rows(lag):
     with pytest.raises(fc.SimulationError, match=r"^second failed at the sample t = 3 s") as caught:
         fc.simulate(system_of(first=lag, second=lag), stop=9, dt=1, inputs={"second.d": 1000}, record=["first.gain"])
     assert list(caught.value.result["first.gain"]) == [2] * 4
+
+
+def test_a_factor_keeps_the_unit_on_the_way_through_a_block(ends):
+    system = system_of("late.y > b.q", late=fc.DeadTime(1), **ends)
+    system.connect("a.q", "late.u", factor=0.5)
+    assert fc.simulate(system, stop=0)["b.q"][0] == approx(1)
+
+
+def test_an_open_input_drives_all_its_targets(gain):
+    system = system_of("late.y > b.u", a=gain(u=1), b=gain(u=5), late=fc.DeadTime(1))
+    system.add_input("feed")
+    system.connect("feed", "a.u")
+    system.connect("feed", "late.u")
+    assert [fc.simulate(system, stop=0)[name][0] for name in ("feed", "a.u", "b.u")] == [1, 1, 1]
+
+
+def test_a_controller_is_tuned_at_the_inputs_that_other_fmus_give(modelica, gain):
+    text = "model Sign input Real u(start=0), k(start=1); output Real y(start=0); equation der(y) = k*u - y; end Sign;"
+    system = system_of("giver.y > plant.k", giver=gain(b=-1), plant=modelica(text))
+    system.add("pid", pid := fc.PID("y", "u", setpoint=1), plant="plant")
+    assert fc.simulate(system, stop=20, dt=0.1)["plant.y"][-1] == approx(1, abs=1e-4)
+    assert pid.gain < 0
+
+
+def test_a_score_is_that_of_the_process_and_not_of_its_samples(modelica):
+    plant = modelica("model Wave input Real u(start=0); output Real y = sin(time); end Wave;")
+    system = system_of(wave=plant)
+    system.add("pid", fc.PID("y", "u", gain=1, setpoint=0), plant="wave", sample_time=np.pi)
+    scored = fc.score(fc.simulate(system, stop=4 * np.pi, dt=np.pi / 200))
+    assert (scored.measure, scored.iae) == ("wave.y", approx(8, rel=1e-4))

@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import integrate, signal
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.analysis.zeros import transmission_zeros
+from pyfmi_ctl.analysis import transmission_zeros
 from pyfmi_ctl.control.lqg import Compensator, all_pass_factors, kalman_gain, lqr_gain
 
 W = np.geomspace(1e-3, 1e4, 700)

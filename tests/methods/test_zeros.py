@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import linalg
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.analysis.zeros import transmission_zeros
+from pyfmi_ctl.analysis import transmission_zeros
 
 s = control.tf("s")
 INPUTS, OUTPUTS = ["feedFlow", "steamTemperature"], ["firstEffectTemperature", "productConcentration"]

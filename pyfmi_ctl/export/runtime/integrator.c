@@ -112,7 +112,8 @@ static bool take_step(Instance *m, double limit, Step *s) {
             m->progress.step_size = growth * h < longest ? growth * h : longest;
             return true;
         }
-        wanted = h * larger(growth, 0.2);
+        /* A step mostly fails just after an input has jumped, where the error falls with about the square of it. */
+        wanted = h * larger(0.9 / sqrt(error), 0.2);
         most_growth = 1;
         if (wanted < time_resolution(s->start)) return fail_step(s);
     }
