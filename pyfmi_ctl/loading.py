@@ -17,16 +17,18 @@ from pyfmi_ctl.files import replacing
 from pyfmi_ctl.fmu.plant import Plant, with_settings, with_setup
 from pyfmi_ctl.fmu.renaming import name_and_unit, parsed_ports
 from pyfmi_ctl.fmu.running import opened_plant, with_hosting
+from pyfmi_ctl.parameter_files import stored_values
 from pyfmi_ctl.parameters import by_name, scalar_settings
 
 if TYPE_CHECKING:
     from pyfmi_ctl.master.system import System
+    from pyfmi_ctl.studies.fitting import Fit
 
 
 def load(
     source: str | os.PathLike[str],
     model: str | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | Fit | str | os.PathLike[str] | None = None,
     ports: Mapping[str, str] | None = None,
     *,
     interface: str | None = None,
@@ -44,8 +46,9 @@ def load(
         or an ``.fmu``.
     model : str, optional
         The model to take, where the source has several.
-    parameters : mapping, optional
+    parameters : mapping, Fit or path, optional
         Values of parameters, and start values of inputs and states. A structural parameter exports again.
+        A `Fit`, or the ``.json`` file of one, gives the fitted values.
     ports : mapping, optional
         The names that a controller uses, each with the FMU's own: ``{"steamFlow [kg/s]": "m_in"}``. With a unit in
         brackets, values are converted to it. The FMU's name takes one too, if it declares none.
@@ -63,12 +66,13 @@ def load(
         raise UsageError("The time limit is for the compiler openmodelica, or for an isolated FMU.")
     options = checked_options(compiler, None if compiler == "builtin" else time_limit)
     _check_model_name(model)
-    settings = scalar_settings(parameters)
-    new_names = {name_and_unit(name)[0] for name in by_name(ports, "ports")}
+    stored = stored_values(parameters)
+    settings = scalar_settings(parameters if stored is None else stored)
+    # Stored values are in the FMU's own names and units, whatever the ports.
+    new_names = {name_and_unit(name)[0] for name in by_name(ports, "ports") if stored is None}
     by_new_name = {name: settings.pop(name) for name in new_names & settings.keys()}
     if _is_fmu(source):
-        if model is not None:
-            raise UsageError(f"{source} is an FMU, which holds one model, so there is no model to choose.")
+        _check_no_model(source, model)
         if libraries or compiler != "builtin":
             raise UsageError(f"{source} is an FMU, which is compiled already and needs no libraries or compiler.")
         plant = opened_plant(Path(source).expanduser())
@@ -97,10 +101,10 @@ def load_any(source: str, model: str | None, parameters: Mapping[str, Any], **op
 def build(
     source: str | os.PathLike[str],
     model: str | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | Fit | str | os.PathLike[str] | None = None,
     *,
     output: str | os.PathLike[str] | None = None,
-    fmi: int = 2,
+    fmi: int | None = None,
     platforms: Sequence[str] = (),
     include_source: bool = True,
     libraries: Sequence[str | os.PathLike[str]] = (),
@@ -109,30 +113,42 @@ def build(
 ) -> Path:
     """Export a Modelica model as an FMU, and return the file's path.
 
+    An FMU that pyfmi-ctl has exported with its Modelica source is exported again from that, with new `parameters`.
+
     Parameters
     ----------
     source, model, parameters, libraries, compiler, time_limit
         As for `load`. The values of `parameters` become the FMU's defaults.
     output : str or path, optional
         The ``.fmu`` file, or a folder for it. By default ``fmus`` for a library plant, else the current folder.
-    fmi : 2 or 3
+    fmi : 2 or 3, optional
+        By default 2. An FMU that is exported again keeps its version and its platforms.
     platforms : sequence of str, optional
         Any of ``linux64``, ``win64`` and ``darwin64``, or ``all``. By default this machine's. Others need ziglang.
     include_source : bool
         Whether the FMU carries the model's own Modelica files. It never carries those of a library.
     """
-    options = checked_options(compiler, time_limit, fmi, platforms, include_source)
+    options = checked_options(compiler, time_limit, 2 if fmi is None else fmi, platforms, include_source)
     _check_model_name(model)
-    if _is_fmu(source):
-        raise UsageError(f"{source} is an FMU already. To build one, name a library plant, a .mo file or a package.")
+    stored = stored_values(parameters)
+    settings = scalar_settings(parameters if stored is None else stored)
     target = None if output is None else Path(output).expanduser()
     is_file = target is not None and target.suffix.lower() == ".fmu"
     if target is not None and not is_file and not target.is_dir() and (target.suffix or target.exists()):
         raise UsageError(f"The output must be a folder or end in .fmu, which {target} does not.")
-    found = find_source(source, model, libraries)
-    exported, _ = export(found, scalar_settings(parameters), options, as_defaults=True)
-    target = target or Path("fmus" if found.file in library_plants().values() else ".")
+    if _is_fmu(source):
+        from pyfmi_ctl.rebuilding import rebuilt
+
+        _check_no_model(source, model)
+        exported = rebuilt(Path(source).expanduser(), settings, options, libraries, keeps_version=fmi is None)
+        target = target or Path(".")
+    else:
+        found = find_source(source, model, libraries)
+        exported, _ = export(found, settings, options, as_defaults=True)
+        target = target or Path("fmus" if found.file in library_plants().values() else ".")
     target = target if is_file else target / exported.name
+    if _is_fmu(source) and target.exists() and target.samefile(Path(source).expanduser()):
+        raise UsageError(f"The copy would replace {source} itself. Name another output, as in -o fitted.fmu.")
     with replacing(target) as scratch:
         shutil.copyfile(exported, scratch)
     return target
@@ -149,6 +165,11 @@ def _check_model_name(model: object) -> None:
     if model is not None and not isinstance(model, str):
         hint = f" Did you mean parameters={model!r}?" if isinstance(model, Mapping) else ""
         raise UsageError(f"model must be the name of a model, not {model!r}.{hint}")
+
+
+def _check_no_model(fmu: object, model: str | None) -> None:
+    if model is not None:
+        raise UsageError(f"{fmu} is an FMU, which holds one model, so there is no model to choose.")
 
 
 def _is_fmu(source: object) -> bool:

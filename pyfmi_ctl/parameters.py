@@ -11,6 +11,17 @@ from numbers import Real
 from typing import Any
 
 from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.parameter_files import is_parameter_file, read_parameter_file
+
+
+def parse_settings(texts: Iterable[str]) -> dict[str, Any]:
+    """Each text is NAME=VALUE or a parameter file. Of two values for one name, the later wins."""
+    settings: dict[str, Any] = {}
+    for text in texts:
+        settings |= scalar_settings(
+            read_parameter_file(text) if is_parameter_file(text) else dict([parse_setting(text)])
+        )
+    return settings
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -32,7 +43,7 @@ def by_name(values: Any, what: str) -> dict[str, Any]:
     return dict(values.items())
 
 
-def scalar_settings(parameters: Mapping[str, Any] | None, what: str = "parameters") -> dict[str, Any]:
+def scalar_settings(parameters: object, what: str = "parameters") -> dict[str, Any]:
     """Settings with each array spread over its elements: ``{"k": [1, 2]}`` becomes ``{"k[1]": 1, "k[2]": 2}``."""
     return {
         f"{name}[{','.join(map(str, position))}]" if position else name: element

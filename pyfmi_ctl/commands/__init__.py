@@ -12,7 +12,11 @@ Source = Annotated[
 Model = Annotated[str | None, typer.Option(metavar="NAME", help="The model, where the source has several.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="A parameter or start value; {1,2,3} for an array. Repeatable."),
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="A parameter or start value ({1,2,3} for an array), or a .json file from `fit`. Repeatable.",
+    ),
 ]
 Libraries = Annotated[
     list[Path] | None,
@@ -26,9 +30,9 @@ TimeLimit = Annotated[
 
 
 def parsed(settings: list[str] | None) -> dict[str, object]:
-    from pyfmi_ctl.parameters import parse_setting
+    from pyfmi_ctl.parameters import parse_settings
 
-    return dict(map(parse_setting, settings or ()))
+    return parse_settings(settings or ())
 
 
 def tell(kind: str, message: object) -> None:
@@ -41,5 +45,3 @@ def exit_with(error: BaseException) -> NoReturn:
     interrupted = isinstance(error, KeyboardInterrupt)
     tell("" if interrupted else "Error: ", "\n".join([str(error) or "Interrupted.", *getattr(error, "__notes__", ())]))
     sys.exit(130 if interrupted else 1)
-
-

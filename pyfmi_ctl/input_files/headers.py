@@ -14,6 +14,8 @@ from pyfmi_ctl.files import spreadsheet_text
 from pyfmi_ctl.input_files.decoding import NARROW_FORMS
 from pyfmi_ctl.variables import Variable
 
+# The causality under which a variable's column is read as measurements. It is then matched as an input's is.
+MEASURED = "measured"
 CALENDAR_NAMES = ("timestamp", "datetime", "date")
 _TIME_NAMES = ("time", "t", *CALENDAR_NAMES)  # in order of preference
 _BRACKETS = {"]": "[", ")": "(", "}": "{"}
@@ -39,7 +41,7 @@ class Header:
 
     @property
     def names_input(self) -> bool:
-        return any(variable.causality == "input" for variable in self.variables)
+        return any(variable.causality in ("input", MEASURED) for variable in self.variables)
 
 
 @dataclass(frozen=True)
@@ -70,13 +72,17 @@ class Layout:
         """The columns that name a variable of one of these types, and give an input."""
         return [place for place, variables in self.inputs.items() if variables[0].type in types]
 
+    def is_measured(self, place: int) -> bool:
+        return place in self.inputs and self.inputs[place][0].causality == MEASURED
+
 
 class HeaderMatcher:
     """Reads headers against the variables of one plant."""
 
     def __init__(self, variables: Mapping[str, Variable]) -> None:
         self._variables = dict(variables)  # a miss in `Variables` would search for near matches
-        self._inputs = [name for name, variable in variables.items() if variable.causality == "input"]
+        self._inputs = [name for name, variable in variables.items() if variable.causality in ("input", MEASURED)]
+        self._kind = "variable" if any(variable.causality == MEASURED for variable in variables.values()) else "input"
         self._by_folded_name: dict[str, list[Variable]] = defaultdict(list)
         for name, variable in variables.items():
             self._by_folded_name[_folded(name)].append(variable)
@@ -127,12 +133,14 @@ class HeaderMatcher:
                 inputs[place] = _take_inputs(header, taken, where)
             elif header.text and not header.variables and not header.name.lower().endswith(SETPOINT_SUFFIX):
                 name = header.text if header.unit[:1].isdigit() else header.name  # a subscript is no unit
-                unused[place] = str(unknown_name("input", name, self._inputs, "The plant"))
+                unused[place] = str(unknown_name(self._kind, name, self._inputs, "The plant"))
         if not inputs:
-            choices = f"The plant's inputs are: {listing(self._inputs)}." if self._inputs else "The plant has none."
+            choices = f"The plant's {self._kind}s are: {listing(self._inputs)}."
+            choices = choices if self._inputs else "The plant has none."
             near = (hint for hint in unused.values() if "Did you mean" in hint)
             hint = next(near, None) or next(iter(unused.values()), choices)
-            raise UsageError(f"{where}: no column names an input. {hint}")
+            wanted = "an input" if self._kind == "input" else "an input or a measurement"
+            raise UsageError(f"{where}: no column names {wanted}. {hint}")
         if time is None:
             found = listing([repr(header.text) for header in headers if header.text])
             raise UsageError(f"{where}: there is no time column among {found}. Name it 'time'.")
@@ -187,7 +195,8 @@ def _take_inputs(header: Header, taken: dict[str, Header], where: str) -> Sequen
     for variable in header.variables:
         if other := taken.get(variable.name):
             both = f"{other.text!r} and {header.text!r}"
-            raise UsageError(f"{where}: the columns {both} both name the input {variable.name}. Keep one.")
+            kind = "measurement" if variable.causality == MEASURED else "input"
+            raise UsageError(f"{where}: the columns {both} both name the {kind} {variable.name}. Keep one.")
         taken[variable.name] = header
     return header.variables
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pyfmi_ctl.errors import ModelWarning, UsageError
 from pyfmi_ctl.input_files.columns import Column
 from pyfmi_ctl.input_files.headers import CALENDAR_NAMES, Layout
+from pyfmi_ctl.input_files.measurements import measured_tables
 from pyfmi_ctl.input_files.numbers import NumberReader
 from pyfmi_ctl.input_files.times import read_times
 from pyfmi_ctl.input_files.timestamps import is_clock_time
@@ -30,8 +31,11 @@ def input_tables(layout: Layout, columns: Mapping[int, Column], numbers: NumberR
         del unused[layout.date]
     times = read_times(time, numbers, layout.headers[layout.time].time_name in CALENDAR_NAMES, where)
 
-    tables = {}
+    tables: dict[str, Table] = {}
     for place, elements in layout.inputs.items():
+        if layout.is_measured(place):
+            tables |= measured_tables(columns[place], elements, times, numbers, where)
+            continue
         for column, variable in element_columns(columns[place], elements):
             filled, values = input_values(column, variable, numbers, where)
             if not len(filled):

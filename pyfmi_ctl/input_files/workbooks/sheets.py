@@ -117,7 +117,8 @@ def _tables(found: _Candidate, matcher: HeaderMatcher, source: str) -> dict[str,
     for place, texts in columns.items():
         column = Column(source, headers[place].text, texts, rows, letter=headers[place].letter)
         for index, cell in enumerate(texts):
-            if isinstance(cell, Faulty):
+            # Among measurements, #N/A is a bad reading like any other.
+            if isinstance(cell, Faulty) and not (type(cell) is Faulty and layout.is_measured(place)):
                 raise column.error(index, f"{column.shown(index)} {cell.cause}")
     grid = Grid(source, layout, top, rows, columns)
     _keep_start_of_durations(grid)

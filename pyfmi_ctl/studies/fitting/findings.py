@@ -1,0 +1,133 @@
+"""What the user should know about a fit, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyfmi_ctl.errors import listing
+from pyfmi_ctl.fmu.description import is_own
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.studies.fitting.directions import groups
+from pyfmi_ctl.studies.fitting.readings import CLEAR, flipped, is_open, model_under, step_matters
+from pyfmi_ctl.studies.fitting.search import Point
+from pyfmi_ctl.studies.fitting.uncertainty import Uncertainty
+
+OUTLIER = 5.0  # standard deviations
+_VAGUE = 0.1  # half of the 95 % interval, as a share of the value
+
+
+def inseparable(point: Point, uncertainty: Uncertainty) -> tuple[list[list[int]], list[list[int]]]:
+    """The groups of unknowns that the data cannot tell apart at all, and those that they hardly can."""
+    directions = uncertainty.directions
+    is_vague = uncertainty.half_widths(0.95) > _VAGUE * np.abs(point.x)
+    weak = groups(directions.weak, is_vague & np.isfinite(uncertainty.errors))
+    return groups(directions.blind, directions.has_effect), weak
+
+
+def doubts(point: Point, uncertainty: Uncertainty, converged: bool, plant: Plant, hold: bool | None) -> Iterator[str]:
+    """Reasons not to trust a value. They become warnings."""
+    problem = point.problem
+    if not converged:
+        cause = f" At some of its trial points: {problem.failures[-1]}" if problem.failures else ""
+        yield f"The search has not converged, so these may not be the best values. Try other start values.{cause}"
+    yield from _about_unknowns(point, uncertainty)
+    for name, left in point.freedom().items():
+        if left < 0.5 and name not in point.noise.stated:
+            yield f"{name} has too few values to show its noise, so the errors are a guess. State its noise."
+    for name, scatter in uncertainty.understated.items():
+        stated = f"the stated {point.noise.stated[name]:g}"
+        yield f"The residuals of {name} scatter by {scatter:.3g}, and not by {stated}. The errors allow for it."
+    yield from _about_replays(point, uncertainty, plant, hold)
+
+
+def remarks(point: Point, uncertainty: Uncertainty, plant: Plant, hold: bool | None) -> Iterator[str]:
+    """What the fit has found out or assumed, and has allowed for."""
+    problem, loss = point.problem, point.noise.loss
+    if uncertainty.autocorrelated:
+        shown = listing([f"{name} ({value:.2f})" for name, value in uncertainty.autocorrelated.items()])
+        text = f"The residuals are correlated from one to the next, for {shown}: a slow disturbance, or a model that "
+        text += "lacks something."
+        if len(point.x):
+            factor = uncertainty.widening.max()
+            text += f" The errors are up to {factor:.1f} times as wide for it, and may still be too small."
+        yield text
+    for name, rows in problem.rows.items():
+        sizes = np.abs(point.residuals[rows])
+        # Under least squares, outliers swell the very level that they are measured against.
+        usual = 1.0 if loss.is_robust else max(float(np.median(sizes)) / 0.6745, 0.1)
+        if (count := int((sizes > OUTLIER * usual).sum())) and point.noise.levels[name] > 100 * point.noise.floors[
+            name
+        ]:
+            effect = (
+                "The loss gives them little weight"
+                if loss.is_robust
+                else "A robust loss, as huber, would weigh them less"
+            )
+            yield f"{count} of the {len(rows)} values of {name} lie far from the model. {effect}."
+    for replay in problem.replays:
+        log, reading = replay.log, replay.reading
+        if is_open(log, hold):
+            kind = "held from row to row" if reading.hold else "interpolated between rows"
+            yield f"The inputs of {log.name} are {kind}, which fits its measurements best."
+        if reading.late:
+            text = f"In {log.name}, {_both(sorted(reading.late))} changed just after each row's measurements"
+            yield f"{text}, as under a controller{', and began at the start value' * bool(reading.from_start)}."
+        estimated = {unknown.name for unknown in problem.unknowns}
+        if absent := [name for name in plant.inputs if name not in log.inputs and name not in estimated]:
+            yield f"{log.name} has no column for {_both(absent)}, so the plant's start value holds."
+
+
+def _about_unknowns(point: Point, uncertainty: Uncertainty) -> Iterator[str]:
+    unknowns, (blind, weak) = point.problem.unknowns, inseparable(point, uncertainty)
+    for group in blind:
+        names = _both([unknowns[index].label for index in group])
+        yield f"The data cannot tell {names} apart: other combinations of them fit as well. Fix one of them."
+    for group in weak:
+        names = _both([unknowns[index].label for index in group])
+        closest = max((uncertainty.correlations[a, b] for a in group for b in group if a != b), key=abs)
+        yield f"The data can hardly tell {names} apart (correlation {closest:.4f}). Fix one, or add other data."
+    grouped = {index for group in blind + weak for index in group}
+    for index, (unknown, value) in enumerate(zip(unknowns, point.x.tolist(), strict=True)):
+        error = float(uncertainty.errors[index])
+        if not uncertainty.directions.has_effect[index]:
+            yield f"{unknown.label} has no effect on the measurements near {value:.6g}, so it is not determined."
+        elif value in (unknown.lower, unknown.upper):
+            side = "lower" if value == unknown.lower else "upper"
+            consequence = "the best fit may lie beyond, and its error is rough"
+            yield f"{unknown.label} is at its {side} bound, {value:.6g}: {consequence}."
+        elif index not in grouped and error > max(abs(value), unknown.typical):
+            yield f"The data hardly determine {unknown.label}: it is {value:.3g}, with a standard error of {error:.3g}."
+
+
+def _about_replays(point: Point, uncertainty: Uncertainty, plant: Plant, hold: bool | None) -> Iterator[str]:
+    loss = point.outlook(point.model)[0]
+    for replay in point.problem.replays:
+        log, reading = replay.log, replay.reading
+        yield from (f"{plant.name}, on {log.name}: {text}" for text in replay.complaints)
+        if is_open(log, hold) and (model := model_under(point, replay.under(flipped(reading)))) is not None:
+            other, step = point.outlook(model)
+            moved = np.flatnonzero(np.abs(step) > uncertainty.errors)
+            if len(moved) and other - loss < CLEAR * uncertainty.widening.max() ** 2:
+                yield (
+                    f"{log.name} does not show whether its inputs were held or changed gradually between rows, and "
+                    f"that moves {_both([point.problem.unknowns[index].label for index in moved])} by more than the "
+                    "standard error. Say which, with hold= or with --hold or --interpolate."
+                )
+        if replay.interpolates_outputs:
+            yield (
+                f"{plant.name} takes steps of one length only, here {replay.steps[0]:g} s, so its values are "
+                f"interpolated to the times of {log.name}. Give a dt that divides them."
+            )
+        # Some FMUs take one Euler step for each of ours.
+        if replay.steps and not replay.is_even and not is_own(plant._archive.description.generationTool):
+            half = float(np.median(replay.steps)) / 2
+            if step_matters(point, replay, replay.under(replace(reading, longest=half))):
+                advice = f"Give a shorter dt, such as {half / 5:.2g}."
+                yield f"On {log.name}, the results of {plant.name} depend on the length of its steps. {advice}"
+
+
+def _both(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"

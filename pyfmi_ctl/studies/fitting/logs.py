@@ -1,0 +1,84 @@
+"""Logs of inputs and measurements."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyfmi_ctl.errors import UsageError, listing
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.input_files import read_input_file, read_input_frame, with_measured
+from pyfmi_ctl.result import Result
+from pyfmi_ctl.signals import Table, is_pandas
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """`is_result` says that a run of ours has made it, so that its inputs were held."""
+
+    name: str
+    inputs: Mapping[str, Table]
+    measured: Mapping[str, Table]
+    is_result: bool = False
+
+    @property
+    def start(self) -> float:
+        return min(float(table.times[0]) for table in (*self.inputs.values(), *self.measured.values()))
+
+    @property
+    def stop(self) -> float:
+        return max(float(table.times[-1]) for table in self.measured.values())
+
+
+def read_logs(data: Any, plant: Plant, outputs: Sequence[str]) -> list[Log]:
+    """Without `outputs`, every column of a variable that can be measured is a measurement."""
+    for name in outputs:
+        if not _is_measurable(plant, name):
+            variable = plant.variables[name]
+            raise UsageError(f"{name} is a {variable.type} {variable.causality}. Only Real results can be fitted to.")
+    measurable = dict.fromkeys(outputs or (name for name in plant.variables if _is_measurable(plant, name)))
+    logs = [_read(name, source, plant, measurable) for name, source in _named(data).items()]
+    for log in logs:
+        if not log.measured:
+            wanted = listing(list(outputs or plant.outputs or measurable))
+            raise UsageError(f"{log.name} has no measurements. It needs a column with values for one of {wanted}.")
+    return logs
+
+
+def _is_measurable(plant: Plant, name: str) -> bool:
+    variable = plant.variables[name]
+    is_result = variable.causality in ("output", "local") and variable.variability in ("continuous", "discrete")
+    return is_result and variable.type == "Real"
+
+
+def _named(data: Any) -> dict[str, Any]:
+    if isinstance(data, Mapping):
+        named = {str(name): source for name, source in data.items()}
+    else:
+        named = {}
+        for number, source in enumerate(data if isinstance(data, list | tuple) else [data], 1):
+            name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"log {number}"
+            if name in named:
+                raise UsageError(f"{name} is given twice, which would make the errors look smaller than they are.")
+            named[name] = source
+    if not named:
+        raise UsageError("data is empty. Give a log: a file, a DataFrame or a result.")
+    return named
+
+
+def _read(name: str, source: Any, plant: Plant, measurable: Mapping[str, None]) -> Log:
+    variables = with_measured(plant.variables, measurable)
+    if isinstance(source, str | os.PathLike):
+        tables = read_input_file(source, variables)
+    elif isinstance(source, Result):
+        known = [column for column in source if column in plant.variables]
+        tables = read_input_frame(source.to_pandas()[known or list(source)], variables)
+    elif is_pandas(source, "DataFrame"):
+        tables = read_input_frame(source, variables)
+    else:
+        raise UsageError(f"A log is a file, a DataFrame or a result, and {name} is {source!r:.80}.")
+    inputs = {key: table for key, table in tables.items() if key in plant.inputs}
+    measured = {key: table for key, table in tables.items() if key not in inputs}
+    return Log(name, inputs, measured, isinstance(source, Result))

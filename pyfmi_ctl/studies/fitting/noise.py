@@ -1,0 +1,119 @@
+"""How much each residual counts: the noise of each measured variable, and the loss."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.errors import UsageError, unknown_name
+from pyfmi_ctl.parameters import by_name, finite_number
+from pyfmi_ctl.signals import Array
+from pyfmi_ctl.studies.fitting.problem import Problem
+
+# Where each loss turns from the square, in standard deviations. On Gaussian noise these cost 5 % of efficiency.
+_TURNS = {"linear": 1.0, "soft_l1": 1.287, "huber": 1.345, "cauchy": 2.385}
+_MEDIAN_OF_GAUSSIAN = 0.67449
+
+
+@dataclass(frozen=True)
+class Loss:
+    """One of SciPy's losses, of residuals in standard deviations."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or self.name not in _TURNS:
+            raise unknown_name("loss", self.name, _TURNS, "A fit")
+
+    @property
+    def turn(self) -> float:
+        return _TURNS[self.name]
+
+    @property
+    def is_robust(self) -> bool:
+        return self.name != "linear"
+
+    def total(self, residuals: Array) -> float:
+        """The sum of squares, or what stands in for it."""
+        return float(self.turn**2 * self._parts(residuals)[0].sum())
+
+    def weights(self, residuals: Array) -> Array:
+        """What a residual pulls with, as a share of its pull under least squares."""
+        return self._parts(residuals)[1]
+
+    def curvatures(self, residuals: Array) -> Array:
+        """How that pull changes with the residual."""
+        return self._parts(residuals)[2]
+
+    def _parts(self, residuals: Array) -> tuple[Array, Array, Array]:
+        z = (residuals / self.turn) ** 2
+        if self.name == "soft_l1":
+            return 2 * (np.sqrt(1 + z) - 1), (1 + z) ** -0.5, (1 + z) ** -1.5
+        if self.name == "huber":
+            return np.where(z <= 1, z, 2 * np.sqrt(z) - 1), np.maximum(z, 1) ** -0.5, (z <= 1).astype(np.float64)
+        if self.name == "cauchy":
+            return np.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
+        return z, np.ones_like(z), np.ones_like(z)
+
+
+class Noise:
+    """A standard deviation for each measured variable: the user's, or else from the residuals.
+
+    Attributes
+    ----------
+    levels : dict of str to float
+    floors : dict of str to float
+        What the solver's own errors may amount to. No level is estimated to be lower.
+    """
+
+    def __init__(self, problem: Problem, stated: Any, loss: Loss, tolerance: float) -> None:
+        self._problem, self.loss = problem, loss
+        self.stated = {
+            name: finite_number(f"The noise of {name}", level, positive=True)
+            for name, level in by_name(stated, "noise").items()
+        }
+        for name in self.stated.keys() - problem.rows.keys():
+            raise unknown_name("measurement", name, problem.rows, "The data")
+        count, unknowns = len(problem.measured), len(problem.unknowns)
+        if count < unknowns + (len(self.stated) < len(problem.rows)):
+            raise UsageError(f"{count} measured values are too few to estimate {unknowns} unknowns and their errors.")
+        self.floors, self.levels = dict[str, float](), dict[str, float]()
+        for name, rows in problem.rows.items():
+            magnitude = np.abs(problem.measured[rows])
+            self.floors[name] = 10 * tolerance * float(np.median(magnitude[magnitude > 0]) if magnitude.any() else 1)
+
+    def begin(self, model: Array) -> None:
+        """Before any fit, each variable counts by its own spread, so that its unit does not matter."""
+        measured = self._problem.measured
+        for name, rows in self._problem.rows.items():
+            spreads = (
+                self.scatter(name, measured[rows] - centre) for centre in (np.median(measured[rows]), model[rows])
+            )
+            self.levels[name] = self.stated.get(name, max(spreads))
+
+    def update(self, residuals: Array, freedom: Mapping[str, float]) -> bool:
+        """Estimate the levels again, and say whether they have changed. `freedom` is what the fit has left of each."""
+        changed = False
+        for name, rows in self._problem.rows.items():
+            # A few values that the fit passes through would otherwise get all the weight.
+            if name not in self.stated and freedom[name] >= 0.5:
+                level = self.scatter(name, residuals[rows] * np.sqrt(len(rows) / freedom[name]))
+                changed |= abs(level / self.levels[name] - 1) > 0.02
+                self.levels[name] = level
+        return changed
+
+    def scatter(self, name: str, residuals: Array) -> float:
+        floor, sizes = self.floors[name], np.abs(residuals)
+        if not self.loss.is_robust:
+            return max(float(np.sqrt(np.mean(sizes**2))), floor)
+        # A plant at rest can be matched exactly by any parameters, which says nothing about the other rows.
+        return float(np.median(sizes[sizes > floor])) / _MEDIAN_OF_GAUSSIAN if (sizes > floor).any() else floor
+
+    def by_row(self, levels: Mapping[str, float] | None = None) -> Array:
+        vector = np.empty(len(self._problem.measured))
+        for name, rows in self._problem.rows.items():
+            vector[rows] = (levels or self.levels)[name]
+        return vector

@@ -1,0 +1,68 @@
+"""A finished fit as plain data: it holds nothing of a running FMU."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyfmi_ctl.signals import Array
+from pyfmi_ctl.studies.fitting.logs import Log
+from pyfmi_ctl.studies.fitting.unknowns import Unknown
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`freedom` is the error's degrees of freedom."""
+
+    unknown: Unknown
+    value: float
+    error: float
+    freedom: float
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        from scipy.special import stdtrit
+
+        half = self.error * float(stdtrit(self.freedom, (1 + level) / 2))
+        return max(self.value - half, self.unknown.lower), min(self.value + half, self.unknown.upper)
+
+
+@dataclass(frozen=True)
+class Track:
+    """One variable in one log: the model at the estimate, and at the start values if it runs there."""
+
+    log: Log
+    name: str
+    model: Array
+    before: Array | None
+
+    @property
+    def times(self) -> Array:
+        return self.log.measured[self.name].times
+
+    @property
+    def measured(self) -> Array:
+        return self.log.measured[self.name].values
+
+    @property
+    def residuals(self) -> Array:
+        return self.measured - self.model
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`correlations` is in the order of `estimates`. `held` names the logs whose inputs are held."""
+
+    estimates: list[Estimate]
+    correlations: Array
+    inseparable: list[tuple[str, ...]]
+    tracks: list[Track]
+    noise: dict[str, float]
+    held: list[str]
+    converged: bool
+    doubts: list[str]
+    remarks: list[str]
+
+
+def root_mean_square(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))

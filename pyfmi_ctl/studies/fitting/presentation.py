@@ -1,0 +1,135 @@
+"""A fit for people: as text, and in a report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.overview import printable
+from pyfmi_ctl.report.trends import time_unit, unit_label
+from pyfmi_ctl.signals import Array
+from pyfmi_ctl.studies.fitting.logs import Log
+from pyfmi_ctl.studies.fitting.outcome import Outcome, Track, root_mean_square
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.report import Report
+
+_MOST_POINTS = 10_000
+
+
+def as_text(plant: Plant, outcome: Outcome, notes: Sequence[str]) -> str:
+    tables = [_aligned(rows) for rows in _tables(plant, outcome).values()]
+    return printable("\n\n".join([*tables, *(["\n".join(notes)] if notes else [])]))
+
+
+def add_to_report(report: Report, title: str, plant: Plant, outcome: Outcome) -> None:
+    report.section(title, "\n\n".join([*(f"Warning: {doubt}" for doubt in outcome.doubts), *outcome.remarks]))
+    for name, rows in _tables(plant, outcome).items():
+        report.table(f"{title}: {name}", rows)
+    logs = list(dict.fromkeys(track.log for track in outcome.tracks))
+    for log in logs:
+        where = f" in {log.name}" * (len(logs) > 1)
+        for track in (track for track in outcome.tracks if track.log is log):
+            _add_track(report, plant, track, where)
+        _add_inputs(report, plant, log, where, log.name in outcome.held)
+
+
+def _tables(plant: Plant, outcome: Outcome) -> dict[str, list[dict[str, Any]]]:
+    """In the plant's own units, which are those of the bounds and of --set."""
+    labels = [one.unknown.label for one in outcome.estimates]
+    estimates = [
+        {
+            "name": one.unknown.label,
+            "value": one.value,
+            "unit": plant.variables[one.unknown.name].unit,
+            "standard error": _rounded(one.error),
+            "95 % from": one.interval()[0],
+            "to": one.interval()[1],
+            "start": one.unknown.start,
+        }
+        for one in outcome.estimates
+    ]
+    correlations = [
+        {"correlation of": label, **dict(zip(labels, np.round(row, 4).tolist(), strict=True))}
+        for label, row in zip(labels, outcome.correlations, strict=True)
+    ]
+    residuals = [
+        {
+            "log": track.log.name,
+            "measured": track.name,
+            "values": len(track.times),
+            "unit": plant.variables[track.name].unit,
+            "RMS residual": _rounded(root_mean_square(track.residuals)),
+            **(
+                {}
+                if track.before is None
+                else {"at the start": _rounded(root_mean_square(track.measured - track.before))}
+            ),
+            "mean residual": _rounded(float(track.residuals.mean())),
+            "noise": _rounded(outcome.noise[track.name]),
+        }
+        for track in outcome.tracks
+    ]
+    tables = {"estimates": estimates, "correlations": correlations * (len(labels) > 1), "residuals": residuals}
+    return {name: rows for name, rows in tables.items() if rows}
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")
+
+
+def _aligned(rows: Sequence[dict[str, Any]]) -> str:
+    def text(cell: Any) -> str:
+        return str(cell) if not isinstance(cell, float) else "-" if math.isnan(cell) else f"{cell:.6g}"
+
+    cells = [list(rows[0]), *([text(cell) for cell in row.values()] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _axes(plant: Plant, log: Log, name: str) -> tuple[float, dict[str, Any]]:
+    unit, seconds = time_unit(log.stop - log.start)
+    return seconds, {"x": f"time ({unit})", "y": unit_label(plant.variables[name])}
+
+
+def _displayed(plant: Plant, name: str, values: Array) -> Array:
+    variable = plant.variables[name]
+    return values * variable.display_factor + variable.display_offset
+
+
+def _drawn(values: Array) -> Any:
+    """The places to draw. Of a long log, those farthest from 0 in each stretch, so that no outlier is hidden."""
+    if len(values) <= _MOST_POINTS:
+        return slice(None)
+    stretches = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
+    return np.unique([rows[pick(values[rows])] for rows in stretches for pick in (np.argmin, np.argmax)])
+
+
+def _add_track(report: Report, plant: Plant, track: Track, where: str) -> None:
+    name, drawn, (seconds, axes) = track.name, _drawn(track.residuals), _axes(plant, track.log, track.name)
+    times = track.times[drawn] / seconds
+    curves = {"measured": track.measured, "model": track.model, "model at the start values": track.before}
+    pairs = {
+        key: (times, _displayed(plant, name, values[drawn])) for key, values in curves.items() if values is not None
+    }
+    measured = {"measured": pairs.pop("measured")}
+    # A chart draws its points over its lines, so many measurements are a line themselves, under the model's.
+    lines, points = (measured | pairs, {}) if len(times) > 400 else (pairs, measured)
+    report.chart(f"{name}{where}: data and model", lines, points=points, **axes)
+    residuals = {"measured less model": (times, track.residuals[drawn] * plant.variables[name].display_factor)}
+    report.chart(f"{name}{where}: residuals", {"zero": (times[[0, -1]], [0, 0])}, points=residuals, **axes)
+
+
+def _add_inputs(report: Report, plant: Plant, log: Log, where: str, is_held: bool) -> None:
+    for name, table in log.inputs.items():
+        if table.values.dtype != object and np.ptp(table.values):
+            drawn, (seconds, axes) = _drawn(table.values), _axes(plant, log, name)
+            times, values = table.times[drawn], _displayed(plant, name, table.values[drawn])
+            times, values = np.append(times, max(times[-1], log.stop)), np.append(values, values[-1])
+            if is_held or not table.interpolate:
+                times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
+            report.chart(f"{name}{where}: input", {name: (times / seconds, values)}, **axes)

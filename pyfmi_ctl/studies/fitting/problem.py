@@ -1,0 +1,69 @@
+"""The logs' measurements as one vector, and the model's values for it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyfmi_ctl.errors import SimulationError
+from pyfmi_ctl.signals import Array
+from pyfmi_ctl.studies.fitting.logs import Log
+from pyfmi_ctl.studies.fitting.replay import Replay
+from pyfmi_ctl.studies.fitting.unknowns import Unknown
+
+
+@dataclass(frozen=True)
+class Series:
+    """One variable in one log, and its `rows` in the vector."""
+
+    log: Log
+    name: str
+    rows: slice
+
+    @property
+    def times(self) -> Array:
+        return self.log.measured[self.name].times
+
+
+class Problem:
+    """`rows` has each variable's places in the vector, over all logs. `failures` are those of the trial points."""
+
+    def __init__(self, replays: Sequence[Replay], unknowns: Sequence[Unknown]) -> None:
+        self.replays, self.unknowns = list(replays), list(unknowns)
+        self.lower = np.array([unknown.lower for unknown in unknowns])
+        self.upper = np.array([unknown.upper for unknown in unknowns])
+        self.series: list[Series] = []
+        for log in (replay.log for replay in replays):
+            for name, table in log.measured.items():
+                first = self.series[-1].rows.stop if self.series else 0
+                self.series.append(Series(log, name, slice(first, first + len(table.times))))
+        self.measured: Array = np.concatenate([one.log.measured[one.name].values for one in self.series])
+        self.rows = {
+            name: np.r_[tuple(one.rows for one in self.series if one.name == name)]
+            for name in dict.fromkeys(one.name for one in self.series)
+        }
+        self.failures: list[str] = []
+
+    def model(self, x: Array, replays: Sequence[Replay] | None = None) -> Array:
+        pairs = list(zip(self.unknowns, x.tolist(), strict=True))
+        return np.concatenate(
+            [
+                replay({unknown.name: value for unknown, value in pairs if unknown.log in (None, replay.log)})
+                for replay in replays or self.replays
+            ]
+        )
+
+    def trial(self, x: Array, replays: Sequence[Replay] | None = None) -> Array | None:
+        """None outside the bounds, and where the model fails."""
+        if ((x < self.lower) | (x > self.upper)).any():
+            return None
+        try:
+            return self.model(x, replays)
+        except SimulationError as failure:
+            self.failures.append(str(failure))
+            return None
+
+    def sizes(self, x: Array) -> Array:
+        return np.array([unknown.size(value) for unknown, value in zip(self.unknowns, x.tolist(), strict=True)])

@@ -1,0 +1,87 @@
+"""One fit, from the user's arguments to its outcome."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.errors import ModelWarning, UsageError
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.parameters import finite_number
+from pyfmi_ctl.progress import progress
+from pyfmi_ctl.studies.fitting.findings import doubts, inseparable, remarks
+from pyfmi_ctl.studies.fitting.logs import read_logs
+from pyfmi_ctl.studies.fitting.noise import Loss, Noise
+from pyfmi_ctl.studies.fitting.outcome import Estimate, Outcome, Track
+from pyfmi_ctl.studies.fitting.problem import Problem
+from pyfmi_ctl.studies.fitting.replay import Replay, interface_and_evenness
+from pyfmi_ctl.studies.fitting.rounds import estimate
+from pyfmi_ctl.studies.fitting.timetable import Reading
+from pyfmi_ctl.studies.fitting.uncertainty import uncertainty_at
+from pyfmi_ctl.studies.fitting.unknowns import unknowns_of
+
+
+@dataclass(frozen=True)
+class Method:
+    """The choices about a fit, other than its data and its parameters."""
+
+    initial: Any
+    outputs: tuple[str, ...]
+    noise: Any
+    loss: Loss
+    hold: bool | None
+    dt: float | None
+    tolerance: float
+    needs_all_outputs: bool = True
+
+    def __post_init__(self) -> None:
+        if self.hold is not None and not isinstance(self.hold, bool):
+            raise UsageError(f"hold must be True, False or None, not {self.hold!r}.")
+        if self.dt is not None:
+            finite_number("dt", self.dt, positive=True)
+        if finite_number("tolerance", self.tolerance, positive=True) >= 1:
+            raise UsageError(f"tolerance is relative and must be below 1, not {self.tolerance!r}.")
+
+
+def carry_out(plant: Plant, data: Any, parameters: Any, method: Method) -> Outcome:
+    logs = read_logs(data, plant, method.outputs)
+    for name in method.outputs if method.needs_all_outputs else ():
+        if not any(name in log.measured for log in logs):
+            raise UsageError(f"No log has values of {name}.")
+    unknowns = unknowns_of(plant, logs, parameters, method.initial)
+    # Holding is tried first, since it takes the fewest steps.
+    reading = Reading(hold=method.hold is not False, longest=method.dt or math.inf)
+    interface = interface_and_evenness(plant)
+    problem = Problem([Replay(plant, log, reading, interface, method.tolerance) for log in logs], unknowns)
+    noise = Noise(problem, method.noise, method.loss, method.tolerance)
+    with progress(f"Fitting {plant.name}"):
+        point, converged = estimate(problem, noise, plant, method.hold)
+        uncertainty = uncertainty_at(point)
+        found = list(doubts(point, uncertainty, converged, plant, method.hold))
+        is_fitted = any(unknown.log is None for unknown in unknowns)
+        before = problem.trial(np.array([unknown.start for unknown in unknowns])) if is_fitted else None
+    for doubt in found:
+        warnings.warn(doubt, ModelWarning, stacklevel=3)
+    numbers = zip(unknowns, point.x.tolist(), uncertainty.errors.tolist(), uncertainty.freedom.tolist(), strict=True)
+    return Outcome(
+        estimates=[Estimate(*one) for one in numbers],
+        correlations=uncertainty.correlations,
+        inseparable=[
+            tuple(unknowns[index].label for index in group)
+            for kind in inseparable(point, uncertainty)
+            for group in kind
+        ],
+        tracks=[
+            Track(one.log, one.name, point.model[one.rows], None if before is None else before[one.rows])
+            for one in problem.series
+        ],
+        noise=dict(noise.levels),
+        held=[replay.log.name for replay in problem.replays if replay.reading.hold],
+        converged=converged,
+        doubts=found,
+        remarks=list(remarks(point, uncertainty, plant, method.hold)),
+    )

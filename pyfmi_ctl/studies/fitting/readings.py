@@ -1,0 +1,100 @@
+"""What a log leaves open about its inputs is settled by which reading the measurements bear out.
+
+A result's rows look like a historian's, but its inputs were held between them, and a controller's were set after the
+row's measurements. To take one for the other shifts the inputs by half a row or more, which biases every lag.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.signals import Array
+from pyfmi_ctl.studies.fitting.logs import Log
+from pyfmi_ctl.studies.fitting.replay import Replay
+from pyfmi_ctl.studies.fitting.search import Point
+from pyfmi_ctl.studies.fitting.timetable import Reading, has_ramps
+
+# By how much the sum of squares must fall to show something: three standard deviations.
+CLEAR = 9.0
+_MOST_RAMP_STEPS = 200_000
+
+
+def is_open(log: Log, hold: bool | None) -> bool:
+    """Whether the measurements are to tell if its inputs were held."""
+    return hold is None and not log.is_result and has_ramps(log)
+
+
+def flipped(reading: Reading) -> Reading:
+    return replace(reading, hold=not reading.hold, late=frozenset(), from_start=frozenset())
+
+
+def model_under(point: Point, replay: Replay) -> Array | None:
+    """With this replay in place of the one of its log."""
+    return point.problem.trial(point.x, [replay if one.log is replay.log else one for one in point.problem.replays])
+
+
+def improve_readings(point: Point, plant: Plant, hold: bool | None) -> bool:
+    """Give each log the reading that promises the least loss, and say whether any has changed."""
+    problem, changed = point.problem, False
+    for place, replay in enumerate(problem.replays):
+        best = _score(point, replay)
+        flips = [flipped(replay.reading)] * is_open(replay.log, hold)
+        timings = _timings(problem.replays, place, plant) if hold is not False else ()
+        for candidate in map(replay.under, itertools.chain(flips, timings)):
+            if (score := _score(point, candidate)) < best - 0.1:
+                best, problem.replays[place], changed = score, candidate, True
+    return changed
+
+
+def _timings(replays: Sequence[Replay], place: int, plant: Plant) -> Iterator[Reading]:
+    """The best reading so far, with one input timed in another way."""
+    log = replays[place].log
+    for name, table in log.inputs.items():
+        start, one = plant.variables[name].start, frozenset([name])
+        for is_late, is_from_start in ((False, False), (True, False), (True, True)):
+            if is_from_start and start in (None, table.values[0]):
+                continue
+            if is_late and not is_from_start and (table.values == table.values[0]).all():
+                continue
+            now = replays[place].reading
+            late, from_start = now.late - one, now.from_start - one
+            late, from_start = late | one if is_late else late, from_start | one if is_from_start else from_start
+            if (late, from_start) != (now.late, now.from_start):
+                yield replace(now, hold=True, late=late, from_start=from_start)
+
+
+def _score(point: Point, replay: Replay) -> float:
+    """Each input with a timing of its own must earn it."""
+    model = model_under(point, replay)
+    oddities = len(replay.reading.late) + len(replay.reading.from_start)
+    return math.inf if model is None else point.outlook(model)[0] + CLEAR * oddities
+
+
+def refine_ramps(point: Point) -> bool:
+    """Cut ramps into more stairs until that no longer matters, and say whether any log needed it."""
+    problem, changed = point.problem, False
+    for place, replay in enumerate(problem.replays):
+        while not (replay.reading.hold or replay.is_even) and len(replay.steps) < _MOST_RAMP_STEPS / 2:
+            finer = replay.under(replace(replay.reading, pieces=2 * replay.reading.pieces))
+            if not step_matters(point, replay, finer):
+                break
+            problem.replays[place] = replay = finer
+            changed = True
+    return changed
+
+
+def step_matters(point: Point, coarse: Replay, fine: Replay) -> bool:
+    """Whether the difference could move an estimate by a fifth of its error, and is over 1e-5 of a signal's range."""
+    one, other = model_under(point, coarse), model_under(point, fine)
+    if one is None or other is None:
+        return False
+    change, sigma = one - other, point.noise.by_row()
+    for rows in point.problem.rows.values():
+        change[rows] *= np.sqrt(np.mean(change[rows] ** 2)) > 1e-5 * np.ptp(other[rows])
+    return bool(np.linalg.norm(change / sigma) > 0.2)

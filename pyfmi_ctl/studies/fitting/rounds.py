@@ -1,0 +1,54 @@
+"""From the start values to the estimate."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.signals import Array
+from pyfmi_ctl.studies.fitting.noise import Noise
+from pyfmi_ctl.studies.fitting.problem import Problem
+from pyfmi_ctl.studies.fitting.readings import improve_readings, refine_ramps
+from pyfmi_ctl.studies.fitting.search import Point, descend, first_values, onto_bounds, point_at
+
+_MOST_ROUNDS = 12
+
+
+def estimate(problem: Problem, noise: Noise, plant: Plant, hold: bool | None) -> tuple[Point, bool]:
+    """The last point, and whether the search has converged there.
+
+    Weighting each variable by the scatter of its residuals, until that stays, gives the most likely values.
+    """
+    x = first_values(problem)
+    noise.begin(problem.model(x))
+    point, was_settled = point_at(problem, noise, x), False
+    for _ in range(_MOST_ROUNDS):
+        before, point = point, _moved(point, descend(point))
+        point = _moved(point, onto_bounds(point))
+        has_new_weights = noise.update(problem.measured - point.model, point.freedom())
+        point = replace(point, sigma=noise.by_row())
+        if improve_readings(point, plant, hold) | refine_ramps(point):
+            point, was_settled = point_at(problem, noise, point.x), False
+            continue
+        is_settled = _is_settled(point)
+        # With few values, the median of the residuals may hop for ever, to no effect on the estimate.
+        if is_settled and (was_settled or not has_new_weights):
+            return point, True
+        if not is_settled and not has_new_weights and np.array_equal(before.x, point.x):
+            break
+        was_settled = is_settled
+    return point, _is_settled(point)
+
+
+def _moved(point: Point, x: Array) -> Point:
+    return point if np.array_equal(x, point.x) else point_at(point.problem, point.noise, x)
+
+
+def _is_settled(point: Point) -> bool:
+    """Whether the next step would be under a third of a standard error, or too short to matter."""
+    promised, step = point.outlook(point.model)
+    now = point.noise.loss.total(point.residuals)
+    is_short = (np.abs(step) <= 1e-6 * point.problem.sizes(point.x)).all()
+    return bool(now - promised <= 0.1 * max(1.0, now / len(point.model)) or is_short)

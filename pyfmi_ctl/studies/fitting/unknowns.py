@@ -1,0 +1,115 @@
+"""What a fit is to find: parameters that all logs share, and initial values of each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyfmi_ctl.errors import UsageError, unknown_name
+from pyfmi_ctl.fmu.plant import Plant, is_exported_structure, is_resizing, with_settings
+from pyfmi_ctl.parameters import by_name, checked_range, finite_number, names_in, parse_setting
+from pyfmi_ctl.studies.fitting.logs import Log
+
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """`typical` is its order of magnitude, and `log` the one log that it belongs to."""
+
+    name: str
+    start: float
+    lower: float
+    upper: float
+    typical: float
+    log: Log | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name if self.log is None else f"{self.name} in {self.log.name}"
+
+    def size(self, value: float) -> float:
+        """What a change is measured against, also where the value passes through 0."""
+        return min(max(abs(value), 1e-3 * self.typical), self.upper - self.lower)
+
+
+def parse_bounds(texts: Iterable[str]) -> dict[str, Bounds | None]:
+    """From texts of the form NAME[=LOW:HIGH], where either bound may be left out."""
+    parsed: dict[str, Bounds | None] = {}
+    for text in texts:
+        name, bounds = _name_and_bounds(text)
+        if name in parsed:
+            raise UsageError(f"{name} is given twice.")
+        parsed[name] = bounds
+    return parsed
+
+
+def _name_and_bounds(text: str) -> tuple[str, Bounds | None]:
+    if "=" not in text or text.endswith("'"):
+        return text.strip(), None
+    with suppress(ValueError):
+        name, span = parse_setting(text)
+        lower, upper = (float(side) if side.strip() else None for side in str(span).split(":"))
+        return name, (lower, upper)
+    raise UsageError(
+        f"{text!r} must have the form NAME or NAME=LOW:HIGH, as in tau=1:50. For a first guess, use --set."
+    )
+
+
+def unknowns_of(plant: Plant, logs: Sequence[Log], parameters: Any, initial: Any) -> list[Unknown]:
+    shared, own = _by_element(plant, parameters, "parameters"), _by_element(plant, initial, "initial")
+    if both := shared.keys() & own.keys():
+        raise UsageError(f"{min(both)} is both a parameter of all logs and an initial value of each. Choose one.")
+    for log in logs:
+        if logged := log.inputs.keys() & (shared | own).keys():
+            raise UsageError(f"{min(logged)} is an input that {log.name} has values of, so it cannot be estimated.")
+    unknowns = [_unknown(plant, name, bounds) for name, bounds in shared.items()]
+    for name, bounds in own.items():
+        unknown = _unknown(plant, name, bounds)
+        for log in logs:
+            first = float(log.measured[name].values[0]) if name in log.measured else unknown.start
+            start = first if unknown.lower <= first <= unknown.upper else unknown.start
+            unknowns.append(replace(unknown, start=start, typical=max(unknown.typical, abs(start)), log=log))
+    return unknowns
+
+
+def _by_element(plant: Plant, given: Any, what: str) -> dict[str, Any]:
+    """The bounds by name. An array's name stands for all of its elements."""
+    named = by_name(given, what) if isinstance(given, Mapping) else dict.fromkeys(names_in(given, what, ordered=False))
+    elements: dict[str, Any] = {}
+    for name, bounds in named.items():
+        found = [name] if name in plant.variables else [one for one in plant.variables if one.startswith(f"{name}[")]
+        if not found:
+            choices = plant.parameters if what == "parameters" else [*plant.states, *plant.parameters]
+            raise unknown_name("parameter" if what == "parameters" else "state", name, choices, plant.name)
+        elements |= {one: named.get(one, bounds) for one in found}
+    return elements
+
+
+def _unknown(plant: Plant, name: str, bounds: Any) -> Unknown:
+    variable = plant.variables[name]
+    if variable.type != "Real" or is_exported_structure(plant, name) or is_resizing(plant, name):
+        kind = f"of type {variable.type}" if variable.type != "Real" else "structural"
+        raise UsageError(f"{name} is {kind}, and a fit needs values that can change by any small amount.")
+    with_settings(plant, {name: variable.start or 0.0}, check_limits=False)  # which refuses what is calculated
+    lower, upper = checked_range(f"The bounds of {name}", (None, None) if bounds is None else bounds)
+    least, most = variable.limits
+    if max(lower, least) >= min(upper, most):
+        raise UsageError(f"The bounds of {name} leave no room within the model's own limits, {least:g} to {most:g}.")
+    lower, upper = max(lower, least), min(upper, most)
+    start = finite_number(f"The start value of {name}", variable.start or 0.0)
+    if not lower <= start <= upper:
+        start = _middle(lower, upper) if math.isfinite(upper - lower) else min(max(start, lower), upper)
+    return Unknown(name, start, lower, upper, abs(start) or variable.nominal or _typical_of_range(lower, upper))
+
+
+def _middle(lower: float, upper: float) -> float:
+    return math.sqrt(lower) * math.sqrt(upper) if lower > 0 else (lower + upper) / 2
+
+
+def _typical_of_range(lower: float, upper: float) -> float:
+    """Some tools write the largest number there is for no limit."""
+    return (upper - lower) / 10 if upper - lower < 1e15 else 1.0
