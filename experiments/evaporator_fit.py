@@ -4,7 +4,8 @@ The data are simulated, not measured: DoubleEffectPilot, with five states and tw
 plant, and seeded noise is added to its outputs. The product's concentration and flow are logged every minute, and
 the first effect's concentration comes from the lab every 20 minutes. The four parameters of DoubleEffectReduced
 start at the values of its paper, which are for a larger plant. The fit is then judged on a second log, with other
-moves and other noise. The reduced model has no heat balance and no levels, so some of its error is not noise.
+moves and other noise. The reduced model has no heat balance and no levels, so some of its error is not noise: its
+product flow follows a move at once, where the pilot plant's lags behind its level loops.
 """
 
 import numpy as np
@@ -51,7 +52,7 @@ def experiment(report: fc.Report) -> None:
             f"The model explains over 80 % of the variance of {name} in log 2", f"{explained:.1%}", explained > 0.8
         )
     excess = check.rms["productConcentration"] / SENSORS["productConcentration"][0]
-    report.claim("Its error in productConcentration is noise alone: under 1.1 times that", excess, excess < 1.1)
+    report.claim("Its error in productConcentration in log 2 is under 1.1 times the noise", excess, excess < 1.1)
     for name, own in (("firstHoldup", "effect1.holdup"), ("secondHoldup", "effect2.holdup")):
         true, (lower, upper) = pilot.parameters[own].start, fit.intervals()[name]
         figure = f"{lower:.1f} to {upper:.1f} kg"

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -72,18 +73,24 @@ def _carried_source(plant: Plant, file: Path, libraries: Sequence[PathLike]) -> 
 
 
 def _earlier_settings(original: Plant, source: Source, options: Options) -> dict[str, Any]:
-    """What the FMU was built with. They are found one at a time where one may follow from another."""
-    wanted, settings = _starts(original), dict[str, Any]()
+    """What the FMU was built with. Structural values are found one at a time, since others may follow from each."""
+
+    def starts_with(values: Mapping[str, Any]) -> dict[str, Any]:
+        return _starts(opened_plant(export(source, values, options, as_defaults=True)[0]))
+
+    wanted, found, settings, tried = _starts(original), starts_with({}), dict[str, Any](), set[str]()
     while True:
-        found = _starts(opened_plant(export(source, settings, options, as_defaults=True)[0]))
         differing = [name for name in wanted if name in found and not _same(wanted[name], found[name])]
         if not differing and found.keys() == wanted.keys():
             return settings
-        structural = [name for name in differing if original.variables[name].variability == "constant"]
-        untried = [name for name in structural or differing if name not in settings and wanted[name] is not None]
+        untried = [name for name in differing if name not in tried and wanted[name] is not None]
         if not untried:
             raise UsageError(f"{listing(differing or sorted(found.keys() ^ wanted.keys()))} would differ")
-        settings |= {name: wanted[name] for name in (untried[:1] if structural else untried)}
+        names = [name for name in untried if original.variables[name].variability == "constant"][:1] or untried
+        tried.update(names)
+        with suppress(UsageError):  # it is final or calculated, and may follow from one that comes later
+            found = starts_with(more := settings | {name: wanted[name] for name in names})
+            settings = more
 
 
 def _starts(plant: Plant) -> dict[str, Any]:

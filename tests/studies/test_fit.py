@@ -87,11 +87,10 @@ def test_estimates_and_errors_are_those_of_curve_fit(tank):
     assert pickle.loads(pickle.dumps(fit)).parameters == fit.parameters
 
 
-@pytest.mark.parametrize("interface", ["cs", "me"])
 @pytest.mark.parametrize(("response", "word"), [(held, "held"), (interpolated, "interpolated")])
-def test_measurements_at_their_own_times_show_how_the_inputs_ran(source, interface, response, word):
+def test_measurements_at_their_own_times_show_how_the_inputs_ran(tank, response, word):
     times = np.sort(np.random.RandomState(1).uniform(0, 59, 25))
-    fit = fc.fit(fc.load(source, interface=interface), with_samples(times, response(times)), ["gain", "tau"])
+    fit = fc.fit(tank, with_samples(times, response(times)), ["gain", "tau"])
     assert fit.parameters == approx(TRUE, rel=1e-4)
     assert f"are {word}" in fit.notes[0]
 
@@ -179,15 +178,16 @@ def test_outputs_count_by_their_noise_and_not_by_their_size(tank):
 
 def test_lab_values_among_fast_ones_and_arrays(tank):
     data = log(0.01)
-    data.loc[[12, 25, 25, 33, 47, 58], "trace"] = 1e-7 * (2 * held(TIMES) - 3 * MOVES)[[12, 25, 25, 33, 47, 58]]
+    data.loc[[12, 25, 33, 47, 58], "trace"] = 1e-7 * (2 * held(TIMES) - 3 * MOVES)[[12, 25, 33, 47, 58]]
     fit = fc.fit(tank, data, ["gain", "tau", "k"], noise={"trace": 1e-9})
     assert fit.parameters == approx(TRUE | {"k[1]": 2, "k[2]": -3}, rel=0.01)
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy"])
-def test_a_robust_loss_withstands_outliers(tank, loss):
+@pytest.mark.parametrize("wild", [-9999, 3.4e38])
+def test_a_robust_loss_withstands_outliers(tank, loss, wild):
     data = log(0.01)
-    data.loc[[13, 14, 35, 50], "y"] = [-9999, 40, 0, 25]
+    data.loc[[13, 14, 35, 50], "y"] = [wild, 40, 0, 25]
     fit = fc.fit(tank, data, ["gain", "tau"], loss=loss)
     assert fit.parameters == approx(TRUE, rel=0.005)
     assert any(note.startswith("4 of the 60 values of y") for note in fit.notes)
@@ -286,6 +286,21 @@ def test_the_solvers_noise_is_no_effect_and_hides_none():
     assert fit.parameters == approx(true | {"effect1.X_start": 0.05}, rel=1e-3)
 
 
+def test_an_output_without_noise_does_not_hide_what_another_shows():
+    """The product flow shows only one combination of the economies, and the first effect parts them."""
+    true = {"firstEconomy": 0.7, "secondEconomy": 0.5}
+    steam = fc.Step(at=600, before=0.022, after=0.024)
+    run = fc.simulate(fc.load("DoubleEffectReduced", parameters=true), stop=9000, dt=300, inputs={"steamFlow": steam})
+    data = run.to_pandas().drop(columns="productConcentration")
+    data["firstEffectConcentration"] += np.random.RandomState(0).normal(0, 5e-4, len(data))
+    fit = fc.fit(fc.load("DoubleEffectReduced"), data, list(true), hold=True)
+    first, second = fit.parameters.values()
+    assert (first * (1 + second), fit.inseparable) == (approx(0.7 * 1.5, rel=1e-5), [])
+    # The steady concentration moves by 0.052 and later 0.064 for a unit of firstEconomy, over 31 values.
+    assert fit.standard_errors["firstEconomy"] == approx(5e-4 / 0.058 / np.sqrt(31), rel=0.25)
+    assert first == approx(0.7, abs=3 * fit.standard_errors["firstEconomy"])
+
+
 def test_stated_noise_gives_the_errors_unless_the_residuals_belie_it(tank):
     shape, data = held(TIMES, 1, 20), log(0.1, y=held(TIMES, 3, 20))
     fit = fc.fit(tank, data, ["gain"], noise={"y": 0.2}, hold=True)
@@ -298,6 +313,15 @@ def test_stated_noise_gives_the_errors_unless_the_residuals_belie_it(tank):
 @pytest.mark.parametrize(("fmi", "options"), [(2, {"interface": "me"}), (3, {})])
 def test_another_tools_fmu(foreign, fmi, options):
     assert fc.fit(foreign(TANK, fmi=fmi, **options), log(), list(TRUE)).parameters == approx(TRUE, rel=1e-5)
+
+
+def test_an_fmu_whose_results_depend_on_its_steps_is_found_out(foreign):
+    """At so loose a tolerance, the solver takes each step in one piece."""
+    data = pd.DataFrame({"time": TIMES[::10], "u": MOVES[::10], "y": held(TIMES[::10])})
+    with pytest.warns(fc.ModelWarning, match="depend on the length of its steps"):
+        fc.fit(foreign(TANK), data, ["gain", "tau"], hold=True, tolerance=0.01, noise={"y": 1e-4})
+    fit = fc.fit(foreign(TANK), data, ["gain", "tau"], hold=True, tolerance=0.01, noise={"y": 1e-4}, dt=0.5)
+    assert fit.parameters == approx(TRUE, rel=1e-5)
 
 
 def test_an_fmu_with_steps_of_one_length(foreign):

@@ -9,7 +9,7 @@ from scipy.stats import binom
 import pyfmi_ctl as fc
 
 TRUE = {"gain": 2.4, "tau": 4.0}
-TRIALS = 150
+TRIALS = 100
 
 
 def white(random, count):

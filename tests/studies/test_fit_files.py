@@ -14,6 +14,7 @@ from pyfmi_ctl.parameters import parse_settings
 from pyfmi_ctl.studies.fitting.unknowns import parse_bounds
 
 CHAIN = """model Chain
+  final parameter Integer last = n;
   parameter Integer n = 1;
   parameter Real gain = 1;
   parameter Real tau(unit="s", min=0.01) = 20;
@@ -23,7 +24,7 @@ CHAIN = """model Chain
   output Real y;
   Real x[n](each start=0, each fixed=true);
 equation
-  for i in 1:n loop
+  for i in 1:last loop
     tau*der(x[i]) = gain*u - x[i];
   end for;
   y = sum(x) + offset;

@@ -11,6 +11,7 @@ from pyfmi_ctl.errors import listing
 from pyfmi_ctl.fmu.description import is_own
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.studies.fitting.directions import groups
+from pyfmi_ctl.studies.fitting.noise import MEDIAN_OF_GAUSSIAN
 from pyfmi_ctl.studies.fitting.readings import CLEAR, flipped, is_open, model_under, step_matters
 from pyfmi_ctl.studies.fitting.search import Point
 from pyfmi_ctl.studies.fitting.uncertainty import Uncertainty
@@ -23,7 +24,7 @@ def inseparable(point: Point, uncertainty: Uncertainty) -> tuple[list[list[int]]
     """The groups of unknowns that the data cannot tell apart at all, and those that they hardly can."""
     directions = uncertainty.directions
     is_vague = uncertainty.half_widths(0.95) > _VAGUE * np.abs(point.x)
-    weak = groups(directions.weak, is_vague & np.isfinite(uncertainty.errors))
+    weak = [group for group in groups(directions.weak, np.isfinite(uncertainty.errors)) if is_vague[group].any()]
     return groups(directions.blind, directions.has_effect), weak
 
 
@@ -57,7 +58,7 @@ def remarks(point: Point, uncertainty: Uncertainty, plant: Plant, hold: bool | N
     for name, rows in problem.rows.items():
         sizes = np.abs(point.residuals[rows])
         # Under least squares, outliers swell the very level that they are measured against.
-        usual = 1.0 if loss.is_robust else max(float(np.median(sizes)) / 0.6745, 0.1)
+        usual = 1.0 if loss.is_robust else max(float(np.median(sizes)) / MEDIAN_OF_GAUSSIAN, 0.1)
         if (count := int((sizes > OUTLIER * usual).sum())) and point.noise.levels[name] > 100 * point.noise.floors[
             name
         ]:
@@ -73,11 +74,12 @@ def remarks(point: Point, uncertainty: Uncertainty, plant: Plant, hold: bool | N
             kind = "held from row to row" if reading.hold else "interpolated between rows"
             yield f"The inputs of {log.name} are {kind}, which fits its measurements best."
         if reading.late:
-            text = f"In {log.name}, {_both(sorted(reading.late))} changed just after each row's measurements"
-            yield f"{text}, as under a controller{', and began at the start value' * bool(reading.from_start)}."
+            text = f"{log.name} fits best if {_both(sorted(reading.late))} changed just after each row's measurements"
+            began = ", and began at the start value" * bool(reading.from_start)
+            yield f"{text}, as under a controller{began}. So it is read that way."
         estimated = {unknown.name for unknown in problem.unknowns}
         if absent := [name for name in plant.inputs if name not in log.inputs and name not in estimated]:
-            yield f"{log.name} has no column for {_both(absent)}, so the plant's start value holds."
+            yield f"{log.name} has no column for {_both(absent)}, for which the plant's start values hold."
 
 
 def _about_unknowns(point: Point, uncertainty: Uncertainty) -> Iterator[str]:
@@ -124,7 +126,7 @@ def _about_replays(point: Point, uncertainty: Uncertainty, plant: Plant, hold: b
         # Some FMUs take one Euler step for each of ours.
         if replay.steps and not replay.is_even and not is_own(plant._archive.description.generationTool):
             half = float(np.median(replay.steps)) / 2
-            if step_matters(point, replay, replay.under(replace(reading, longest=half))):
+            if step_matters(point, replay, replay.under(replace(reading, longest=half)), errors=1.0):
                 advice = f"Give a shorter dt, such as {half / 5:.2g}."
                 yield f"On {log.name}, the results of {plant.name} depend on the length of its steps. {advice}"
 

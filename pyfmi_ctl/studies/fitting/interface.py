@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
-from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.errors import UsageError, listing
 from pyfmi_ctl.files import replacing
 from pyfmi_ctl.fmu.plant import Plant, require_plant, with_settings
 from pyfmi_ctl.parameters import finite_number, names_in
@@ -21,7 +21,7 @@ from pyfmi_ctl.studies.fitting.noise import Loss
 from pyfmi_ctl.studies.fitting.outcome import Outcome, root_mean_square
 from pyfmi_ctl.studies.fitting.presentation import add_to_report, as_text
 from pyfmi_ctl.studies.fitting.procedure import Method, carry_out
-from pyfmi_ctl.studies.fitting.unknowns import Bounds
+from pyfmi_ctl.studies.fitting.unknowns import Bounds, bounds_by_element
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +60,8 @@ def fit(
     loss : "linear", "soft_l1", "huber" or "cauchy"
         All but the first give outliers less weight.
     hold : bool, optional
-        Whether inputs are held from row to row, or interpolated. By default, whichever fits each log best.
+        Whether inputs are held from row to row, or interpolated. By default each log is read in the way that
+        fits it best, which may also be as a controller's, whose moves follow their row's measurements.
     dt : float, optional
         The longest step, for an FMU whose accuracy depends on it. By default the steps go from row to row.
     tolerance : float
@@ -73,13 +74,12 @@ def fit(
         or the search has not converged.
     """
     require_plant(plant)
-    if (
-        not (parameters if isinstance(parameters, Mapping) else names_in(parameters, "parameters", False))
-        and not initial
-    ):
-        raise UsageError(f"Name the parameters to estimate. {plant.name} has: {', '.join(plant.parameters) or 'none'}.")
-    method = Method(initial, names_in(outputs, "outputs", ordered=False), noise, Loss(loss), hold, dt, tolerance)
-    return Fit(plant, carry_out(plant, data, parameters, method), method)
+    shared, own = bounds_by_element(plant, parameters, "parameters"), bounds_by_element(plant, initial, "initial")
+    if not shared and not own:
+        choices = listing(list(plant.parameters)) or "none"
+        raise UsageError(f"Name the parameters to estimate. {plant.name} has: {choices}.")
+    method = Method(own, names_in(outputs, "outputs", ordered=False), noise, Loss(loss), hold, dt, tolerance)
+    return Fit(plant, carry_out(plant, data, shared, method), method)
 
 
 class Fit:
@@ -134,7 +134,7 @@ class Fit:
     def validate(self, data: Any) -> Fit:
         """Judge the fitted plant on other logs. Only their `initial` values are estimated, so it has no parameters."""
         method = replace(self._method, noise=None, needs_all_outputs=False)
-        return Fit(self.plant, carry_out(self.plant, data, (), method), method)
+        return Fit(self.plant, carry_out(self.plant, data, {}, method), method)
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each measured value: `log`, `variable`, `time`, `measured`, `model` and `residual`."""

@@ -16,12 +16,12 @@ from pyfmi_ctl.signals import Table, is_pandas
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """`is_result` says that a run of ours has made it, so that its inputs were held."""
+    """`manipulated` is known only of a `Result`: the inputs that a controller set. All of its inputs were held."""
 
     name: str
     inputs: Mapping[str, Table]
     measured: Mapping[str, Table]
-    is_result: bool = False
+    manipulated: tuple[str, ...] | None = None
 
     @property
     def start(self) -> float:
@@ -81,4 +81,4 @@ def _read(name: str, source: Any, plant: Plant, measurable: Mapping[str, None]) 
         raise UsageError(f"A log is a file, a DataFrame or a result, and {name} is {source!r:.80}.")
     inputs = {key: table for key, table in tables.items() if key in plant.inputs}
     measured = {key: table for key, table in tables.items() if key not in inputs}
-    return Log(name, inputs, measured, isinstance(source, Result))
+    return Log(name, inputs, measured, source.manipulates if isinstance(source, Result) else None)

@@ -15,7 +15,9 @@ from pyfmi_ctl.studies.fitting.problem import Problem
 
 # Where each loss turns from the square, in standard deviations. On Gaussian noise these cost 5 % of efficiency.
 _TURNS = {"linear": 1.0, "soft_l1": 1.287, "huber": 1.345, "cauchy": 2.385}
-_MEDIAN_OF_GAUSSIAN = 0.67449
+MEDIAN_OF_GAUSSIAN = 0.67449
+# How much more one variable may count than another, for their spreads. One without noise would hide all the others.
+_MOST_WEIGHT = 1e3
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ class Noise:
 
     Attributes
     ----------
-    levels : dict of str to float
+    estimates, levels : dict of str to float
+        The noise, and what the residuals are divided by.
     floors : dict of str to float
         What the solver's own errors may amount to. No level is estimated to be lower.
     """
@@ -80,37 +83,44 @@ class Noise:
         count, unknowns = len(problem.measured), len(problem.unknowns)
         if count < unknowns + (len(self.stated) < len(problem.rows)):
             raise UsageError(f"{count} measured values are too few to estimate {unknowns} unknowns and their errors.")
-        self.floors, self.levels = dict[str, float](), dict[str, float]()
+        self.floors: dict[str, float] = {}
+        self.levels: dict[str, float] = {}
+        self.estimates: dict[str, float] = {}
+        self._spreads: dict[str, float] = {}
         for name, rows in problem.rows.items():
             magnitude = np.abs(problem.measured[rows])
             self.floors[name] = 10 * tolerance * float(np.median(magnitude[magnitude > 0]) if magnitude.any() else 1)
 
     def begin(self, model: Array) -> None:
-        """Before any fit, each variable counts by its own spread, so that its unit does not matter."""
-        measured = self._problem.measured
+        """Before any fit, each variable counts by its own spread, so that its unit does not matter.
+
+        So do those with a stated noise: a few precise values could lead the search astray while it is far off.
+        """
         for name, rows in self._problem.rows.items():
-            spreads = (
-                self.scatter(name, measured[rows] - centre) for centre in (np.median(measured[rows]), model[rows])
-            )
-            self.levels[name] = self.stated.get(name, max(spreads))
+            measured = self._problem.measured[rows]
+            self._spreads[name] = self.scatter(name, measured - np.median(measured))
+            misfit = self.scatter(name, measured - model[rows])
+            self.levels[name] = self.estimates[name] = max(self._spreads[name], misfit, self.stated.get(name, 0.0))
 
     def update(self, residuals: Array, freedom: Mapping[str, float]) -> bool:
-        """Estimate the levels again, and say whether they have changed. `freedom` is what the fit has left of each."""
-        changed = False
+        """Estimate the noise again, and say whether the levels have changed. `freedom` is what the fit has left."""
         for name, rows in self._problem.rows.items():
             # A few values that the fit passes through would otherwise get all the weight.
-            if name not in self.stated and freedom[name] >= 0.5:
-                level = self.scatter(name, residuals[rows] * np.sqrt(len(rows) / freedom[name]))
-                changed |= abs(level / self.levels[name] - 1) > 0.02
-                self.levels[name] = level
-        return changed
+            if freedom[name] >= 0.5:
+                self.estimates[name] = self.scatter(name, residuals[rows] * np.sqrt(len(rows) / freedom[name]))
+        self.estimates |= self.stated
+        noisiest = min(max(level / self._spreads[name] for name, level in self.estimates.items()), 1.0)
+        least = {name: noisiest * spread / _MOST_WEIGHT for name, spread in self._spreads.items()}
+        before = self.levels
+        self.levels = {name: max(level, least[name]) for name, level in self.estimates.items()} | self.stated
+        return any(abs(level / before[name] - 1) > 0.02 for name, level in self.levels.items())
 
     def scatter(self, name: str, residuals: Array) -> float:
         floor, sizes = self.floors[name], np.abs(residuals)
         if not self.loss.is_robust:
             return max(float(np.sqrt(np.mean(sizes**2))), floor)
         # A plant at rest can be matched exactly by any parameters, which says nothing about the other rows.
-        return float(np.median(sizes[sizes > floor])) / _MEDIAN_OF_GAUSSIAN if (sizes > floor).any() else floor
+        return float(np.median(sizes[sizes > floor])) / MEDIAN_OF_GAUSSIAN if (sizes > floor).any() else floor
 
     def by_row(self, levels: Mapping[str, float] | None = None) -> Array:
         vector = np.empty(len(self._problem.measured))

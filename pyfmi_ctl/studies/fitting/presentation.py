@@ -18,7 +18,7 @@ from pyfmi_ctl.studies.fitting.outcome import Outcome, Track, root_mean_square
 if TYPE_CHECKING:
     from pyfmi_ctl.report import Report
 
-_MOST_POINTS = 10_000
+_MOST_POINTS, _MOST_MARKERS = 10_000, 150
 
 
 def as_text(plant: Plant, outcome: Outcome, notes: Sequence[str]) -> str:
@@ -102,7 +102,7 @@ def _displayed(plant: Plant, name: str, values: Array) -> Array:
 
 
 def _drawn(values: Array) -> Any:
-    """The places to draw. Of a long log, those farthest from 0 in each stretch, so that no outlier is hidden."""
+    """The places to draw. Of a long log, the lowest and the highest of each stretch, so that no outlier is hidden."""
     if len(values) <= _MOST_POINTS:
         return slice(None)
     stretches = np.array_split(np.arange(len(values)), _MOST_POINTS // 2)
@@ -112,16 +112,15 @@ def _drawn(values: Array) -> Any:
 def _add_track(report: Report, plant: Plant, track: Track, where: str) -> None:
     name, drawn, (seconds, axes) = track.name, _drawn(track.residuals), _axes(plant, track.log, track.name)
     times = track.times[drawn] / seconds
-    curves = {"measured": track.measured, "model": track.model, "model at the start values": track.before}
-    pairs = {
-        key: (times, _displayed(plant, name, values[drawn])) for key, values in curves.items() if values is not None
-    }
-    measured = {"measured": pairs.pop("measured")}
+    measured, model = (_displayed(plant, name, values[drawn]) for values in (track.measured, track.model))
     # A chart draws its points over its lines, so many measurements are a line themselves, under the model's.
-    lines, points = (measured | pairs, {}) if len(times) > 400 else (pairs, measured)
+    # Of a few, the line has only the first, which keeps their colour and their place in the legend.
+    is_dense = len(times) > _MOST_MARKERS
+    lines = {"measured": (times, measured) if is_dense else (times[:1], measured[:1]), "model": (times, model)}
+    points = {} if is_dense else {"measured": (times, measured)}
     report.chart(f"{name}{where}: data and model", lines, points=points, **axes)
     residuals = {"measured less model": (times, track.residuals[drawn] * plant.variables[name].display_factor)}
-    report.chart(f"{name}{where}: residuals", {"zero": (times[[0, -1]], [0, 0])}, points=residuals, **axes)
+    report.chart(f"{name}{where}: residuals", points=residuals, **axes)
 
 
 def _add_inputs(report: Report, plant: Plant, log: Log, where: str, is_held: bool) -> None:

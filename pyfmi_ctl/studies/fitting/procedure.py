@@ -29,7 +29,7 @@ from pyfmi_ctl.studies.fitting.unknowns import unknowns_of
 class Method:
     """The choices about a fit, other than its data and its parameters."""
 
-    initial: Any
+    initial: dict[str, Any]
     outputs: tuple[str, ...]
     noise: Any
     loss: Loss
@@ -47,7 +47,7 @@ class Method:
             raise UsageError(f"tolerance is relative and must be below 1, not {self.tolerance!r}.")
 
 
-def carry_out(plant: Plant, data: Any, parameters: Any, method: Method) -> Outcome:
+def carry_out(plant: Plant, data: Any, parameters: dict[str, Any], method: Method) -> Outcome:
     logs = read_logs(data, plant, method.outputs)
     for name in method.outputs if method.needs_all_outputs else ():
         if not any(name in log.measured for log in logs):
@@ -79,7 +79,7 @@ def carry_out(plant: Plant, data: Any, parameters: Any, method: Method) -> Outco
             Track(one.log, one.name, point.model[one.rows], None if before is None else before[one.rows])
             for one in problem.series
         ],
-        noise=dict(noise.levels),
+        noise=dict(noise.estimates),
         held=[replay.log.name for replay in problem.replays if replay.reading.hold],
         converged=converged,
         doubts=found,

@@ -22,12 +22,14 @@ from pyfmi_ctl.studies.fitting.timetable import Reading, has_ramps
 
 # By how much the sum of squares must fall to show something: three standard deviations.
 CLEAR = 9.0
+# The share of a signal's range below which the error of the steps is let be, even if the data have no noise.
+RESOLUTION = 1e-5
 _MOST_RAMP_STEPS = 200_000
 
 
 def is_open(log: Log, hold: bool | None) -> bool:
     """Whether the measurements are to tell if its inputs were held."""
-    return hold is None and not log.is_result and has_ramps(log)
+    return hold is None and log.manipulated is None and has_ramps(log)
 
 
 def flipped(reading: Reading) -> Reading:
@@ -45,7 +47,7 @@ def improve_readings(point: Point, plant: Plant, hold: bool | None) -> bool:
     for place, replay in enumerate(problem.replays):
         best = _score(point, replay)
         flips = [flipped(replay.reading)] * is_open(replay.log, hold)
-        timings = _timings(problem.replays, place, plant) if hold is not False else ()
+        timings = _timings(problem.replays, place, plant) if hold is None else ()
         for candidate in map(replay.under, itertools.chain(flips, timings)):
             if (score := _score(point, candidate)) < best - 0.1:
                 best, problem.replays[place], changed = score, candidate, True
@@ -56,6 +58,8 @@ def _timings(replays: Sequence[Replay], place: int, plant: Plant) -> Iterator[Re
     """The best reading so far, with one input timed in another way."""
     log = replays[place].log
     for name, table in log.inputs.items():
+        if log.manipulated is not None and name not in log.manipulated:
+            continue
         start, one = plant.variables[name].start, frozenset([name])
         for is_late, is_from_start in ((False, False), (True, False), (True, True)):
             if is_from_start and start in (None, table.values[0]):
@@ -82,19 +86,19 @@ def refine_ramps(point: Point) -> bool:
     for place, replay in enumerate(problem.replays):
         while not (replay.reading.hold or replay.is_even) and len(replay.steps) < _MOST_RAMP_STEPS / 2:
             finer = replay.under(replace(replay.reading, pieces=2 * replay.reading.pieces))
-            if not step_matters(point, replay, finer):
+            if not step_matters(point, replay, finer, errors=0.2):
                 break
             problem.replays[place] = replay = finer
             changed = True
     return changed
 
 
-def step_matters(point: Point, coarse: Replay, fine: Replay) -> bool:
-    """Whether the difference could move an estimate by a fifth of its error, and is over 1e-5 of a signal's range."""
+def step_matters(point: Point, coarse: Replay, fine: Replay, errors: float) -> bool:
+    """Whether the difference could move an estimate by so many of its standard errors."""
     one, other = model_under(point, coarse), model_under(point, fine)
     if one is None or other is None:
         return False
     change, sigma = one - other, point.noise.by_row()
     for rows in point.problem.rows.values():
-        change[rows] *= np.sqrt(np.mean(change[rows] ** 2)) > 1e-5 * np.ptp(other[rows])
-    return bool(np.linalg.norm(change / sigma) > 0.2)
+        change[rows] *= np.sqrt(np.mean(change[rows] ** 2)) > RESOLUTION * np.ptp(other[rows])
+    return bool(np.linalg.norm(change / sigma) > errors)

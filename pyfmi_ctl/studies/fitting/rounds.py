@@ -48,7 +48,11 @@ def _moved(point: Point, x: Array) -> Point:
 
 def _is_settled(point: Point) -> bool:
     """Whether the next step would be under a third of a standard error, or too short to matter."""
-    promised, step = point.outlook(point.model)
-    now = point.noise.loss.total(point.residuals)
-    is_short = (np.abs(step) <= 1e-6 * point.problem.sizes(point.x)).all()
-    return bool(now - promised <= 0.1 * max(1.0, now / len(point.model)) or is_short)
+    (promised, step), sizes = point.outlook(point.model), point.problem.sizes(point.x)
+    loss, residuals = point.noise.loss, (point.target - point.model) / point.sigma
+    variance = max(1.0, float(np.mean((residuals * loss.weights(residuals)) ** 2)))
+    # A gain that is lost in the solver's noise cannot be had. The slopes' errors show that noise.
+    noises = np.linalg.norm(point.slopes.errors / point.sigma[:, None], axis=0) * point.slopes.steps * sizes
+    roughness = min(noises[point.slopes.steps > 0].tolist(), default=0.0)
+    is_short = (np.abs(step) <= 1e-6 * sizes).all()
+    return bool(loss.total(residuals) - promised <= 0.1 * variance + 2 * roughness or is_short)

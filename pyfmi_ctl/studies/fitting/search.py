@@ -15,6 +15,7 @@ from pyfmi_ctl.studies.fitting.slopes import Slopes, slopes_with, survey
 
 _MOST_TRIALS = 100  # in one round
 _OTHER_STARTS = 16
+_WILD = 1e5  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,12 @@ class Point:
     def residuals(self) -> Array:
         return (self.problem.measured - self.model) / self.sigma
 
+    @property
+    def target(self) -> Array:
+        """The measurements, with wild ones brought nearer. They pull as before, without drowning the loss."""
+        reach = _WILD * self.sigma if self.noise.loss.is_robust else np.inf
+        return np.asarray(np.clip(self.problem.measured, self.model - reach, self.model + reach))
+
     def directions(self, weights: Array | float = 1.0) -> Directions:
         factors = (np.sqrt(weights) / self.sigma)[:, None]
         return Directions(self.slopes.values * factors, self.slopes.errors * factors)
@@ -46,7 +53,7 @@ class Point:
         from scipy.optimize import lsq_linear
 
         problem, loss, slopes = self.problem, self.noise.loss, self.slopes.values / self.sigma[:, None]
-        residuals, step = (problem.measured - model) / self.sigma, np.zeros(len(self.x))
+        residuals, step = (self.target - model) / self.sigma, np.zeros(len(self.x))
         if len(step):
             weights = loss.weights(residuals)
             roots, directions = np.sqrt(weights), self.directions(weights)
@@ -90,7 +97,7 @@ def descend(point: Point) -> Array:
     problem, loss, free = point.problem, point.noise.loss, point.slopes.steps > 0
     if not free.any():
         return point.x
-    sigma = point.noise.by_row()
+    sigma, target = point.sigma, point.target
     sizes = np.maximum(problem.sizes(point.x), problem.sizes(np.array([one.typical for one in problem.unknowns])))[free]
 
     # Scaled, each unknown starts at 1, so that the first step may change it by about its own size.
@@ -102,7 +109,7 @@ def descend(point: Point) -> Array:
     def residuals(scaled: Array) -> Array:
         model = problem.trial(unscaled(scaled))
         # SciPy answers what is not finite with a shorter step.
-        return np.full(len(sigma), np.inf) if model is None else (model - problem.measured) / sigma
+        return np.full(len(sigma), np.inf) if model is None else (model - target) / sigma
 
     def jacobian(scaled: Array) -> Array:
         slopes = (
@@ -124,7 +131,7 @@ def descend(point: Point) -> Array:
             bounds,
             loss=loss.name,
             f_scale=loss.turn,
-            ftol=min(1e-3 / len(sigma), 1e-6),
+            ftol=max(1e-3 / max(loss.total(residuals(start)), 1e3), 1e-15),
             xtol=1e-9,
             gtol=1e-9,
             max_nfev=_MOST_TRIALS,

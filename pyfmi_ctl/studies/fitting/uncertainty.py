@@ -9,6 +9,7 @@ import numpy as np
 
 from pyfmi_ctl.signals import Array
 from pyfmi_ctl.studies.fitting.directions import Directions
+from pyfmi_ctl.studies.fitting.readings import RESOLUTION
 from pyfmi_ctl.studies.fitting.search import Point
 
 _MOST_ORDER = 24
@@ -63,7 +64,8 @@ def uncertainty_at(point: Point) -> Uncertainty:
     for name, rows in problem.rows.items():
         level, freedom = noise.levels[name], max(left[name], 1.0)
         scatter = noise.scatter(name, level * residuals[rows] * math.sqrt(len(rows) / freedom))
-        if name in noise.stated and chdtrc(freedom, freedom * (scatter / level) ** 2) < 1e-3:
+        is_belied = scatter > noise.floors[name] and chdtrc(freedom, freedom * (scatter / level) ** 2) < 1e-3
+        if name in noise.stated and is_belied:
             understated[name] = scatter
         is_known = name in noise.stated and name not in understated
         if left[name] < 0.5 or (is_known and not noise.loss.is_robust):
@@ -72,7 +74,8 @@ def uncertainty_at(point: Point) -> Uncertainty:
             variance = max(float(pulls[rows] @ pulls[rows]) / left[name], (noise.floors[name] / level) ** 2)
         part, memory = np.zeros((size, size)), 1.0
         for series in (one for one in problem.series if one.name == name):
-            is_exact = np.sqrt(np.mean((level * residuals[series.rows]) ** 2)) <= 10 * noise.floors[name]
+            numerical = max(10 * noise.floors[name], 3 * RESOLUTION * np.ptp(point.model[series.rows]))
+            is_exact = np.sqrt(np.mean((level * residuals[series.rows]) ** 2)) <= numerical
             pattern = None if is_exact else autocorrelation(pulls[series.rows])
             influence = influences[:, series.rows]
             independent += variance * (influence**2).sum(axis=1)

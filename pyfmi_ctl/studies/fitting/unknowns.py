@@ -12,6 +12,7 @@ from pyfmi_ctl.errors import UsageError, unknown_name
 from pyfmi_ctl.fmu.plant import Plant, is_exported_structure, is_resizing, with_settings
 from pyfmi_ctl.parameters import by_name, checked_range, finite_number, names_in, parse_setting
 from pyfmi_ctl.studies.fitting.logs import Log
+from pyfmi_ctl.variables import Variables
 
 Bounds = tuple[float | None, float | None]
 
@@ -59,8 +60,8 @@ def _name_and_bounds(text: str) -> tuple[str, Bounds | None]:
     )
 
 
-def unknowns_of(plant: Plant, logs: Sequence[Log], parameters: Any, initial: Any) -> list[Unknown]:
-    shared, own = _by_element(plant, parameters, "parameters"), _by_element(plant, initial, "initial")
+def unknowns_of(plant: Plant, logs: Sequence[Log], shared: dict[str, Any], own: dict[str, Any]) -> list[Unknown]:
+    """`shared` and `own` have the bounds of what all logs have in common, and of what each has for itself."""
     if both := shared.keys() & own.keys():
         raise UsageError(f"{min(both)} is both a parameter of all logs and an initial value of each. Choose one.")
     for log in logs:
@@ -76,9 +77,10 @@ def unknowns_of(plant: Plant, logs: Sequence[Log], parameters: Any, initial: Any
     return unknowns
 
 
-def _by_element(plant: Plant, given: Any, what: str) -> dict[str, Any]:
+def bounds_by_element(plant: Plant, given: Any, what: str) -> dict[str, Any]:
     """The bounds by name. An array's name stands for all of its elements."""
-    named = by_name(given, what) if isinstance(given, Mapping) else dict.fromkeys(names_in(given, what, ordered=False))
+    has_bounds = isinstance(given, Mapping) and not isinstance(given, Variables)
+    named = by_name(given, what) if has_bounds else dict.fromkeys(names_in(given, what, ordered=False))
     elements: dict[str, Any] = {}
     for name, bounds in named.items():
         found = [name] if name in plant.variables else [one for one in plant.variables if one.startswith(f"{name}[")]
