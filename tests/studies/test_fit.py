@@ -1,6 +1,7 @@
 """Fitting recovers known parameters, from logs made by closed forms."""
 
 import pickle
+import warnings
 
 import numpy as np
 import openpyxl
@@ -106,6 +107,21 @@ def test_each_log_has_its_own_reading(tank):
 
 def test_the_reading_can_be_forced(tank):
     assert fc.fit(tank, log(), ["gain", "tau"], hold=False).rms["y"] > 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_what_looks_like_a_result_is_held_where_the_noise_hides_the_difference(lag, seed):
+    data = log(0.2, seed, y=held(TIMES, 2, 5)).assign(d=0.0).iloc[:20]
+    with warnings.catch_warnings(action="ignore"):
+        assert fc.fit(lag, data, ["tau"]).parameters == approx(fc.fit(lag, data, ["tau"], hold=True).parameters, 1e-3)
+
+
+def test_a_reading_that_matters_and_does_not_show_is_named(lag):
+    """Half a row of delay passes for a longer lag, if the first rows after the step are not measured."""
+    data = log(0.01, y=held(TIMES, 2, 5)).iloc[:20]
+    data.loc[data["time"] != 15, "y"] = np.nan
+    with pytest.warns(fc.ModelWarning, match="does not show whether its inputs were held.*moves tau"):
+        fc.fit(lag, data, ["tau"], noise={"y": 0.01})
 
 
 def test_two_rows_at_one_time_are_before_and_after_a_step(tank):

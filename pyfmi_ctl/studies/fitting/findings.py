@@ -72,7 +72,7 @@ def remarks(point: Point, uncertainty: Uncertainty, plant: Plant, hold: bool | N
         log, reading = replay.log, replay.reading
         if is_open(log, hold):
             kind = "held from row to row" if reading.hold else "interpolated between rows"
-            yield f"The inputs of {log.name} are {kind}, which fits its measurements best."
+            yield f"The inputs of {log.name} are {kind}, which agrees with its measurements."
         if reading.late:
             text = f"{log.name} fits best if {_both(sorted(reading.late))} changed just after each row's measurements"
             began = ", and began at the start value" * bool(reading.from_start)

@@ -118,6 +118,7 @@ def _add_track(report: Report, plant: Plant, track: Track, where: str) -> None:
     is_dense = len(times) > _MOST_MARKERS
     lines = {"measured": (times, measured) if is_dense else (times[:1], measured[:1]), "model": (times, model)}
     points = {} if is_dense else {"measured": (times, measured)}
+    points |= {"model": (times, model)} if len(times) == 1 else {}
     report.chart(f"{name}{where}: data and model", lines, points=points, **axes)
     residuals = {"measured less model": (times, track.residuals[drawn] * plant.variables[name].display_factor)}
     report.chart(f"{name}{where}: residuals", points=residuals, **axes)

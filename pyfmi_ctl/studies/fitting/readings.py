@@ -18,7 +18,7 @@ from pyfmi_ctl.signals import Array
 from pyfmi_ctl.studies.fitting.logs import Log
 from pyfmi_ctl.studies.fitting.replay import Replay
 from pyfmi_ctl.studies.fitting.search import Point
-from pyfmi_ctl.studies.fitting.timetable import Reading, has_ramps
+from pyfmi_ctl.studies.fitting.timetable import Reading, has_ramps, instants
 
 # By how much the sum of squares must fall to show something: three standard deviations.
 CLEAR = 9.0
@@ -30,6 +30,14 @@ _MOST_RAMP_STEPS = 200_000
 def is_open(log: Log, hold: bool | None) -> bool:
     """Whether the measurements are to tell if its inputs were held."""
     return hold is None and log.manipulated is None and has_ramps(log)
+
+
+def resembles_result(log: Log, plant: Plant) -> bool:
+    """Whether every row has every input and output, and the rows are evenly spaced but for the last."""
+    tables = [{**log.inputs, **log.measured}.get(name) for name in (*plant.inputs, *plant.outputs)]
+    times = instants(log)
+    is_full = all(table is not None and len(table.times) == len(times) for table in tables)
+    return is_full and np.allclose(np.diff(times[:-1]), np.diff(times[:2]), rtol=1e-6, atol=0)
 
 
 def flipped(reading: Reading) -> Reading:
@@ -45,11 +53,11 @@ def improve_readings(point: Point, plant: Plant, hold: bool | None) -> bool:
     """Give each log the reading that promises the least loss, and say whether any has changed."""
     problem, changed = point.problem, False
     for place, replay in enumerate(problem.replays):
-        best = _score(point, replay)
+        best = _score(point, replay, plant)
         flips = [flipped(replay.reading)] * is_open(replay.log, hold)
         timings = _timings(problem.replays, place, plant) if hold is None else ()
         for candidate in map(replay.under, itertools.chain(flips, timings)):
-            if (score := _score(point, candidate)) < best - 0.1:
+            if (score := _score(point, candidate, plant)) < best - 0.1:
                 best, problem.replays[place], changed = score, candidate, True
     return changed
 
@@ -73,10 +81,11 @@ def _timings(replays: Sequence[Replay], place: int, plant: Plant) -> Iterator[Re
                 yield replace(now, hold=True, late=late, from_start=from_start)
 
 
-def _score(point: Point, replay: Replay) -> float:
-    """Each input with a timing of its own must earn it."""
+def _score(point: Point, replay: Replay, plant: Plant) -> float:
+    """Each input with a timing of its own must earn it, and so must interpolating what looks like a result."""
     model = model_under(point, replay)
     oddities = len(replay.reading.late) + len(replay.reading.from_start)
+    oddities += not replay.reading.hold and resembles_result(replay.log, plant)
     return math.inf if model is None else point.outlook(model)[0] + CLEAR * oddities
 
 
