@@ -78,12 +78,16 @@ class Report:
         lines: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
         *,
         points: Mapping[str, tuple[ArrayLike, ArrayLike]] | None = None,
+        bands: Mapping[str, tuple[ArrayLike, ArrayLike, ArrayLike]] | None = None,
         x: str = "",
         y: str = "",
         log: str = "",
     ) -> None:
-        """Add a chart of named (x, y) pairs. `x` and `y` label the axes, and `log` is "x", "y" or "xy"."""
-        self._sections[-1].charts.append(Chart(str(title), chart_figure(lines, points, (x, y), log)))
+        """Add a chart of named (x, y) pairs. `x` and `y` label the axes, and `log` is "x", "y" or "xy".
+
+        `bands` are envelopes, each (x, lower, upper). Lines, points and bands of one name share their colour.
+        """
+        self._sections[-1].charts.append(Chart(str(title), chart_figure(lines, points, bands, (x, y), log)))
 
     def claim(self, text: str, figure: float | str, holds: bool) -> None:
         """Add to the table of claims: what is claimed, the figure that this run computed, and the verdict from it."""

@@ -1,4 +1,4 @@
-"""Curves and points of any kind, as a Plotly figure."""
+"""Curves, points and bands of any kind, as a Plotly figure."""
 
 from __future__ import annotations
 
@@ -19,15 +19,19 @@ _SYMBOLS = ("circle", "square", "diamond", "triangle-up", "x")
 
 
 def chart_figure(
-    lines: Mapping[str, Any] | None, points: Mapping[str, Any] | None, labels: tuple[str, str], log: str
+    lines: Mapping[str, Any] | None,
+    points: Mapping[str, Any] | None,
+    bands: Mapping[str, Any] | None,
+    labels: tuple[str, str],
+    log: str,
 ) -> dict[str, Any]:
     if log not in ("", "x", "y", "xy"):
         raise UsageError(f'log names the logarithmic axes: "x", "y" or "xy", not {log!r}.')
-    lines, points = by_name(lines, "lines"), by_name(points, "points")
-    names = list(dict.fromkeys([*lines, *points]))
+    lines, points, bands = by_name(lines, "lines"), by_name(points, "points"), by_name(bands, "bands")
+    names = list(dict.fromkeys([*lines, *points, *bands]))
     if not names:
-        raise UsageError("A chart needs lines or points.")
-    data: list[dict[str, Any]] = []
+        raise UsageError("A chart needs lines or points, or bands.")
+    data = [_band(name, edges, names.index(name), name not in lines | points) for name, edges in bands.items()]
     for mode, series in (("lines", lines), ("markers", points)):
         for name, pair in series.items():
             place = names.index(name)
@@ -57,6 +61,24 @@ def chart_figure(
         if axis in log and _decades([value for trace in data for value in trace[axis]]) < 2:
             del layout[f"{axis}axis"]["dtick"]
     return {"data": data, "layout": layout, "close_ranges": {}, "full_ranges": {}}
+
+
+def _band(name: str, edges: Any, place: int, has_legend: bool) -> dict[str, Any]:
+    """An outline for each stretch without a gap."""
+    try:
+        x, lower, upper = (np.asarray(values, dtype=float) for values in edges)
+        if x.ndim != 1 or not x.shape == lower.shape == upper.shape:
+            raise ValueError
+    except (TypeError, ValueError):
+        raise UsageError(f"{name} must be (x, lower, upper), of equally many numbers, not {edges!r:.80}.") from None
+    drawn = np.flatnonzero(np.isfinite([x, lower, upper]).all(axis=0))
+    stretches = np.split(drawn, np.flatnonzero(np.diff(drawn) > 1) + 1)
+    outlines = [[np.r_[x[at], x[at[::-1]], np.nan], np.r_[lower[at], upper[at[::-1]], np.nan]] for at in stretches]
+    xs, ys = _coordinates(name, np.hstack(outlines)[:, :-1])
+    red, green, blue = bytes.fromhex(_COLOURS[place % len(_COLOURS)][1:])
+    trace = {"x": xs, "y": ys, "mode": "lines", "name": _text(name), "legendgroup": str(place)}
+    style = {"fill": "toself", "fillcolor": f"rgba({red},{green},{blue},0.22)", "line": {"width": 0}}
+    return {**trace, **style, "showlegend": has_legend, "hoveron": "points"}
 
 
 def _decades(values: list[Any]) -> float:

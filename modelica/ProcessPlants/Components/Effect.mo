@@ -10,6 +10,7 @@ model Effect "A tube-bundle effect for grape juice, in one or many cells"
   parameter Units.Length bore(min=1e-6) = 0.048 "Bore of a tube (assumed)";
   parameter Units.Length length(min=1e-6) = 6 "Length of a tube (assumed)";
   parameter Units.Ratio viscosityWeight(min=0, max=1) = 0.5 "Weight of a cell's outflow, against its inflow, in its viscosity (assumed)";
+  parameter Units.Ratio cleanliness(min=1e-6, max=1) = 1 "Heat transfer of the fouled tubes over that of clean ones";
   parameter Units.MassFlowRate W_start = 2 "Guess of the steady outflow" annotation (Dialog(tab="Initialization"));
   parameter Units.MassFraction X_start = 0.3 "Guess of the steady concentration" annotation (Dialog(tab="Initialization"));
   parameter Units.Temperature T_start = 350 "Guess of the steady vapour temperature" annotation (Dialog(tab="Initialization"));
@@ -57,7 +58,7 @@ equation
     T[j] = Ts + GrapeJuice.boilingPointRise(X[j]);
     h[j] = GrapeJuice.enthalpy(X[j], T[j]);
     W[j] = cells*M[j]/residenceTime;
-    q[j] = area/cells*GrapeJuice.heatFlux(steam.T - T[j], v,
+    q[j] = cleanliness*area/cells*GrapeJuice.heatFlux(steam.T - T[j], v,
       GrapeJuice.viscosity(viscosityWeight*X[j] + (1 - viscosityWeight)*X_up[j], T[j]), bore, length);
 
     der(M[j]) = W_up[j] - W[j] - V[j];
@@ -88,7 +89,8 @@ equation
   annotation (Documentation(info="<html>
 <p>The liquid passes through <code>cells</code> upwind cells that share one vapour space, and boils in equilibrium with it.
 With one cell these are the balances (1) to (4) of Aros and Suarez (2011). The cells, the outflow law and the
-boiling point rise are assumed. There is no heat loss, no heat stored in the wall, and no vapour inventory.</p>
+boiling point rise are assumed. There is no heat loss, no heat stored in the wall, and no vapour inventory.
+Fouling is assumed to scale the heat flux by <code>cleanliness</code>, alike in all cells, and to leave the bore as it is.</p>
 <p>To make a train, connect <code>outlet</code> to the next <code>inlet</code> and <code>vapour</code> to the next
 <code>steam</code>, as in <a href=\"modelica://ProcessPlants.Examples.ThreeEffectTrain\">ThreeEffectTrain</a>.
 The effect starts in steady state; the <code>_start</code> parameters only guide the search for it.</p>

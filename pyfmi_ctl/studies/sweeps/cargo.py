@@ -1,0 +1,60 @@
+"""A parcel for another machine, with the FMUs' bytes in place of paths into this machine's cache."""
+
+from __future__ import annotations
+
+import io
+import pickle
+import tempfile
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+
+import fmpy
+
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.fmu.archive import Archive, open_archive
+from pyfmi_ctl.fmu.libraries import library_file
+from pyfmi_ctl.studies.sweeps.outcome import Parcel
+
+
+def shipped(parcel: Parcel) -> bytes:
+    shared = {key: _zipped(one) if isinstance(one, Archive) else one for key, one in parcel.shared.items()}
+    return pickle.dumps(Parcel(parcel.pieces, shared))
+
+
+def received(cargo: bytes) -> Parcel:
+    parcel: Parcel = pickle.loads(cargo)
+    return Parcel(
+        parcel.pieces, {key: _opened(one) if isinstance(one, bytes) else one for key, one in parcel.shared.items()}
+    )
+
+
+def _zipped(archive: Archive) -> bytes:
+    """With fixed dates, so that a worker's cache knows it again."""
+    files = {file.relative_to(archive.folder).as_posix(): file for file in archive.folder.rglob("*")}
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as fmu:
+        for name, file in sorted((files | _compiled_here(archive)).items()):
+            entry = zipfile.ZipInfo(name + "/" * file.is_dir())
+            entry.external_attr = (file.stat().st_mode & 0xFFFF) << 16
+            fmu.writestr(entry, b"" if file.is_dir() else file.read_bytes(), zipfile.ZIP_DEFLATED)
+    return stream.getvalue()
+
+
+def _compiled_here(archive: Archive) -> dict[str, Path]:
+    """The binaries of an FMU that has only sources, so that the workers need no compiler."""
+    binaries = {}
+    for is_exchange in (False, True):
+        # The FMU may well have a binary for the workers' platform alone.
+        with suppress(UsageError):
+            if (interface := archive.interface(is_exchange)) is not None:
+                file = library_file(archive, is_exchange, archive.description.modelName)
+                if not file.is_relative_to(archive.folder):
+                    binaries[f"binaries/{fmpy.platform_tuple}/{interface.modelIdentifier}{file.suffix}"] = file
+    return binaries
+
+
+def _opened(content: bytes) -> Archive:
+    with tempfile.TemporaryDirectory(prefix="pyfmi-ctl-") as folder:
+        Path(folder, "sent.fmu").write_bytes(content)
+        return open_archive(Path(folder, "sent.fmu"), "The sweep's FMU")

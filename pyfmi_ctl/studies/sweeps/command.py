@@ -1,0 +1,144 @@
+"""What `pyfmi-ctl sweep` reads from its arguments, and the files that it writes."""
+
+from __future__ import annotations
+
+import math
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyfmi_ctl.control.pid import PID
+from pyfmi_ctl.errors import UsageError, unknown_name
+from pyfmi_ctl.files import check_output, csv_writer, replacing, spreadsheet_text
+from pyfmi_ctl.input_files import file_and_sheet
+from pyfmi_ctl.parameters import parse_setting
+from pyfmi_ctl.studies.experiments import _failure, _imported
+from pyfmi_ctl.studies.sweeps.targets import INPUTS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FROM_SCRIPT = ("controller", "inputs", "metrics")
+_MOST_LEVELS = 1_000_000
+
+
+def parse_factors(texts: Sequence[str]) -> dict[str, Any]:
+    factors: dict[str, Any] = {}
+    for name, values in map(parse_setting, texts):
+        if name in factors:
+            raise UsageError(f"--vary has {name} twice.")
+        factors[name] = values if isinstance(values, list) else _values(name, values.strip())
+    return factors
+
+
+def _values(name: str, text: str) -> Any:
+    if call := re.fullmatch(r"(\w+)\((.*)\)", text):
+        return _distribution(name, call[1], [_value(one) for one in call[2].split(",") if one.strip()])
+    span = [_value(one) for one in text.split(":")]
+    if len(span) == 1 or all(isinstance(one, str) for one in span):
+        if not all(one.strip() for one in text.split(",")):
+            raise UsageError(f"--vary {name}={text} lacks a value.")
+        return [_value(one) for one in text.split(",")]
+    if all(type(one) in (int, float) and math.isfinite(one) for one in span):
+        if len(span) == 2 and span[0] < span[1]:
+            from scipy.stats import uniform
+
+            return uniform(span[0], span[1] - span[0])
+        if len(span) == 3 and isinstance(span[2], int) and 2 <= span[2] <= _MOST_LEVELS:
+            return [float(f"{value:.15g}") for value in np.linspace(span[0], span[1], span[2])]
+    raise UsageError(f"--vary {name}={text} is neither LOW:HIGH with the lower first, nor FIRST:LAST:COUNT.")
+
+
+def _value(text: str) -> Any:
+    text = text.strip()
+    for number in (int, float):
+        with suppress(ValueError):
+            return number(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _distribution(name: str, family: str, arguments: list[Any]) -> Any:
+    from scipy import stats
+
+    if family == "uniform":
+        raise UsageError(f"SciPy's uniform takes a width, which is easy to mistake. Write --vary {name}=LOW:HIGH.")
+    known = {key: one for key, one in vars(stats).items() if isinstance(one, stats.rv_continuous | stats.rv_discrete)}
+    if family not in known:
+        raise unknown_name("distribution", family, known, "SciPy")
+    try:
+        return known[family](*map(float, arguments))
+    except (TypeError, ValueError):
+        shapes = [*filter(None, [known[family].shapes]), "loc", *["scale"] * hasattr(known[family], "pdf")]
+        raise UsageError(f"{family} takes these numbers: {', '.join(shapes)}.") from None
+
+
+@contextmanager
+def loop_arguments(
+    factors: Sequence[str], pid: str | None, setpoint: float | None, script: Path | None, files: Sequence[str]
+) -> Iterator[dict[str, Any]]:
+    """Arguments for `sweep`. The script's neighbours can be imported for as long as the block lasts."""
+    arguments: dict[str, Any] = {"vary": parse_factors(factors)}
+    if pid is not None:
+        measure, _, manipulate = pid.partition(":")
+        if not (measure and manipulate):
+            raise UsageError(f"--pid has the form MEASUREMENT:INPUT, but is {pid!r}.")
+        arguments["controller"] = PID(measure, manipulate, setpoint=setpoint)
+    elif setpoint is not None:
+        raise UsageError("--setpoint is for --pid.")
+    if files:
+        arguments[INPUTS] = files[0] if len(files) == 1 else {file: file for file in files}
+    with ExitStack() as stack:
+        for name, value in (_defined_in(script, stack) if script else {}).items():
+            if name in arguments:
+                raise UsageError(f"Both {script} and an option give the {name}.")
+            arguments[name] = value
+        if isinstance(arguments.get("controller"), dict):
+            arguments["vary"] = {"controller": arguments.pop("controller"), **arguments["vary"]}
+        if len(files) > 1:
+            arguments["vary"] = {INPUTS: arguments.pop(INPUTS), **arguments["vary"]}
+        yield arguments
+
+
+def _defined_in(script: Path, stack: ExitStack) -> dict[str, Any]:
+    if not script.is_file():
+        raise UsageError(f"{script} does not exist.")
+    try:
+        names = vars(stack.enter_context(_imported(script.absolute())))
+    except (Exception, SystemExit) as error:
+        raise _failure(error, script.absolute()) from None
+    if not (defined := {name: names[name] for name in _FROM_SCRIPT if name in names}):
+        raise UsageError(f"{script} defines none of {', '.join(_FROM_SCRIPT)}.")
+    return defined
+
+
+def check_outputs(table: Path | None, trends: Path | None, source: str | None, files: Sequence[str]) -> None:
+    if table and trends and table.resolve() == trends.resolve():
+        raise UsageError(f"The table and the trends cannot both go into {table}.")
+    for output in filter(None, (table, trends)):
+        check_output(output, [source, *(file_and_sheet(file)[0] for file in files)])
+
+
+def write_csv(table: pd.DataFrame, file: Path | None) -> None:
+    """To standard output if there is no file."""
+    with ExitStack() as stack:
+        stream = sys.stdout
+        if file is not None:
+            scratch = stack.enter_context(replacing(file))
+            stream = stack.enter_context(scratch.open("w", encoding="utf-8", errors="backslashreplace", newline=""))
+        flat, writer = table.reset_index(), csv_writer(stream)
+        writer.writerow(map(spreadsheet_text, flat.columns))
+        writer.writerows(map(_cell, row) for row in flat.astype(object).where(flat.notna(), "").itertuples(index=False))
+
+
+def _cell(value: object) -> object:
+    return spreadsheet_text(value) if isinstance(value, str) else value
+
+
+def tally(table: pd.DataFrame) -> str:
+    counts = table["status"].value_counts().sort_index()
+    return f"{len(table)} cases" + "".join(f", {count} {status}" for status, count in counts.items()) + "."

@@ -1,0 +1,132 @@
+"""The cases of a sweep: a grid, crossed with draws."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pyfmi_ctl.errors import UsageError, unknown_name
+from pyfmi_ctl.parameters import by_name
+from pyfmi_ctl.signals import is_pandas
+from pyfmi_ctl.studies.sweeps.outcome import as_cell, is_cell
+
+SAMPLINGS = ("latin-hypercube", "monte-carlo")
+DRAW, SEED = "draw", "seed"
+_MOST_CASES = 10_000_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """Each case maps the factors to what the table shows. For a factor in `labelled`, that is a label of its value."""
+
+    factors: list[str]
+    cases: list[dict[str, Any]]
+    seeds: list[int]
+    labelled: dict[str, dict[Any, Any]]
+
+    def value(self, case: Mapping[str, Any], factor: str) -> Any:
+        return self.labelled[factor][case[factor]] if factor in self.labelled else case[factor]
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise UsageError(f"{name} must be a whole number from {least} up, not {value!r:.80}.")
+    return int(value)
+
+
+def designed(vary: Any, draws: int | None, sampling: str, seed: int, shows_seed: bool) -> Design:
+    """The cases of one draw share their seed, so the points of the grid are compared under the same noise."""
+    if sampling not in SAMPLINGS:
+        raise unknown_name("sampling", sampling, SAMPLINGS, "sweep")
+    count = 1 if draws is None else whole_number("draws", draws, 1)
+    is_list = is_pandas(vary, "DataFrame") or isinstance(vary, list | tuple)
+    given = {} if is_list else by_name(vary, "vary")
+    random = {name: one for name, one in given.items() if hasattr(one, "ppf") or hasattr(one, "icdf")}
+    if random and draws is None:
+        raise UsageError(f"{next(iter(random))} is a distribution, so draws must say how often to draw from it.")
+    if not (is_list or given or draws):
+        raise UsageError("A sweep needs something to vary, as in vary={'tau': [1, 2, 5]}.")
+    labelled = {name: _labelled(name, one) for name, one in given.items() if isinstance(one, Mapping)}
+    axes = {name: _levels(name, labelled.get(name, one)) for name, one in given.items() if name not in random}
+    if (size := count * math.prod(map(len, axes.values()))) > _MOST_CASES:
+        raise UsageError(f"The sweep has {size:,} cases, and the limit is {_MOST_CASES:,}.")
+    grid = _listed(vary) if is_list else [dict(zip(axes, at, strict=True)) for at in itertools.product(*axes.values())]
+    factors = list(grid[0] if is_list else given)
+    if draws is not None and DRAW in factors:
+        raise UsageError(f"{DRAW} is a column of the table already. Call the plant's own 'plant.{DRAW}'.")
+    columns = {name: _drawn(name, one, count, sampling, seed) for name, one in random.items()}
+    seeds = _stream(seed, "").randint(2**31, size=count, dtype=np.int64).tolist()
+    if draws is not None:
+        columns[DRAW] = list(range(count))
+    if shows_seed and SEED not in factors:
+        columns[SEED] = seeds
+    factors += [name for name in columns if name not in factors]
+    cases = [
+        {name: columns[name][draw] if name in columns else point[name] for name in factors}
+        for point in grid
+        for draw in range(count)
+    ]
+    return Design(factors, cases, seeds * len(grid), labelled)
+
+
+def _labelled(name: str, values: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {_plain(name, label): value for label, value in values.items()}
+
+
+def _levels(name: str, values: Any) -> list[Any]:
+    if isinstance(values, set | frozenset):
+        raise UsageError(f"The values of {name} are a set, which has no order. Make them a list.")
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+        raise UsageError(
+            f"{name} needs a list of values, a dict of them by label, or a SciPy distribution, not {values!r:.80}."
+        )
+    if not (levels := [_plain(name, value) for value in values]):
+        raise UsageError(f"{name} has no values.")
+    return levels
+
+
+def _listed(rows: Any) -> list[dict[str, Any]]:
+    listed = [by_name(row, "A case") for row in (rows.to_dict("records") if is_pandas(rows, "DataFrame") else rows)]
+    if not listed or any(row.keys() != listed[0].keys() for row in listed):
+        raise UsageError("A list of cases needs at least one, and the same names in each.")
+    return [{name: _plain(name, value) for name, value in row.items()} for row in listed]
+
+
+def _plain(name: str, value: Any) -> Any:
+    """What a cell of the table can hold, and the store gives back as it was."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple):
+        return tuple(_plain(name, element) for element in value)
+    if not is_cell(value):
+        hint = f"Give each value a label, as in {{{name!r}: {{'first': ..., 'second': ...}}}}."
+        raise UsageError(f"The table cannot show {value!r:.60} as a value of {name}. {hint}")
+    if value != value:
+        raise UsageError(f"{name} has a value that is NaN.")
+    return as_cell(value)
+
+
+def _stream(seed: int, name: str) -> np.random.RandomState:
+    """One for each factor, so that a new factor leaves the others' draws alone. RandomState never changes."""
+    return np.random.RandomState(np.random.PCG64([seed, zlib.crc32(name.encode(errors="replace"))]))
+
+
+def _drawn(name: str, distribution: Any, count: int, sampling: str, seed: int) -> list[Any]:
+    stream = _stream(seed, name)
+    shares = stream.random_sample(count)
+    if sampling == "latin-hypercube":
+        shares = (stream.permutation(count) + shares) / count
+    try:
+        values = np.asarray((getattr(distribution, "ppf", None) or distribution.icdf)(shares), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"Nothing can be drawn from the distribution of {name}: {error}.") from error
+    if values.shape != (count,) or not np.isfinite(values).all():
+        raise UsageError(f"The distribution of {name} does not give one finite number a draw. Check its arguments.")
+    is_discrete = hasattr(distribution, "ppf") and hasattr(distribution, "pmf") and (values == values.round()).all()
+    return list((values.astype(np.int64) if is_discrete else values).tolist())

@@ -1,0 +1,41 @@
+"""Users' functions of a case. Their arguments are filled by name."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.errors import UsageError, listing
+
+
+def is_function(value: object) -> bool:
+    return callable(value) and not isinstance(value, Controller)
+
+
+def _arguments(function: Any, skip: int) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())[skip:] if is_function(function) else []
+    except (TypeError, ValueError):  # some compiled functions have no signature
+        return []
+
+
+def names_taken(function: Any, offered: Collection[str], skip: int = 0) -> list[str]:
+    """Those of the offered names that are arguments, past the first `skip`. Anything but a function takes none."""
+    by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return [one.name for one in _arguments(function, skip) if one.kind in by_name and one.name in offered]
+
+
+def check_arguments(what: str, function: Any, offered: Collection[str], skip: int = 0) -> None:
+    for one in _arguments(function, skip):
+        is_needed = one.default is one.empty and one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)
+        if is_needed and one.name not in offered:
+            raise UsageError(
+                f"The function for {what} takes {one.name}, which the sweep does not vary. "
+                f"It can take: {listing(list(offered)) or 'nothing'}."
+            )
+
+
+def called(function: Callable[..., Any], offered: Mapping[str, Any], *first: Any) -> Any:
+    return function(*first, **{name: offered[name] for name in names_taken(function, offered, len(first))})

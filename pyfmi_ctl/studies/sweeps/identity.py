@@ -1,0 +1,187 @@
+"""A hash of what an object does: its data, and a user's code in it.
+
+A pickle will not serve. It has file names, line numbers, random names for classes, and sets in the order of hashes.
+"""
+
+from __future__ import annotations
+
+import dis
+import hashlib
+import importlib.util
+import inspect
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.signals import is_pandas
+from pyfmi_ctl.studies.sweeps.origins import is_users, is_users_file, module_of
+from pyfmi_ctl.studies.sweeps.pickling import memoising_reduced
+
+_SCALARS = (type(None), bool, int, float, complex, str, type(...))
+# What Python and its libraries note in a class for themselves.
+_BOOKKEEPING = re.compile(
+    r"__(module|doc|dict|weakref|slotnames|firstlineno|"
+    r"static_attributes|annotat\w+|dataclass_\w+|orig_bases|parameters)__|_abc_impl|_value2member_map_"
+)
+
+
+def fingerprint(thing: object) -> str:
+    return hashlib.sha256(_Walk().text(thing).encode(errors="backslashreplace")).hexdigest()[:32]
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self._seen: dict[int, tuple[object, str]] = {}  # the object is kept, so that its id stays its own
+
+    def text(self, thing: Any) -> str:
+        if isinstance(thing, np.number | np.bool_):
+            thing = thing.item() if thing.itemsize <= 8 else str(thing)
+        if type(thing) in _SCALARS:
+            return repr(thing)
+        if type(thing) in (bytes, bytearray):
+            return hashlib.sha256(thing).hexdigest()
+        if id(thing) not in self._seen:
+            self._seen[id(thing)] = thing, f"cycle {getattr(type(thing), '__name__', '')} {len(self._seen)}"
+            parts = ",".join(map(self.text, self._parts(thing)))
+            self._seen[id(thing)] = thing, hashlib.sha256(parts.encode(errors="backslashreplace")).hexdigest()
+        return self._seen[id(thing)][1]
+
+    def _parts(self, thing: Any) -> list[Any]:
+        kind = type(thing)
+        if kind in (list, tuple):
+            return [kind.__name__, *thing]
+        if kind is dict:
+            return ["dict", *(part for item in thing.items() for part in item)]
+        if kind in (set, frozenset):
+            return ["set", *sorted(map(fingerprint, thing))]
+        if kind is np.ndarray:
+            return [
+                "array",
+                str(thing.dtype),
+                thing.shape,
+                thing.tolist() if thing.dtype.hasobject else thing.tobytes(),
+            ]
+        if isinstance(thing, Plant):
+            setup = thing._setup
+            return ["plant", thing._archive.folder.name, sorted(setup.settings.items()), setup.ports, setup.interface]
+        if isinstance(thing, FunctionType):
+            return _function_parts(thing)
+        if isinstance(thing, CodeType):
+            return _code_parts(thing)
+        if isinstance(thing, type):
+            return _class_parts(thing)
+        if isinstance(thing, ModuleType):
+            own = (
+                sorted(item for item in vars(thing).items() if not item[0].startswith("__")) if is_users(thing) else ()
+            )
+            return ["module", thing.__name__, *own]
+        return _object_parts(thing)
+
+
+def _object_parts(thing: Any) -> list[Any]:
+    if is_pandas(thing, "DataFrame"):
+        return ["frame", thing.index, *(column for _, column in thing.items())]
+    if is_pandas(thing, "Series"):
+        return ["series", thing.name, thing.index, thing.to_numpy()]
+    if isinstance(thing, PurePath):
+        return ["path", str(thing)]
+    reducer = cloudpickle.Pickler.dispatch_table.get(type(thing))
+    try:
+        reduced = memoising_reduced(thing) or (reducer(thing) if reducer else thing.__reduce_ex__(4))
+    except Exception:  # such as a lock, in a module that the workers import
+        return ["opaque", type(thing)]
+    if isinstance(reduced, str):
+        return ["global", getattr(thing, "__module__", None), reduced]
+    make, arguments, state, elements, items = (*reduced, None, None, None)[:5]
+    if type(state) is dict and all(isinstance(key, str) for key in state):
+        # python-control names its systems by a count of all that were made.
+        is_system = "control" in sys.modules and isinstance(thing, getattr(sys.modules["control"], "LTI", ()))
+        state = sorted(item for item in state.items() if not (is_system and item[0] == "name"))
+    return ["object", make, arguments, state, list(elements or ()), list(items or ())]
+
+
+def _class_parts(kind: type) -> list[Any]:
+    module = module_of(kind)
+    is_compiled = not kind.__flags__ & 1 << 9  # Py_TPFLAGS_HEAPTYPE
+    if is_compiled or (not is_users(module) and _has(module, kind)):
+        file = getattr(module, "__file__", None) if issubclass(kind, Controller) and kind is not Controller else None
+        return ["class", kind.__module__, kind.__qualname__, file and Path(file).is_file() and Path(file).read_bytes()]
+    members = (item for item in vars(kind).items() if not _BOOKKEEPING.fullmatch(item[0]))
+    return ["class", kind.__name__, kind.__bases__, *sorted(m for m in members if not inspect.ismemberdescriptor(m[1]))]
+
+
+def _has(module: ModuleType | None, thing: Any) -> bool:
+    """Whether the module's name and its own say what it is. They do not for a closure or a class made on the spot."""
+    found: Any = module
+    for name in thing.__qualname__.split("."):
+        found = getattr(found, name, None)
+    return found is thing
+
+
+def _function_parts(function: FunctionType) -> list[Any]:
+    module = module_of(function)
+    if not is_users(module) and _has(module, function):
+        return ["function", function.__module__, function.__qualname__]
+    steps = list(_instructions(function.__code__))
+    names = {step.argval for step in steps if step.opcode in dis.hasname}
+    read = dict.fromkeys(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    known = function.__globals__
+    used = [
+        (name, _used(known[name], names)) for name in read if name in known and name not in ("__file__", "__name__")
+    ]
+    imported = [_imported_text(step.argval) for step in steps if step.opname == "IMPORT_NAME"]
+    cells = []
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # an empty one
+            cells.append(_used(cell.cell_contents, names))
+    defaults = function.__defaults__, function.__kwdefaults__
+    return ["function", function.__code__, defaults, vars(function), used, imported, cells]
+
+
+def _used(value: Any, names: set[str], within: tuple[ModuleType, ...] = ()) -> Any:
+    """Of a user's module, only what the code names."""
+    if not isinstance(value, ModuleType) or not (is_users(value) or vars(value).get("__file__") is None):
+        return value
+    members = sorted(names & vars(value).keys()) if value not in within else []
+    found = [(name, vars(value)[name]) for name in members]
+    kept = (item for item in found if is_users(value) or isinstance(item[1], ModuleType))  # a folder without __init__
+    return [value.__name__, *((name, _used(member, names, (*within, value))) for name, member in kept)]
+
+
+def _imported_text(name: str) -> bytes:
+    """Of a user's module that a function imports only when it runs."""
+    with suppress(ImportError, ValueError, OSError, AttributeError):
+        specification = importlib.util.find_spec(name.partition(".")[0])
+        if specification and specification.origin and is_users_file(specification.origin):
+            file = Path(specification.origin)
+            files = sorted(file.parent.rglob("*.py")) if specification.submodule_search_locations else [file]
+            return b"\0".join(one.read_bytes() for one in files)
+    return b""
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _instructions(inner)
+
+
+def _code_parts(code: CodeType) -> list[Any]:
+    """Without comments, docstrings and positions, so that moving code or explaining it changes nothing."""
+
+    def operand(step: dis.Instruction) -> Any:
+        if step.opcode in dis.hasconst:
+            return code.co_consts[step.arg or 0]
+        return step.argrepr if step.opcode in dis.hasname else step.arg
+
+    steps = [(step.opname, operand(step)) for step in dis.get_instructions(code) if step.opname != "NOP"]
+    return ["code", code.co_argcount, code.co_kwonlyargcount, code.co_varnames, code.co_exceptiontable, steps]

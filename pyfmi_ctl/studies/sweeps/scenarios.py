@@ -1,0 +1,56 @@
+"""A case's `inputs`. A file travels as its content, which is also what tells one study from another."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.master.scenario import _by_name
+from pyfmi_ctl.master.system import System
+from pyfmi_ctl.master.wiring import Wiring
+
+
+@dataclass(frozen=True)
+class InputFile:
+    name: str
+    sheet: str  # as it follows the name
+    content: bytes
+
+    def written(self) -> str:
+        """In a worker's temporary folder, which goes with the worker."""
+        file = Path(tempfile.gettempdir(), f"inputs-{hashlib.sha256(self.content).hexdigest()[:16]}", self.name)
+        if not file.is_file():
+            file.parent.mkdir(exist_ok=True)
+            file.write_bytes(self.content)
+        return f"{file}{self.sheet}"
+
+
+def portable(inputs: Any) -> Any:
+    if not isinstance(inputs, str | os.PathLike):
+        return inputs
+    from pyfmi_ctl.input_files import file_and_sheet
+
+    file, sheet = file_and_sheet(inputs)
+    try:
+        return InputFile(file.name, os.fspath(inputs)[-len(sheet) - 1 :] if sheet else "", file.read_bytes())
+    except OSError as error:
+        raise UsageError(f"Cannot read {file}: {error.strerror or error}.") from error
+
+
+def scenario(inputs: Any, varied: Mapping[str, Any], plant: Plant | System) -> Any:
+    """What `simulate` takes as inputs, with the varied ones in place of those of the same name."""
+    inputs = inputs.written() if isinstance(inputs, InputFile) else inputs
+    if not varied:
+        return inputs
+    system = plant if isinstance(plant, System) else System(plant.name)
+    if isinstance(plant, Plant):
+        system.add("plant", plant)
+    wiring = Wiring(system, isinstance(plant, Plant))
+    return {**_by_name(inputs, wiring, {wiring.label(port): port for port in wiring.all_inputs()}), **varied}

@@ -1,0 +1,178 @@
+"""A sweep's folder: what the study is, and a line for each finished case."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import time
+import uuid
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from pyfmi_ctl._version import __version__
+from pyfmi_ctl.cache import cache_root, digest
+from pyfmi_ctl.errors import ModelWarning, UsageError, listing
+from pyfmi_ctl.files import replacing
+from pyfmi_ctl.studies.sweeps.outcome import Outcome
+from pyfmi_ctl.studies.sweeps.records import line_of, outcome_in
+
+FORMAT, VERSION = "pyfmi-ctl sweep", 1
+_STUDY, _CASES, _LOCK = "study.json", "cases.jsonl", ".lock"
+_SYNC_INTERVAL = 1.0  # seconds. A kill loses nothing that is written; a power cut may lose this much.
+_ABANDONED_AFTER = 30 * 86400.0
+
+
+@dataclass(frozen=True)
+class Header:
+    identity: dict[str, str]
+    cases: int
+    factors: list[str]
+    metrics: list[str]
+    trends: list[str]
+
+
+class _InUse(UsageError):
+    pass
+
+
+def read_header(folder: Path) -> Header:
+    file = folder / _STUDY
+    try:
+        stored = json.loads(file.read_bytes())
+        if stored["format"] != FORMAT:
+            raise ValueError(f"its format is {stored['format']!r:.40}")
+        if stored["version"] == VERSION:
+            header = Header(*(stored[field.name] for field in fields(Header)))
+            if [type(value) for value in vars(header).values()] != [dict, int, list, list, list]:
+                raise ValueError("an entry has the wrong type")
+            return header
+    except OSError as error:
+        raise UsageError(f"{folder} is no store of a sweep: {_STUDY}: {error.strerror}.") from error
+    except (ValueError, TypeError, KeyError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise UsageError(f"{file} is damaged, or not from a sweep: {cause}.") from error
+    raise UsageError(
+        f"{folder} has version {stored['version']!r:.20} of the format, and this release reads up to {VERSION}. "
+        "Upgrade pyfmi-ctl."
+    )
+
+
+def read_outcomes(folder: Path, header: Header) -> tuple[dict[int, Outcome], int]:
+    """The last word on each case, and the length of the file without a line that a kill has cut short."""
+    outcomes, length, damaged, file = {}, 0, [], folder / _CASES
+    try:
+        with file.open("rb") as stream:
+            for number, line in enumerate(stream, 1):
+                if outcome := outcome_in(line, header.cases):
+                    outcomes[outcome.case] = outcome
+                elif not line.endswith(b"\n"):
+                    break
+                elif line.strip():
+                    damaged.append(str(number))
+                length += len(line)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        raise UsageError(f"Cannot read {file}: {error.strerror}.") from error
+    if damaged and len(outcomes) < header.cases:
+        warnings.warn(f"{file} has damaged lines, which are left out: {listing(damaged)}.", ModelWarning, stacklevel=3)
+    return outcomes, length
+
+
+class Store:
+    """Open for one sweep, which has it to itself. The system releases the lock of a killed process."""
+
+    def __init__(self, folder: Path, header: Header, stack: ExitStack) -> None:
+        self.folder, self._synced = folder, time.monotonic()
+        self.is_discarded = False
+        with self._writing():
+            folder.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(FileLock(folder / _LOCK, timeout=0))
+            except Timeout:
+                raise _InUse(f"Another sweep is writing to {folder}.") from None
+            self.is_new = not ((folder / _STUDY).exists() or (folder / _CASES).exists())
+            if self.is_new:
+                self._write_header(header)
+            self._require_same(read_header(folder), header)
+            self.outcomes, length = read_outcomes(folder, header)
+            self._stream = stack.enter_context((folder / _CASES).open("a+b", buffering=0))
+            stack.callback(self._finish)
+            self._stream.truncate(length)
+            self._stream.seek(max(length - 1, 0))
+            if self._stream.read(1) not in (b"", b"\n"):
+                self._stream.write(b"\n")
+
+    def add(self, outcome: Outcome) -> None:
+        line = memoryview(line_of(outcome))
+        with self._writing():
+            while line:
+                line = line[self._stream.write(line) :]
+            self.outcomes[outcome.case] = outcome
+            if time.monotonic() > self._synced + _SYNC_INTERVAL:
+                os.fsync(self._stream.fileno())
+                self._synced = time.monotonic()
+
+    def _finish(self) -> None:
+        with suppress(OSError):
+            if self.is_discarded:
+                self._stream.close()
+                (self.folder / _CASES).unlink()
+                (self.folder / _STUDY).unlink()
+            else:
+                os.fsync(self._stream.fileno())
+
+    def _write_header(self, header: Header) -> None:
+        content = {"format": FORMAT, "version": VERSION, "written_by": f"pyfmi-ctl {__version__}", **asdict(header)}
+        with replacing(self.folder / _STUDY) as scratch, scratch.open("w", encoding="ascii") as stream:
+            stream.write(json.dumps(content, indent=2) + "\n")
+            stream.flush()
+            os.fsync(stream.fileno())
+
+    def _require_same(self, stored: Header, header: Header) -> None:
+        if changed := [part for part, value in header.identity.items() if stored.identity.get(part) != value]:
+            raise UsageError(
+                f"{self.folder} holds another study, which differs in its {listing(changed)}. "
+                "Name another store, or delete that one. Nothing in it was changed."
+            )
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise UsageError(f"Cannot write to the store {self.folder}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def opened_store(folder: Path | None, header: Header) -> Iterator[Store]:
+    """Without a folder, the store lies in the cache under the study's identity, until the sweep is complete."""
+    store = None
+    try:
+        with ExitStack() as stack:
+            store = _in_cache(header, stack) if folder is None else Store(folder, header, stack)
+            yield store
+            store.is_discarded |= folder is None
+    finally:
+        if store and store.is_discarded:
+            with suppress(OSError):
+                (store.folder / _LOCK).unlink(missing_ok=True)
+                store.folder.rmdir()
+
+
+def _in_cache(header: Header, stack: ExitStack) -> Store:
+    root = cache_root() / "sweeps"
+    for other in root.glob(f"*/{_CASES}"):
+        with suppress(OSError):
+            if time.time() - other.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(other.parent)
+    try:
+        return Store(root / digest(header.identity), header, stack)
+    except _InUse:
+        return Store(root / uuid.uuid4().hex, header, stack)

@@ -1,0 +1,212 @@
+"""`sweep`."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any, overload
+
+from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.errors import Error, Interrupted, ModelWarning, UnknownNameError, UsageError
+from pyfmi_ctl.files import check_folder
+from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.master.algorithms import as_master
+from pyfmi_ctl.master.coupling import Master
+from pyfmi_ctl.master.system import System
+from pyfmi_ctl.parameters import by_name, finite_number, names_in
+from pyfmi_ctl.progress import progress
+from pyfmi_ctl.studies.sweeps.case import Recipe
+from pyfmi_ctl.studies.sweeps.design import whole_number
+from pyfmi_ctl.studies.sweeps.local import run_locally, usable_cores
+from pyfmi_ctl.studies.sweeps.outcome import CRASHED, OK, TIMEOUT, Outcome
+from pyfmi_ctl.studies.sweeps.store import Store, opened_store
+from pyfmi_ctl.studies.sweeps.study import Study, planned
+from pyfmi_ctl.studies.sweeps.tables import store_folder, table_of, trends_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class SweepInterrupted(Interrupted):
+    """Ctrl-C during a sweep. `table` has the finished cases."""
+
+    table: pd.DataFrame
+
+
+@overload
+def sweep(plant: Any = None, controller: Any = None, *, trends: None = None, **others: Any) -> pd.DataFrame: ...
+@overload
+def sweep(
+    plant: Any = None, controller: Any = None, *, trends: Sequence[str], **others: Any
+) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+def sweep(  # type: ignore[misc]
+    plant: Plant | System | Callable[..., Plant | System] | None = None,
+    controller: Controller | Callable[..., Controller] | None = None,
+    *,
+    vary: Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame | None = None,
+    draws: int | None = None,
+    sampling: str = "latin-hypercube",
+    seed: int = 0,
+    inputs: Any = None,
+    start: float | None = None,
+    stop: float | None = None,
+    dt: float | None = None,
+    record: Sequence[str] = (),
+    tolerance: float | None = None,
+    master: Master | str | None = None,
+    metrics: Mapping[str, Callable[..., Any]] | None = None,
+    until: float = math.inf,
+    trends: Sequence[str] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    time_limit: float = 600.0,
+) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+    """Run a loop for many values of its parameters, settings and inputs, in parallel.
+
+    Parameters
+    ----------
+    plant, controller, inputs
+        As for `simulate`, or a function that makes it. The function's arguments are named after factors in `vary`, or
+        ``seed`` for the draw's own seed. A function for the controller or the inputs can also take ``plant``.
+    vary : mapping, or a list or a DataFrame of cases
+        For each factor a list of values, a dict of values by label, or a SciPy distribution. The lists and dicts form
+        a grid. A factor is a parameter or an input of the plant, ``controller.<attribute>``, a function's argument,
+        ``start``, ``stop``, ``dt``, ``tolerance`` or ``master``, or ``plant``, ``controller`` or ``inputs`` as a whole.
+        In a system it is ``<participant>.<name>``.
+    draws : int, optional
+        How often the distributions are drawn from. Each point of the grid is run with the same draws.
+    sampling : "latin-hypercube" or "monte-carlo"
+    seed : int
+        Decides the draws, and seeds `random` and `numpy.random` before each case.
+    start, stop, dt, record, tolerance, master
+        As for `simulate`.
+    metrics : mapping, optional
+        Further columns, each a function of the `Result` that gives a number, a truth value or a text. After the result
+        it can take factors, ``plant`` and ``controller``.
+    until : float, optional
+        As for `score`.
+    trends : sequence of str, optional
+        Variables whose course is to be returned too.
+    store : str or path, optional
+        The folder for the finished cases, from which the same study resumes. By default they are in the cache until
+        the sweep is complete.
+    workers : int, optional
+        How many processes to use on this machine. By default one for each core.
+    scheduler : str or distributed.Client, optional
+        A Dask scheduler to run on instead, such as ``"tcp://host:8786"``.
+    time_limit : float
+        The seconds that one case may take. It may be infinite.
+
+    Returns
+    -------
+    table : DataFrame
+        A row for each case: the factors, the figures of `score` (without a set point, the outputs' last values), the
+        metrics, and ``status``, ``cause`` and ``warnings``. The status is ok, failed, timeout or crashed.
+    trends : DataFrame
+        Only if `trends` is given. It is indexed by case and time.
+
+    Raises
+    ------
+    UsageError
+        Also if the store holds another study, or if one and the same UsageError ends every case.
+    Interrupted
+        On Ctrl-C, with the finished cases as `table`.
+    """
+    run = _runner(workers, scheduler)
+    time_limit = time_limit if time_limit == math.inf else finite_number("time_limit", time_limit, positive=True)
+    if not isinstance(until, Real) or math.isnan(until):
+        raise UsageError(f"until must be a time in seconds, not {until!r:.80}.")
+    as_master(master)
+    if (folder := None if store is None else store_folder(store)) is not None:
+        check_folder(folder)
+    recipe = Recipe(
+        controller=controller,
+        inputs=inputs,
+        metrics=by_name(metrics, "metrics"),
+        trends=tuple(name for name in names_in(() if trends is None else trends, "trends", False) if name != "time"),
+        record=names_in(record, "record", ordered=False),
+        until=float(until),
+        options={"start": start, "stop": stop, "dt": dt, "tolerance": tolerance, "master": master},
+    )
+    study = planned(plant, recipe, vary, draws, sampling, whole_number("seed", seed, 0))
+    with opened_store(folder, study.header) as kept:
+        try:
+            _complete(study, kept, run, time_limit)
+        except KeyboardInterrupt:
+            interruption = SweepInterrupted(f"Interrupted. {_resumption(study, kept)}")
+            interruption.table = table_of(study.header, kept.outcomes)
+            raise interruption from None
+        except Error as error:
+            kept.is_discarded = kept.is_new and not kept.outcomes
+            if kept.outcomes:
+                error.add_note(_resumption(study, kept))
+            raise
+        _review(kept)
+        table = table_of(study.header, kept.outcomes)
+        return table if trends is None else (table, trends_of(study.header, kept.outcomes))
+
+
+def _runner(workers: int | None, scheduler: Any) -> Callable[..., None]:
+    if scheduler is None:
+        return partial(run_locally, workers=usable_cores() if workers is None else whole_number("workers", workers, 1))
+    if workers is not None:
+        raise UsageError("workers is for this machine. With a scheduler, the cluster's own workers run the cases.")
+    if importlib.util.find_spec("distributed") is None:
+        raise UsageError("A scheduler needs Dask distributed: pip install 'pyfmi-ctl[dask]'")
+    from pyfmi_ctl.studies.sweeps.cluster import run_on_cluster
+
+    return partial(run_on_cluster, scheduler=scheduler)
+
+
+def _complete(study: Study, store: Store, run: Callable[..., None], time_limit: float) -> None:
+    def is_due(case: int) -> bool:
+        """A crash may have come from outside, such as a machine that shut down."""
+        known = store.outcomes.get(case)
+        return (
+            not known or known.status == CRASHED or (known.status == TIMEOUT and time_limit > (known.time_limit or 0))
+        )
+
+    jobs = [job for job in study.jobs if is_due(job.case)]
+    with progress(f"Running {len(study.cases):,} cases", len(study.cases)) as show:
+
+        def keep(outcome: Outcome) -> None:
+            if outcome.misuse is UnknownNameError and study.varies_numbers_alone and not store.outcomes:
+                raise UsageError(outcome.cause)  # now, and not after thousands of runs that end alike
+            outcome.factors = study.cases[outcome.case]
+            store.add(outcome)
+            show(len(store.outcomes))
+
+        for outcome in study.unbuilt:
+            if is_due(outcome.case):
+                keep(outcome)
+        if jobs:
+            run(study.parcel, jobs, time_limit, keep)
+
+
+def _resumption(study: Study, store: Store) -> str:
+    return (
+        f"{len(store.outcomes)} of {len(study.cases)} cases are in {store.folder}. The same sweep resumes from there."
+    )
+
+
+def _review(store: Store) -> None:
+    outcomes = [store.outcomes[case] for case in sorted(store.outcomes)]
+    first = outcomes[0]
+    if all(outcome.misuse and outcome.cause == first.cause for outcome in outcomes):
+        store.is_discarded = True  # or it would refuse the corrected study
+        raise UsageError(first.cause)
+    if all(outcome.status != OK for outcome in outcomes):
+        warnings.warn(f"No case has run to its end. Case {first.case}: {first.cause}", ModelWarning, stacklevel=3)
+    if warned := [outcome for outcome in outcomes if outcome.warnings]:
+        warnings.warn(
+            f"{len(warned)} of {len(outcomes)} cases gave warnings, which the table has. "
+            f"Case {warned[0].case}: {warned[0].warnings[0]}",
+            ModelWarning,
+            stacklevel=3,
+        )
