@@ -4,21 +4,23 @@ import dataclasses
 import functools
 import json
 import math
-import random
 import re
 import threading
 import warnings
+from random import gauss
 
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.random import normal
 from pytest import approx
 from scipy import stats
 
 import pyfmi_ctl as fc
 from pyfmi_ctl.studies.sweeps.design import designed
+from pyfmi_ctl.studies.sweeps.identity import fingerprint
 
 sweep = functools.partial(fc.sweep, workers=1, stop=10, dt=1)
 CHAIN = """model Chain
@@ -123,8 +125,8 @@ def test_a_system(lag):
     names = ["tank.tau", "pid.gain", "pipe.seconds", "analyser.period", "pid.sample_time", "tank.d"]
     cases = pd.DataFrame([[3, 0.5, 2.0, 3.0, 2.0, 0.1], [7, 0.8, 0.0, 2.0, 1.0, 0.2]], columns=names)
     _, trends = sweep(system(), vary=cases, trends=["tank.y", "tank.tau"])
-    for case, (*settings, d) in enumerate(cases.to_numpy()):
-        alone = fc.simulate(system(*settings), stop=10, dt=1, inputs={"tank.d": d})
+    for case, (*values, d) in enumerate(cases.to_numpy()):
+        alone = fc.simulate(system(*values), stop=10, dt=1, inputs={"tank.d": d})
         assert list(trends.loc[case, "tank.y"]) == list(alone["tank.y"])
 
 
@@ -162,7 +164,7 @@ class Erratic(fc.Controller):
 
     def step(self, t, y):
         self.calls.append(t)
-        return (self.bias + np.random.normal() + random.random() + next_count() + len(self.calls) / 100,)
+        return (self.bias + normal() + gauss(0, 1) + next_count() + len(self.calls) / 100,)
 
 
 @functools.cache
@@ -177,13 +179,18 @@ def next_count():
 
 def test_results_depend_on_the_seed_alone(lag):
     def swept(**options):
-        noise = lambda seed: {"d": fc.Noise(std=1, hold=1, seed=seed)}  # noqa: E731
+        normal(), gauss(0, 1)  # this process's generators move on
         return sweep(lag, Erratic(), vary={"tau": stats.uniform(1, 9)}, draws=8, inputs=noise, trends=["y"], **options)
 
-    (table, trends), (again, trends_again), (other, _) = swept(seed=1), swept(seed=1, workers=3), swept(seed=2)
+    def noise(seed):
+        return {"d": fc.Noise(std=1, hold=1, seed=seed)}
+
+    identity = fingerprint(Erratic())
+    (table, trends), (again, trends_again), (other, _) = swept(seed=1), swept(seed=1, workers=2), swept(seed=2)
     pd.testing.assert_frame_equal(table, again, check_exact=True)
     pd.testing.assert_frame_equal(trends, trends_again, check_exact=True)
     assert set(table["status"]) == {"ok"}
+    assert fingerprint(Erratic()) == identity
     for column in ("tau", "seed", "y.final"):
         assert len({*table[column], *other[column]}) == 16
 

@@ -251,10 +251,10 @@ def test_a_cluster_gives_the_same_table_without_a_shared_disk_or_a_compiler(clus
     monkeypatch.syspath_prepend(tmp_path)
     import beside_the_script
 
-    with zipfile.ZipFile(fc.build(tmp_path / "Decay.mo", output=tmp_path)) as whole:
-        with zipfile.ZipFile(tmp_path / "sources.fmu", "w") as sources:
-            for name in (name for name in whole.namelist() if not name.startswith("binaries")):
-                sources.writestr(name, whole.read(name))
+    built = fc.build(tmp_path / "Decay.mo", output=tmp_path)
+    with zipfile.ZipFile(built) as whole, zipfile.ZipFile(tmp_path / "sources.fmu", "w") as sources:
+        for name in (name for name in whole.namelist() if not name.startswith("binaries")):
+            sources.writestr(name, whole.read(name))
     plant = fc.load(tmp_path / "Decay.mo")
     model = fc.analysis.dynamics(plant)
     plants = {"sized": lambda n: fc.load(tmp_path / "Decay.mo", parameters={"n": n})}

@@ -125,7 +125,8 @@ def _is_variable(plant: Plant | System, name: str) -> bool:
     """The other columns are in a result without being asked for."""
     if isinstance(plant, Plant):
         return name in plant.variables
-    return any(name.removeprefix(f"{part}.") in one.variables for part, one in plant._plants().items() if part in name)
+    fmus = plant._plants().items()
+    return any(name.startswith(f"{part}.") and name[len(part) + 1 :] in fmu.variables for part, fmu in fmus)
 
 
 def _trends(result: Result, names: tuple[str, ...]) -> dict[str, Any]:

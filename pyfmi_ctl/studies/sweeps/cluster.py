@@ -162,6 +162,8 @@ def _outcome(future: Any, case: int) -> Outcome:
     except Error:
         raise
     except Exception as error:
+        if future.client.status != "running":
+            raise Error(_LOST) from error
         raise Error(
             f"The cluster has dropped case {case}: {type(error).__name__}: {str(error).rstrip('.')}."
         ) from error

@@ -141,4 +141,8 @@ def _cell(value: object) -> object:
 
 def tally(table: pd.DataFrame) -> str:
     counts = table["status"].value_counts().sort_index()
-    return f"{len(table)} cases" + "".join(f", {count} {status}" for status, count in counts.items()) + "."
+    return (
+        f"{len(table)} case{'s' * (len(table) != 1)}"
+        + "".join(f", {count} {status}" for status, count in counts.items())
+        + "."
+    )

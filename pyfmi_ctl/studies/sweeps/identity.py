@@ -24,7 +24,7 @@ from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.signals import is_pandas
 from pyfmi_ctl.studies.sweeps.origins import is_users, is_users_file, module_of
-from pyfmi_ctl.studies.sweeps.pickling import memoising_reduced
+from pyfmi_ctl.studies.sweeps.pickling import GLOBAL_GENERATORS, memoising_reduced
 
 _SCALARS = (type(None), bool, int, float, complex, str, type(...))
 # What Python and its libraries note in a class for themselves.
@@ -92,6 +92,8 @@ def _object_parts(thing: Any) -> list[Any]:
         return ["frame", thing.index, *(column for _, column in thing.items())]
     if is_pandas(thing, "Series"):
         return ["series", thing.name, thing.index, thing.to_numpy()]
+    if any(thing is generator for generator in GLOBAL_GENERATORS.values()):
+        return ["generator", type(thing)]
     if isinstance(thing, PurePath):
         return ["path", str(thing)]
     reducer = cloudpickle.Pickler.dispatch_table.get(type(thing))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import io
 import pickle
+import random
 import sys
 import threading
 from collections.abc import Callable, Mapping
@@ -12,6 +13,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.export.source import Source
@@ -19,6 +21,9 @@ from pyfmi_ctl.fmu.archive import Archive
 from pyfmi_ctl.studies.sweeps.origins import is_importable, is_users, module_of
 
 Shared = dict[str, Any]  # Archives and Sources, by their content's hash
+
+# A SciPy distribution or an imported `gauss` holds one of these. A copy would escape the seed that each case gets.
+GLOBAL_GENERATORS = {"random": random._inst, "numpy.random": np.random.mtrand._rand}
 
 _registry = threading.Lock()  # cloudpickle has one list of the modules that go by value
 
@@ -50,7 +55,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     def persistent_id(self, thing: object) -> str | None:
         if not isinstance(thing, Archive | Source):
-            return None
+            return next((name for name, generator in GLOBAL_GENERATORS.items() if generator is thing), None)
         key = thing.folder.name if isinstance(thing, Archive) else thing.digest
         self._shared[key] = thing
         return key
@@ -96,7 +101,7 @@ class _Unpickler(pickle.Unpickler):
     shared: Shared
 
     def persistent_load(self, key: str) -> Any:
-        return self.shared[key]
+        return GLOBAL_GENERATORS.get(key) or self.shared[key]
 
 
 def loads(pickled: bytes, shared: Shared) -> Any:

@@ -13,8 +13,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from pyfmi_ctl._version import __version__
 from pyfmi_ctl.cache import cache_root, digest
 from pyfmi_ctl.errors import ModelWarning, UsageError, listing
@@ -89,6 +87,8 @@ class Store:
     """Open for one sweep, which has it to itself. The system releases the lock of a killed process."""
 
     def __init__(self, folder: Path, header: Header, stack: ExitStack) -> None:
+        from filelock import FileLock, Timeout  # slow to import, and no worker needs it
+
         self.folder, self._synced = folder, time.monotonic()
         self.is_discarded = False
         with self._writing():
