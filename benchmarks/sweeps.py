@@ -1,6 +1,7 @@
 """How a sweep scales from one worker to two, and whether 5,000 cases leak. It exits with 1 if either falls short."""
 
 import gc
+import json
 import os
 import sys
 import tempfile
@@ -13,7 +14,7 @@ import psutil
 
 import pyfmi_ctl as fc
 
-LEAST_RATIO, ROUNDS, CASES, LEAK_CASES, MOST_GROWTH = 1.7, 2, 200, 5000, 2.0  # the growth in MiB
+LEAST_RATIO, ROUNDS, CASES, LEAK_CASES, MOST_GROWTH = 1.7, 2, 150, 5000, 2.0  # the growth in MiB
 
 
 class ScriptsOwn(fc.PID):
@@ -23,21 +24,27 @@ class ScriptsOwn(fc.PID):
 PID = ScriptsOwn("productConcentration", "steamFlow", setpoint=1.02, relative=True, gain=0.1, integral_time=600)
 
 
+def clocks() -> Any:
+    """The wall's, this process's CPU and that of its ended children."""
+    times = os.times()
+    return np.array([time.perf_counter(), times.user + times.system, times.children_user + times.children_system])
+
+
 def scales() -> bool:
     """Whole calls, with the start of the workers."""
     plant, vary = fc.load("GrapeJuiceDistributed"), {"controller.gain": np.linspace(0.05, 0.2, CASES)}
 
-    def seconds(workers: int) -> float:
-        began = time.perf_counter()
+    def seconds(workers: int) -> Any:
+        began = clocks()
         table = fc.sweep(plant, PID, vary=vary, stop=9000, dt=10, workers=workers)
         assert set(table["status"]) == {"ok"}
-        return time.perf_counter() - began
+        return clocks() - began
 
     one, two = np.min([(seconds(1), seconds(2)) for _ in range(ROUNDS)], axis=0)
-    print(
-        f"{CASES} cases: {one:.1f} s with one worker, {two:.1f} s with two: {one / two:.2f} x (at least {LEAST_RATIO})"
-    )
-    return bool(one / two >= LEAST_RATIO)
+    for name, (wall, caller, workers) in (("one worker", one), ("two workers", two)):
+        print(f"{CASES} cases, {name}: {wall:.1f} s, with {caller:.2f} s of CPU here and {workers:.1f} s in the workers")
+    print(f"Two workers give {one[0] / two[0]:.2f} times one (at least {LEAST_RATIO}).")
+    return bool(one[0] / two[0] >= LEAST_RATIO)
 
 
 def usage() -> dict[str, float]:
@@ -60,15 +67,15 @@ def is_tight() -> bool:
     """The worker's own figures are metrics of its cases. A tenth of the cases fail, since that takes other paths."""
     plant = fc.load("GrapeJuiceLumped")
     gains, feeds = np.linspace(0.05, 0.2, LEAK_CASES // 10), [0.0, *np.linspace(2.8, 3.0, 9)]
-    metrics = {name: lambda run, name=name: usage()[name] for name in usage()}
+    looks = gains[len(gains) // 10], gains[-1]
+    metrics = {"usage": lambda run, controller: json.dumps(usage()) if controller.gain in looks else None}
     callers = []
     for _ in range(3):  # the first two let this process import what it needs, and its heap reach its size
         vary = {"controller.gain": gains, "feedFlow": feeds}
         table = fc.sweep(plant, PID, vary=vary, stop=100, dt=10, metrics=metrics, workers=1)
-        finished = table[table["status"] == "ok"]
-        assert len(finished) == 0.9 * LEAK_CASES
-        early, late = finished.iloc[len(finished) // 10].to_dict(), finished.iloc[-1].to_dict()
-        del table, finished
+        assert (table["status"] == "ok").sum() == 0.9 * LEAK_CASES
+        early, late = map(json.loads, table["usage"].dropna().iloc[[0, -1]])
+        del table
         gc.collect()
         callers.append(usage())
     stores = list(Path(os.environ["PYFMI_CTL_CACHE"], "sweeps").iterdir())

@@ -25,6 +25,7 @@ ARRIVED = {"reactant": 1.0, "product": 1.0, "temperature": 0.1}  # how near a ru
 DRIFTS = {"less_heat": (0, 40), "more_dilution": (0, 25, 50, 75, 100), "less_cooling": (0, 5, 10, 20, 40, 60, 80)}
 EQUAL_DRIFTS = (2, 4, 6, 7, 8, 10, 20, 40, 60, 80)
 
+EVAPORATOR = "ProcessPlants.Variants.GrapeJuiceLumpedByTemperature"
 T1, X4, STEAM, FEED = "firstEffectTemperature", "productConcentration", "steamTemperature", "feedFlow"
 SHOWN = {X4: ("Brix", 100, 0), T1: ("degC", 1, -273.15), FEED: ("kg/s", 1, 0), STEAM: ("degC", 1, -273.15)}
 LIMITS = {FEED: (2.32, 3.48), STEAM: (363.15, 383.15)}
@@ -98,7 +99,7 @@ def survivors_of(runs: pd.DataFrame) -> str:
 
 
 def fouled_evaporators(report: fc.Report) -> Any:
-    clean = fc.load("ProcessPlants.Variants.GrapeJuiceLumpedByTemperature")
+    clean = fc.load(EVAPORATOR)
     nominal = fc.simulate(clean, stop=0)
     lqg = LQG(
         [T1, X4],
@@ -111,18 +112,10 @@ def fouled_evaporators(report: fc.Report) -> Any:
         disturbances={"feedConcentration": 0.002, "feedTemperature": 0.75},
         noise={T1: 0.05, X4: 0.0005},
     ).tuned(clean, 10)
-    fouling = stats.uniform(LEAST_CLEANLINESS, 1 - LEAST_CLEANLINESS)
-    table, trends = fc.sweep(
-        clean,
-        lqg,
-        vary={f"effect{k}.cleanliness": fouling for k in range(1, 5)},
-        draws=PLANTS,
-        seed=1,
-        inputs={"feedConcentration": fc.Step(at=FEED_STEP_AT, before=0.20, after=0.21)},
-        stop=STOP,
-        dt=10,
-        trends=list(SHOWN),
-    )
+    fouling = {f"effect{k}.cleanliness": stats.uniform(LEAST_CLEANLINESS, 1 - LEAST_CLEANLINESS) for k in range(1, 5)}
+    scenario: dict[str, Any] = {"stop": STOP, "dt": 10}
+    scenario["inputs"] = {"feedConcentration": fc.Step(at=FEED_STEP_AT, before=0.20, after=0.21)}
+    table, trends = fc.sweep(clean, lqg, vary=fouling, draws=PLANTS, seed=1, trends=list(SHOWN), **scenario)
 
     report.section(
         f"One LQG on {PLANTS} fouled evaporators",
@@ -135,13 +128,15 @@ def fouled_evaporators(report: fc.Report) -> Any:
         least, low, median, high, most = by_time.quantile([0, 0.05, 0.5, 0.95, 1], axis=1).to_numpy()
         bands = {"all plants": (by_time.index, least, most), "5 to 95 %": (by_time.index, low, high)}
         report.chart(name, {"median": (by_time.index, median)}, bands=bands, x="time (min)", y=unit)
-    table["mean cleanliness"] = table.filter(like=".cleanliness").mean(axis=1)
+    table["mean cleanliness"] = table[list(fouling)].mean(axis=1)
     table["final feed"] = trends[FEED].groupby("case").last()
     table["on target"] = (table[f"{X4}.final_error"].abs() <= 0.001) & (table[f"{T1}.final_error"].abs() <= 0.1)
     held, missed = table[table["on target"]], table[~table["on target"]]
     groups = {"on target": held, "off target": missed}
     points = {name: (group["mean cleanliness"], group["final feed"]) for name, group in groups.items()}
     report.chart("What fouling costs", points=points, x="mean cleanliness", y="final feed flow (kg/s)")
+    worst = {name: table[name][table[f"{X4}.iae"].idxmax()] for name in fouling}
+    report.add("The worst plant", fc.simulate(fc.load(EVAPORATOR, parameters=worst), lqg, **scenario))
 
     finished = (table["status"] == "ok").sum()
     report.claim("No fouled plant leaves its model's range", f"{finished} of {PLANTS} finish", finished == PLANTS)
@@ -151,5 +146,5 @@ def fouled_evaporators(report: fc.Report) -> Any:
     figure = f"{limited} of {len(missed)} end at the least feed flow"
     report.claim("A plant misses only where the feed cannot be cut further", figure, limited == len(missed))
     errors = {f"{X4}.final_error": "concentration error", f"{T1}.final_error": "temperature error (K)"}
-    shown = [*table.filter(like=".cleanliness"), *errors, "final feed", "status"]
+    shown = [*fouling, *errors, "final feed", "status"]
     return table[shown].rename(columns=errors).reset_index()

@@ -26,10 +26,9 @@ def test_robustness(tmp_path):
     # Where the LQG has settled, the feed flow is the one that a steady state at the set points needs.
     plants = pd.read_csv(tmp_path / "Fouled_plants.csv")
     cleanest = plants.loc[plants["final feed"].idxmax()]
-    name = "ProcessPlants.Variants.GrapeJuiceLumpedByTemperature"
-    clean = fc.simulate(fc.load(name), stop=0)
+    clean = fc.simulate(fc.load(script.EVAPORATOR), stop=0)
     setpoints = {output: clean[output][0] for output in (script.T1, script.X4)}
-    plant = fc.load(name, parameters=cleanest.filter(like="cleanliness").to_dict())
+    plant = fc.load(script.EVAPORATOR, parameters=cleanest.filter(like="cleanliness").to_dict())
     point = fc.steady_state(plant, {"feedConcentration": 0.21}, outputs=setpoints, free=[script.FEED, script.STEAM])
     assert cleanest["final feed"] == approx(point.inputs[script.FEED], rel=1e-3)
     assert (len(plants), set(plants["status"])) == (12, {"ok"})
