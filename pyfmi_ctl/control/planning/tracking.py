@@ -80,9 +80,10 @@ class Tracker(Controller):
     def _adopt(self, model: AffineModel, reference: Reference, settings: Settings, law: Law) -> None:
         import casadi as ca
 
-        # Planned variables that are no states are measured for the report alone.
-        self.measures = tuple(dict.fromkeys([*model.states, *reference.setpoints]))
-        measured = ca.vertcat(model.x, ca.SX.sym("unused", len(self.measures) - len(model.states)))
+        # Reports pair the planned variables with the inputs in order. One that is no state is measured for them alone.
+        self.measures = tuple(dict.fromkeys([*reference.setpoints, *model.states]))
+        states = dict(zip(model.states, ca.vertsplit(model.x), strict=True))
+        measured = ca.vertcat(*(states[name] if name in states else ca.SX.sym(name) for name in self.measures))
         records = {name + SETPOINT_SUFFIX: value for name, value in reference.setpoints.items()}
         records |= {f"{name}.demand": law.demanded[k] for k, name in enumerate(self.manipulates)}
         records |= law.records
@@ -91,6 +92,9 @@ class Tracker(Controller):
         # The limits would hide a demand that is NaN or infinite, so its sum comes out too.
         results = [ca.vertcat(ca.sum1(law.demanded), law.applied, *records.values()), law.update]
         self._function = ca.Function("law", arguments, list(map(ca.densify, results)), {"cse": True})
+        self._inputs = slice(1, 1 + len(self.manipulates))
+        self._recorded = slice(self._inputs.stop, None)
+        self._values: tuple[float, ...] = (math.nan,) * self._function.nnz_out(0)
 
     def check_plan(self, *, limits: Limits | None = None, stop: float | None = None) -> PlanCheck:
         """`check_plan` on the design model, with the controller's own limits and singularities. `limits` adds more."""
@@ -107,9 +111,6 @@ class Tracker(Controller):
                 )
         lower, upper = zip(*(self._given_limits.get(n, plant.inputs[n].limits) for n in self.manipulates), strict=True)
         self._step = self._prepared(finite_number("dt", dt, positive=True), lower, upper)
-        self._inputs = slice(1, 1 + len(self.manipulates))
-        self._recorded = slice(self._inputs.stop, None)
-        self._values: tuple[float, ...] = (math.nan,) * self._function.nnz_out(0)
 
     def _prepared(self, dt: float, lower: Sequence[float], upper: Sequence[float]) -> _Step:
         function = self._function
