@@ -42,7 +42,9 @@ def scales() -> bool:
 
     one, two = np.min([(seconds(1), seconds(2)) for _ in range(ROUNDS)], axis=0)
     for name, (wall, caller, workers) in (("one worker", one), ("two workers", two)):
-        print(f"{CASES} cases, {name}: {wall:.1f} s, with {caller:.2f} s of CPU here and {workers:.1f} s in the workers")
+        print(
+            f"{CASES} cases, {name}: {wall:.1f} s, with {caller:.2f} s of CPU here and {workers:.1f} s in the workers"
+        )
     print(f"Two workers give {one[0] / two[0]:.2f} times one (at least {LEAST_RATIO}).")
     return bool(one[0] / two[0] >= LEAST_RATIO)
 

@@ -119,9 +119,9 @@ def fouled_evaporators(report: fc.Report) -> Any:
 
     report.section(
         f"One LQG on {PLANTS} fouled evaporators",
-        f"Each effect keeps from {LEAST_CLEANLINESS:.0%} to all of its heat transfer, by a Latin hypercube. Each plant "
-        "starts at its own steady state, and is brought to the clean plant's set points. After 90 minutes the feed "
-        "becomes 5 % more concentrated.",
+        f"Each effect keeps from {100 * LEAST_CLEANLINESS:g} % to all of its heat transfer, by a Latin hypercube. "
+        "Each plant starts at its own steady state, and is brought to the clean plant's set points. "
+        "After 90 minutes the feed becomes 5 % more concentrated.",
     )
     for name, (unit, factor, offset) in SHOWN.items():
         by_time = (factor * trends[name] + offset).unstack("case").rename(lambda seconds: seconds / MINUTE)

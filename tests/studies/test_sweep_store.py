@@ -250,3 +250,17 @@ print(fc.sweep(plant, controller, vary=dict(d=[0, 1]), stop=3, metrics=metrics, 
     assert [run(seed, "run.time[-1]").stdout for seed in (1, 2)] == ["once\n6.0\n"] * 2
     assert len((tmp_path / "store/cases.jsonl").read_text().splitlines()) == 2
     assert "differs in its metrics." in run(3, "run.time[-2]").stderr
+
+
+def test_objects_that_know_each_other_through_sets():
+    class Node:
+        def __init__(self, weight):
+            self.weight, self.peers = weight, set()
+
+    def mesh(*weights):
+        nodes = [Node(weight) for weight in weights]
+        for node in nodes:
+            node.peers.update(nodes)
+        return nodes[0]
+
+    assert fingerprint(mesh(1, 2, 3)) == fingerprint(mesh(1, 3, 2)) != fingerprint(mesh(1, 2, 4))

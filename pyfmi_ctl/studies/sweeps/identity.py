@@ -11,7 +11,8 @@ import importlib.util
 import inspect
 import re
 import sys
-from collections.abc import Iterator
+from collections import ChainMap
+from collections.abc import Iterator, MutableMapping
 from contextlib import suppress
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, ModuleType
@@ -21,6 +22,7 @@ import cloudpickle
 import numpy as np
 
 from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.signals import is_pandas
 from pyfmi_ctl.studies.sweeps.origins import is_users, is_users_file, module_of
@@ -35,12 +37,17 @@ _BOOKKEEPING = re.compile(
 
 
 def fingerprint(thing: object) -> str:
-    return hashlib.sha256(_Walk().text(thing).encode(errors="backslashreplace")).hexdigest()[:32]
+    try:
+        return hashlib.sha256(_Walk({}).text(thing).encode(errors="backslashreplace")).hexdigest()[:32]
+    except RecursionError:
+        raise UsageError("The study's objects are nested too deeply. For a sum of many signals, use a table.") from None
 
 
 class _Walk:
-    def __init__(self) -> None:
-        self._seen: dict[int, tuple[object, str]] = {}  # the object is kept, so that its id stays its own
+    """`seen` keeps each object beside its text, so that its id stays its own."""
+
+    def __init__(self, seen: MutableMapping[int, tuple[object, str]], depth: int = 0) -> None:
+        self._seen, self._depth = seen, depth
 
     def text(self, thing: Any) -> str:
         if isinstance(thing, np.number | np.bool_):
@@ -50,8 +57,8 @@ class _Walk:
         if type(thing) in (bytes, bytearray):
             return hashlib.sha256(thing).hexdigest()
         if id(thing) not in self._seen:
-            self._seen[id(thing)] = thing, f"cycle {getattr(type(thing), '__name__', '')} {len(self._seen)}"
-            parts = ",".join(map(self.text, self._parts(thing)))
+            self._seen[id(thing)] = thing, f"cycle to {self._depth}"
+            parts = ",".join(map(_Walk(self._seen, self._depth + 1).text, self._parts(thing)))
             self._seen[id(thing)] = thing, hashlib.sha256(parts.encode(errors="backslashreplace")).hexdigest()
         return self._seen[id(thing)][1]
 
@@ -62,7 +69,8 @@ class _Walk:
         if kind is dict:
             return ["dict", *(part for item in thing.items() for part in item)]
         if kind in (set, frozenset):
-            return ["set", *sorted(map(fingerprint, thing))]
+            # What one element has seen must not show in the next, whose turn depends on hashes.
+            return ["set", *sorted(_Walk(ChainMap({}, self._seen), self._depth + 1).text(one) for one in thing)]
         if kind is np.ndarray:
             return [
                 "array",

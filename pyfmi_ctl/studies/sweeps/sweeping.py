@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.errors import Error, Interrupted, ModelWarning, UnknownNameError, UsageError
@@ -38,13 +38,7 @@ class SweepInterrupted(Interrupted):
     table: pd.DataFrame
 
 
-@overload
-def sweep(plant: Any = None, controller: Any = None, *, trends: None = None, **others: Any) -> pd.DataFrame: ...
-@overload
 def sweep(
-    plant: Any = None, controller: Any = None, *, trends: Sequence[str], **others: Any
-) -> tuple[pd.DataFrame, pd.DataFrame]: ...
-def sweep(  # type: ignore[misc]
     plant: Plant | System | Callable[..., Plant | System] | None = None,
     controller: Controller | Callable[..., Controller] | None = None,
     *,
@@ -66,7 +60,7 @@ def sweep(  # type: ignore[misc]
     workers: int | None = None,
     scheduler: Any = None,
     time_limit: float = 600.0,
-) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+) -> Any:
     """Run a loop for many values of its parameters, settings and inputs, in parallel.
 
     Parameters
