@@ -16,7 +16,13 @@ memory, began, compiler = peak(), time.perf_counter(), sum(resource.getrusage(re
 compiler = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - compiler
 print(json.dumps(dict(seconds=time.perf_counter() - began, compiler=compiler, peak=peak(), growth=peak() - memory)))"""
 LOAD = "plant = fc.load('GrapeJuiceDistributed', parameters={{'cells': {cells}}})"
-RUN = "fc.simulate(plant, stop=9000, dt=10, inputs={'steamFlow': fc.Noise(mean=0.55, std=0.01, hold=10, seed=1)})"
+RUNS = {
+    "closed loop": "fc.simulate(plant, fc.PID('productConcentration', 'steamFlow', gain=0.3, integral_time=400, "
+    "relative=True, setpoint=fc.Step(at=600, before=1, after=1.02)), stop=9000, dt=10, "
+    "inputs={'feedConcentration': fc.Step(at=4500, before=0.2, after=0.21)})",
+    "noise in every sample": "fc.simulate(plant, stop=9000, dt=10, "
+    "inputs={'steamFlow': fc.Noise(mean=0.55, std=0.01, hold=10, seed=1)})",
+}
 LAG = "model Lag input Real u(start=0); output Real y(start=0, fixed=true); equation der(y) = u - y; end Lag;"
 LOOP = "fc.simulate(plant, fc.PID('y', 'u', gain=2, setpoint=fc.Noise(std=1, hold=1, seed=1)), dt=1e-3, {})"
 COLUMNS = 4  # time, y, u and the set point
@@ -36,17 +42,16 @@ def main() -> None:
         for cells in (20, 200):
             cache, load = folder / f"cache{cells}", LOAD.format(cells=cells)
             export = measure("", load, cache)
-            run = min(
-                (measure(f"{load}; fc.simulate(plant, stop=10)", RUN, cache) for _ in range(3)),
-                key=lambda one: one["seconds"],
-            )
-            figures.append((export["seconds"], export["peak"], run["seconds"], run["peak"]))
+            found = {"cold export (s)": export["seconds"], "its CPU in the C compiler (s)": export["compiler"]}
+            found["its peak (MB)"] = export["peak"] / 1e6
+            for label, work in RUNS.items():
+                runs = [measure(f"{load}; fc.simulate(plant, stop=10)", work, cache) for _ in range(2)]
+                found[f"{label} (s)"] = min(run["seconds"] for run in runs)
+            figures.append(found | {"a run's peak (MB)": runs[0]["peak"] / 1e6})
+        for label, small in figures[0].items():
             print(
-                f"{cells} cells: cold export {export['seconds']:.1f} s, {export['compiler']:.1f} s of CPU in the C "
-                f"compiler, {export['peak'] / 1e6:.0f} MB; run {run['seconds']:.2f} s, {run['peak'] / 1e6:.0f} MB"
+                f"{label:32} 20 cells {small:7.2f}, 200 cells {figures[1][label]:7.2f}: {figures[1][label] / small:.1f} x"
             )
-        labels = ("export time", "export memory", "run time", "run memory")
-        print(", ".join(f"{label} {large / small:.1f} x" for label, small, large in zip(labels, *figures, strict=True)))
 
         (folder / "Lag.mo").write_text(LAG)
         measure("", ready := f"plant = fc.load('Lag.mo'); {LOOP.format('stop=100')}", cache)

@@ -6,7 +6,6 @@ juice plants are plausible benchmarks, not validated models of a real plant.
 """
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.control.lqg import LQG
 
 PLANTS = ("DoubleEffectReduced", "DoubleEffectPilot", "GrapeJuiceLumped", "GrapeJuiceDistributed")
 SAMPLE_TIME = 10.0
@@ -18,9 +17,9 @@ def experiment(report: fc.Report) -> None:
     lumped, distributed = plants["GrapeJuiceLumped"], plants["GrapeJuiceDistributed"]
     setpoint = fc.Step(at=SETPOINT_AT, before=1.0, after=1.02)
     pid = fc.PID("productConcentration", "steamFlow", setpoint=setpoint, relative=True)
-    lqg = LQG(["productConcentration"], ["steamFlow"], setpoints={"productConcentration": setpoint}, relative=True)
+    lqg = fc.LQG(["productConcentration"], ["steamFlow"], setpoints={"productConcentration": setpoint}, relative=True)
 
-    def run(name: str, plant: fc.Plant, controller: fc.PID | LQG) -> None:
+    def run(name: str, plant: fc.Plant, controller: fc.PID | fc.LQG) -> None:
         nominal = plant.inputs["feedConcentration"].start
         feed = fc.Step(at=DISTURBANCE_AT, before=nominal, after=1.05 * nominal)
         result = fc.simulate(plant, controller, stop=STOP, dt=SAMPLE_TIME, inputs={"feedConcentration": feed})

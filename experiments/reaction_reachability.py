@@ -13,9 +13,7 @@ import casadi as ca
 import numpy as np
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.analysis import dynamics
-from pyfmi_ctl.analysis.controllability import local_controllability
-from pyfmi_ctl.analysis.reachability import lie_bracket, lie_rank, reachability_rank
+from pyfmi_ctl.analysis import dynamics, lie_bracket, lie_rank, local_controllability, reachability_rank
 
 Rows = list[dict[str, Any]]
 KINETICS, THEOREM = "ProcessPlants.Kinetics.", "Lie{g,[f,g]}"

@@ -15,7 +15,6 @@ from scipy import stats
 
 import pyfmi_ctl as fc
 from pyfmi_ctl.control.flatness import FlatnessController, PassivityFlatnessController
-from pyfmi_ctl.control.lqg import LQG
 from pyfmi_ctl.control.planning import Transfer
 
 MINUTE, REACTOR_DT = 60.0, 0.3
@@ -101,7 +100,7 @@ def survivors_of(runs: pd.DataFrame) -> str:
 def fouled_evaporators(report: fc.Report) -> Any:
     clean = fc.load(EVAPORATOR)
     nominal = fc.simulate(clean, stop=0)
-    lqg = LQG(
+    lqg = fc.LQG(
         [T1, X4],
         [STEAM, FEED],
         setpoints={name: nominal[name][0] for name in (T1, X4)},

@@ -1,6 +1,7 @@
 """Process control on Modelica and FMI.
 
-The public interface is what `__all__` lists here and in `pyfmi_ctl.analysis`. Each name is imported on first use.
+The public interface is what `__all__` lists here, in `pyfmi_ctl.analysis`, and in the modules of
+`pyfmi_ctl.control` that have one. Each name here is imported on first use.
 """
 
 import importlib
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from pyfmi_ctl.analysis import OperatingPoint, linearize, steady_state
     from pyfmi_ctl.control.controller import Controller
     from pyfmi_ctl.control.linear import LinearController
+    from pyfmi_ctl.control.lqg import LQG
     from pyfmi_ctl.control.pid import PID
     from pyfmi_ctl.controller_export import build_controller
     from pyfmi_ctl.fmu.plant import Plant
@@ -28,13 +30,14 @@ if TYPE_CHECKING:
     from pyfmi_ctl.result import Result
     from pyfmi_ctl.signals import Noise, Pulse, Ramp, Signal, Step
     from pyfmi_ctl.studies.fitting import Fit, fit
-    from pyfmi_ctl.studies.sweeps import sweep
+    from pyfmi_ctl.studies.sweeps import read_sweep, sweep
     from pyfmi_ctl.variables import Variable
 else:
     _HOMES = {
         "analysis": ("OperatingPoint", "linearize", "steady_state"),
         "control.controller": ("Controller",),
         "control.linear": ("LinearController",),
+        "control.lqg": ("LQG",),
         "control.pid": ("PID",),
         "controller_export": ("build_controller",),
         "fmu.plant": ("Plant",),
@@ -49,7 +52,7 @@ else:
         "result": ("Result",),
         "signals": ("Noise", "Pulse", "Ramp", "Signal", "Step"),
         "studies.fitting": ("Fit", "fit"),
-        "studies.sweeps": ("sweep",),
+        "studies.sweeps": ("read_sweep", "sweep"),
         "variables": ("Variable",),
     }
 
@@ -66,6 +69,7 @@ else:
 
 
 __all__ = [
+    "LQG",
     "PID",
     "Adaptive",
     "AnalysisError",
@@ -106,6 +110,7 @@ __all__ = [
     "fit",
     "linearize",
     "load",
+    "read_sweep",
     "score",
     "simulate",
     "steady_state",

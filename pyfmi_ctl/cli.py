@@ -98,7 +98,8 @@ def analyze(
 @app.command()
 def build(
     source: Annotated[
-        str | None, typer.Argument(metavar="SOURCE", help="A library plant, a .mo file or a package folder.")
+        str | None,
+        typer.Argument(metavar="SOURCE", help="A library plant, a .mo file, a package folder, or one of our FMUs."),
     ] = None,
     model: Model = None,
     output: Annotated[
@@ -106,7 +107,7 @@ def build(
         typer.Option("--output", "-o", metavar="FILE.fmu", help="Default: in fmus/ for a library plant, else here."),
     ] = None,
     settings: Settings = None,
-    fmi: Annotated[str, typer.Option(metavar="2|3", help="The FMI version.")] = "2",
+    fmi: Annotated[str | None, typer.Option(metavar="2|3", help="Default: 2, or that of an FMU.")] = None,
     platforms: Annotated[
         list[str] | None,
         typer.Option("--platform", metavar="linux64|win64|darwin64|all", help="Default: this machine's. Repeatable."),

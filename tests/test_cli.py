@@ -22,7 +22,7 @@ def test_help_and_list_import_nothing_slow(cli):
         done = cli(*arguments, PYTHONPROFILEIMPORTTIME="1")
         assert not re.search(r"\| +(numpy|fmpy|casadi|rumoca|pandas)$", done.stderr, re.MULTILINE)
     assert re.search(r"GrapeJuiceDistributed +Four-effect", done.stdout)
-    assert re.search(r"plant_swap +One controller", done.stdout)
+    assert re.search(r"plant_swap +Two controllers", done.stdout)
     assert cli("--version").stdout == f"pyfmi-ctl {fc.__version__}\n"
 
 

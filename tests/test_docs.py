@@ -1,30 +1,88 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run from an installed wheel, and its links lead somewhere."""
 
+import json
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-
-import pyfmi_ctl as fc
+from filelock import FileLock
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+# Installing is .ci/run's part, and the standard library is not here.
+NOT_RUN = re.compile(r"^.*(pip install|ModelicaStandardLibrary).*\n", re.MULTILINE)
+READER = """import json, pathlib, re, subprocess, sys
+import pyfmi_ctl as fc
+assert fc.__file__.startswith(sys.argv[2])
+namespace, report = {"__name__": "__main__"}, fc.Report("")
+for kind, code in json.loads(sys.argv[1]):
+    if file := re.match(r"(?://|#) (\\w+\\.(?:mo|py))\\n", code):
+        pathlib.Path(file[1]).write_text(code)
+    elif kind == "sh":
+        subprocess.run(["bash", "-ec", code], check=True)
+    elif kind == "python":
+        exec(code, namespace)
+namespace.get("experiment", lambda report: None)(report)
+print("runs:" * len(report), end="")
+"""
 
 
-def code_of(name):
-    return "\n".join(re.findall(r"```python\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL))
+def examples_in(name):
+    blocks = re.findall(r"```(\w*)\n(.*?)```", PAGES[name].read_text(encoding="utf-8"), re.DOTALL)
+    blocks = [(kind, NOT_RUN.sub("", code) if kind == "sh" else code) for kind, code in blocks]
+    return [(kind, code) for kind, code in blocks if kind and code]
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if code_of(name)])
-def test_examples_run(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    namespace, report = {}, fc.Report("")
-    exec(code_of(name), namespace)
-    namespace.get("experiment", lambda report: None)(report)
-    assert capsys.readouterr().out or len(report)
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "installed"
+    with FileLock(folder.with_suffix(".lock")):
+        if not folder.exists():
+            wheels = tmp_path_factory.mktemp("wheel")
+            subprocess.run(
+                [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", wheels], cwd=ROOT, check=True
+            )
+            install = [
+                "-m",
+                "pip",
+                "install",
+                "--quiet",
+                "--no-deps",
+                "--no-index",
+                "--target",
+                folder,
+                *wheels.iterdir(),
+            ]
+            subprocess.run([sys.executable, *install], check=True)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in PAGES if any(kind in ("sh", "python") for kind, _ in examples_in(name))]
+)
+def test_examples_run(name, installed, tmp_path):
+    path = os.pathsep.join([str(installed / "bin"), str(Path(sys.executable).parent), os.environ["PATH"]])
+    command = [sys.executable, "-c", READER, json.dumps(examples_in(name)), str(installed)]
+    environment = os.environ | {"PYTHONPATH": str(installed), "PATH": path}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout
+    assert "Warning" not in done.stderr
 
 
 @pytest.mark.parametrize("name", PAGES)
 def test_links(name):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", PAGES[name].read_text(encoding="utf-8"))
-    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+    text = re.sub(r"```.*?```", "", PAGES[name].read_text(encoding="utf-8"), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
+        file = PAGES[name].parent / (target or name)
+        assert file.exists(), target
+        headings = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE) if anchor else []
+        assert anchor in {"", *(re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings)}
+
+
+def test_the_readme_lists_every_page():
+    assert [name for name in list(PAGES)[1:] if f"(docs/{name})" not in PAGES["README.md"].read_text("utf-8")] == []

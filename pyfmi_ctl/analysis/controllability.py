@@ -15,8 +15,6 @@ from pyfmi_ctl.analysis.uncertain import LENIENT, STRICT, Span
 from pyfmi_ctl.errors import AnalysisError
 from pyfmi_ctl.fmu.plant import Plant
 
-__all__ = ["Controllability", "local_controllability"]
-
 # A field's Taylor coefficients at the point, by component and by the sorted variables of the monomial.
 _Series = dict[tuple[int, tuple[int, ...]], Node]
 

@@ -14,8 +14,6 @@ from pyfmi_ctl.analysis.symbolic import Dynamics, dynamics
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.fmu.plant import Plant
 
-__all__ = ["Reachability", "lie_bracket", "lie_rank", "reachability_rank"]
-
 SIZE_LIMIT = 200_000
 _MOST_TERMS = 8
 

@@ -143,15 +143,16 @@ def test_bad_ports(foreign, ports, message):
 
 
 def test_a_response_that_is_late_or_slow_beside_a_quick_one(foreign):
-    text = """model M input Real u(start=1); output Real quick(start=1), y = 300 + quick + x[12]; Real x[12](each start=0);
-    equation 0.5*der(quick) = u - quick; 100*der(x) = cat(1, {u}, x[1:11]) - x; end M;"""
+    text = """model M input Real u(start=1); output Real quick(start=1), y = 300 + quick + x[12];
+    Real x[12](each start=0); equation 0.5*der(quick) = u - quick; 100*der(x) = cat(1, {u}, x[1:11]) - x; end M;"""
     plant = foreign(text, NO_EXCHANGE, NO_DERIVATIVES, r"<Derivatives>.*?</Derivatives>")
     assert fc.steady_state(plant).outputs == approx({"quick": 1, "y": 302})
     assert fc.linearize(plant).dcgain().ravel() == approx([1, 2], rel=1e-3)
 
 
 def test_co_simulation_is_linearised_at_the_point_that_was_found(foreign):
-    text = "model M input Real u(start=0); output Real y(start=-2, fixed=true); equation der(y) = u - y*(y + 1)*(y - 3); end M;"
+    text = """model M input Real u(start=0); output Real y(start=-2, fixed=true);
+    equation der(y) = u - y*(y + 1)*(y - 3); end M;"""
     plant = foreign(text, NO_EXCHANGE, NO_DERIVATIVES)
     assert fc.linearize(plant, fc.steady_state(plant, guess={"y": 2.5})).poles() == approx([-12], rel=1e-3)
     with pytest.warns(fc.ModelWarning, match="does not start at rest"):
