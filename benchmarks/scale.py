@@ -49,9 +49,8 @@ def main() -> None:
                 found[f"{label} (s)"] = min(run["seconds"] for run in runs)
             figures.append(found | {"a run's peak (MB)": runs[0]["peak"] / 1e6})
         for label, small in figures[0].items():
-            print(
-                f"{label:32} 20 cells {small:7.2f}, 200 cells {figures[1][label]:7.2f}: {figures[1][label] / small:.1f} x"
-            )
+            large = figures[1][label]
+            print(f"{label:32} 20 cells {small:7.2f}, 200 cells {large:7.2f}: {large / small:.1f} x")
 
         (folder / "Lag.mo").write_text(LAG)
         measure("", ready := f"plant = fc.load('Lag.mo'); {LOOP.format('stop=100')}", cache)

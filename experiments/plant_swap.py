@@ -23,7 +23,7 @@ def experiment(report: fc.Report) -> None:
         nominal = plant.inputs["feedConcentration"].start
         feed = fc.Step(at=DISTURBANCE_AT, before=nominal, after=1.05 * nominal)
         result = fc.simulate(plant, controller, stop=STOP, dt=SAMPLE_TIME, inputs={"feedConcentration": feed})
-        own = {"input_weight": controller.input_weight} if isinstance(controller, LQG) else {"gain": controller.gain}
+        own = {"input_weight": controller.input_weight} if isinstance(controller, fc.LQG) else {"gain": controller.gain}
         report.add(name, result, until=DISTURBANCE_AT, notes=own | {"integral_time": controller.integral_time})
 
     report.section(

@@ -6,8 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from ctypes import c_double
-from typing import Any
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +15,13 @@ from pyfmi_ctl.analysis.equations import Array, start_time
 from pyfmi_ctl.errors import AnalysisError, ModelWarning
 from pyfmi_ctl.fmu.plant import Plant, with_settings
 from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
-from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded, Stepper, perform
+from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded, Stepper
 
 _TOLERANCE = 1e-9  # asked of the FMU's solver
 _STEP_SHARE = 1e-3  # of an input's size
 # The step doubles after so many. An FMU may be no more than an Euler step, so its own step is kept for longer.
 _STEPS_EACH, _STEPS_AT_OWN = 256, 32768
-_FIRST_CHECK, _MOST_STEPS = 64, 2**20
+_BATCH, _MOST_STEPS = 64, 2**20
 _HORIZON_IN_SPANS, _HORIZON, _EARLY = 1e3, 1e6, 100.0
 # Without a default experiment, a plant is watched this long, or this many times as long as it took to settle.
 _PATIENCE, _LONGER = 1e4, 32
@@ -34,24 +33,22 @@ class Trial:
 
     def __init__(self, plant: Plant, stepper: Stepper) -> None:
         self.plant, self.stepper = plant, stepper
-        self._time, self._step = c_double(start_time(plant)), c_double()
-        stepper.initialise(self._time.value, None, _TOLERANCE)
-        self._advance = [stepper.stepping(self._time, self._step)]
+        self._time = start_time(plant)
+        stepper.initialise(self._time, None, _TOLERANCE)
 
-    def advance(self, step: float) -> None:
-        self._step.value = step
+    def trace(self, names: Sequence[str], step: float, count: int) -> Array:
         try:
-            perform(self._advance)
+            rows = self.stepper.trace(names, self._time, step, count)
         except ModelEnded as ended:
             raise AnalysisError(f"It ends the run at t = {ended.time:g} s, before it has settled") from None
-        self._time.value += step
+        self._time += count * step
+        return np.reshape(rows, (count, len(names)))
 
     def settle(self) -> None:
         names = [
             name for name in (*self.plant.outputs, *self.plant.states) if self.plant.variables[name].type == "Real"
         ]
-        get = self.stepper.getter(names)
-        _follow(self.plant, names, [self], get)
+        _follow(self.plant, names, np.array(self.stepper.get(names)), partial(self.trace, names))
 
 
 @contextmanager
@@ -78,10 +75,15 @@ def step_response(
             if settled:
                 one.settle()
             one.stepper.setter([name])([level])
-        up, down = (one.stepper.getter(outputs) for one in pair)
-        first = np.array(up())
-        times, changes = _follow(plant, outputs, pair, lambda: np.subtract(up(), down()), sizes=np.abs(first))
-        drifts = np.abs(np.add(up(), down()) / 2 - first) > _FAR * np.maximum(np.abs(first), _nominals(plant, outputs))
+        up, down = pair
+        first = np.array(up.stepper.get(outputs))
+
+        def trace(step: float, count: int) -> Array:
+            return up.trace(outputs, step, count) - down.trace(outputs, step, count)
+
+        times, changes = _follow(plant, outputs, first - down.stepper.get(outputs), trace, np.abs(first))
+        middle = np.add(up.stepper.get(outputs), down.stepper.get(outputs)) / 2
+        drifts = np.abs(middle - first) > _FAR * np.maximum(np.abs(first), _nominals(plant, outputs))
     if drifts.any() and not settled:
         message = (
             f"{plant.name} does not start at rest, so its linear model is that of the way that it goes from there."
@@ -93,29 +95,26 @@ def step_response(
 def _follow(
     plant: Plant,
     names: Sequence[str],
-    trials: Sequence[Trial],
-    read: Callable[[], Any],
+    first: Array,
+    trace: Callable[[float, int], Array],
     sizes: Array | None = None,
 ) -> tuple[Array, Array]:
     """Step until the values are constant. A response, which has `sizes`, may end as a line, as a level does."""
     step, steps_each, span = _pace(plant)
     horizon, patience, rested_at = _HORIZON_IN_SPANS * span or _HORIZON, span or _PATIENCE, math.inf
-    times, rows, check = [0.0], [read()], _FIRST_CHECK
-    y = np.zeros((0, len(names)))
+    times, rows, count, check = [np.zeros(1)], [first[None]], 0, _BATCH
     scales = _nominals(plant, names)
     while True:
-        for one in trials:
-            one.advance(step)
-        times.append(times[-1] + step)
-        rows.append(read())
-        count = len(times) - 1
+        rows.append(trace(step, _BATCH))
+        times.append(times[-1][-1] + step * np.arange(1, _BATCH + 1))
+        count += _BATCH
         # Without a time scale from the FMU, a longer step might be more than its solver can take.
         if count % steps_each == 0 and (span or rested_at == math.inf):
             step *= 2
         if count < check:
             continue
-        check += min(check, steps_each)
-        t, y, rows = np.array(times), np.vstack([y, np.reshape(rows, (len(rows), len(names)))]), []
+        check += min(check, max(min(steps_each, check // 4), _STEPS_EACH))
+        t, y = np.concatenate(times), np.vstack(rows)
         if not np.isfinite(y).all():
             raise AnalysisError(f"It runs away within {t[-1]:g} s")
         is_last = t[-1] > horizon or count >= _MOST_STEPS
@@ -190,6 +189,11 @@ def settled_inputs(plant: Plant, wanted: Mapping[str, float], free: Sequence[str
         return dict(zip(free, (guess + (x - 1) * scales).tolist(), strict=True))
 
     def residual(x: Array) -> Array:
+        return remembered(tuple(x)).copy()
+
+    @cache
+    def remembered(point: tuple[float, ...]) -> Array:
+        x = np.array(point)
         try:
             with warnings.catch_warnings(action="ignore", category=ModelWarning), trial(plant, inputs_at(x)) as run:
                 run.settle()
@@ -207,7 +211,7 @@ def settled_inputs(plant: Plant, wanted: Mapping[str, float], free: Sequence[str
             raise AnalysisError(f"Near {inputs_at(x)}, the free inputs have no effect. Give them other first guesses")
         return slopes
 
-    found = least_squares(residual, np.ones(len(free)), jacobian, xtol=1e-9, ftol=1e-9, gtol=None, max_nfev=40)
+    found = least_squares(residual, np.ones(len(free)), jacobian, xtol=1e-7, ftol=1e-9, gtol=None, max_nfev=40)
     if np.abs(found.fun).max() > 1e-6:
         worst = int(np.abs(found.fun).argmax())
         raise AnalysisError(f"At the nearest point, {list(wanted)[worst]} = {(found.fun * sizes + targets)[worst]:g}")

@@ -55,6 +55,9 @@ class Isolated(Stepper):
     def stepping(self, time: c_double, step: c_double) -> Call:
         return lambda: self._child.call("advance", time.value, step.value)
 
+    def trace(self, names: Sequence[str], time: float, step: float, count: int) -> list[list[Any]]:
+        return list(self._child.call("trace", names, time, step, count))
+
     def save(self, depth: int) -> None:
         self._child.call("save", depth)
 

@@ -112,3 +112,13 @@ class Stepper(ABC):
 
     def advance(self, time: float, step: float) -> None:
         perform([self.stepping(c_double(time), c_double(step))])
+
+    def trace(self, names: Sequence[str], time: float, step: float, count: int) -> list[list[Any]]:
+        """The values after each of several steps. In isolation, that is one call."""
+        now, get, rows = c_double(), self.getter(names), []
+        advance = [self.stepping(now, c_double(step))]
+        for k in range(count):
+            now.value = time + k * step
+            perform(advance)
+            rows.append(get())
+        return rows
