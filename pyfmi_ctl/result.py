@@ -114,10 +114,11 @@ def write_csv(result: Result, stream: TextIO, header: bool = True) -> None:
             writer.writerows(rows)
 
 
-def last_row(result: Result) -> Result:
+def rows_from(result: Result, first: int) -> Result:
+    """Of a run whose other rows have gone into its output."""
     part = copy.copy(result)
     part._is_streamed = True
-    part.time, part._columns = result.time[-1:], {name: result[name][-1:] for name in result}
+    part.time, part._columns = result.time[first:], {name: result[name][first:] for name in result}
     return part
 
 

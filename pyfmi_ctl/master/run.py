@@ -3,35 +3,20 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
 
-import numpy as np
-
-from pyfmi_ctl.errors import Error, ModelWarning, SimulationError, UsageError
-from pyfmi_ctl.fmu.plant import Plant
+from pyfmi_ctl.errors import ModelWarning, SimulationError
 from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
-from pyfmi_ctl.fmu.stepper import FmuError, Stepper, perform
+from pyfmi_ctl.fmu.stepper import FmuError, Stepper
 from pyfmi_ctl.master.coupling import Master
 from pyfmi_ctl.master.echoes import echoes
 from pyfmi_ctl.master.exchanges import Exchanges
 from pyfmi_ctl.master.grid import Grid, Schedule
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.loop import Loop
-from pyfmi_ctl.master.participants import Feed, UsersFault, block_calls, controller_calls, output_checker
-from pyfmi_ctl.master.parts import Port
-from pyfmi_ctl.master.ports import Ports, limits_of
-from pyfmi_ctl.master.scenario import (
-    reached_by_sources,
-    sources_of,
-    values_at,
-    warn_of_missed_signals,
-    with_start_values,
-)
-from pyfmi_ctl.master.sensors import Block
-from pyfmi_ctl.master.system import System
-from pyfmi_ctl.master.views import view_for
+from pyfmi_ctl.master.participants import UsersFault
+from pyfmi_ctl.master.start import Start
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.progress import progress
 from pyfmi_ctl.result import Result
@@ -40,28 +25,14 @@ _STREAMED_ROWS = 1000
 
 
 class Run:
-    """`system` has its inputs as a source already. `given` has first values for ports that are no FMU's."""
-
-    def __init__(
-        self,
-        system: System,
-        is_bare: bool,
-        given: Mapping[Port, Any],
-        grid: Grid,
-        master: Master,
-        record: Sequence[str],
-    ) -> None:
-        self._system, self._given, self._grid, self._master, self._record = system, given, grid, master, record
-        self._layout = Layout(Wiring(system, is_bare), record)
-        self._periods = {
-            name: part.sample_time or grid.dt
-            for name, part in system._parts.items()
-            if part.sample_time or name in self._wiring.controllers
-        }
-        self._schedule = Schedule(grid, self._periods.values(), echoes(self._wiring, self._periods, grid.dt))
-        self._limits: dict[Port, tuple[float, float]] = {}
+    def __init__(self, start: Start, grid: Grid, master: Master) -> None:
+        self._start, self._grid, self._master, self._periods = start, grid, master, start.periods
+        self.schedule = Schedule(grid, self._periods.values(), echoes(self._wiring, self._periods, grid.dt))
         self._loop: Loop | None = None
-        warn_of_missed_signals(system, self._schedule.finest)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._start.layout
 
     @property
     def _wiring(self) -> Wiring:
@@ -72,7 +43,7 @@ class Run:
         return self._grid.start if self._loop is None else self._layout.row.time.value
 
     def result(self) -> Result:
-        return self._layout.result(self._limits, self._loop.steps if self._loop else 0)
+        return self._layout.result(self._start.limits, self._loop.steps if self._loop else 0)
 
     def describe(self, fault: SimulationError) -> str:
         when = f"t = {self.time:.9g} s"
@@ -82,10 +53,9 @@ class Run:
         return f"At {when}, {fault}." if isinstance(fault, UsersFault) else f"At {when}: {str(fault).rstrip('.')}."
 
     def carry_out(self, tolerance: float | None, hand_over: Callable[[Result], None] | None) -> None:
-        """`hand_over` takes rows from time to time, which are then forgotten. The last row always stays."""
+        """`hand_over` takes the rows from time to time. All but the last are then forgotten."""
         interfaces = self._interfaces()
-        firsts = self._first_values()
-        early = self._start_early(firsts)
+        self._start.prepare()
         wiring, grid, master = self._wiring, self._grid, self._master
         with ExitStack() as stack:
             report = stack.enter_context(progress(f"Running {wiring.name}", grid.rows))
@@ -96,9 +66,8 @@ class Run:
                     open_stepper(plant, wiring.title(name), interfaces[name], rollback)
                 )
             exchanges = Exchanges(self._layout, steppers, master._feedthrough)
-            self._initialise(steppers, exchanges, firsts, tolerance)
-            feeds = self._start_the_rest(exchanges, early)
-            bits = {name: self._schedule.bit(period) for name, period in self._periods.items()}
+            feeds = self._start.finish(steppers, exchanges, tolerance)
+            bits = {name: self.schedule.bit(period) for name, period in self._periods.items()}
             loop = Loop(self._layout, exchanges, steppers, bits, master)
             stack.callback(master.finish)
             master.start(loop.coupling)
@@ -108,12 +77,10 @@ class Run:
                 report(int((self.time - grid.start) / grid.dt))
                 row = self._layout.row
                 if hand_over and len(row) > _STREAMED_ROWS:
-                    last = row.stored[-len(row.bytes) :]
-                    del row.stored[-len(row.bytes) :]
                     hand_over(self.result())
-                    row.stored[:] = last
+                    del row.stored[: -len(row.bytes)]
 
-            loop.run(self._schedule, feeds, after_chunk)
+            loop.run(self.schedule, feeds, after_chunk)
             for stepper in steppers.values():
                 for text in stepper.terminate():
                     warnings.warn(f"{stepper.name}: {text}", ModelWarning, stacklevel=3)
@@ -123,121 +90,6 @@ class Run:
         for name, plant in self._wiring.plants.items():
             is_member = name not in self._periods
             rollback = type(master).__name__ * (master.needs_rollback and is_member)
-            is_even = not is_member or (self._schedule.is_even and not master.varies_step)
+            is_even = not is_member or (self.schedule.is_even and not master.varies_step)
             chosen[name] = chosen_interface(plant, self._wiring.title(name), rollback, is_even)
         return chosen
-
-    def _first_values(self) -> dict[Port, Any]:
-        """Of the sources. They become the start values of the inputs that they reach."""
-        wiring, start = self._wiring, self._grid.start
-        firsts: dict[Port, Any] = dict(wiring.given_starts)
-        for name, source in sources_of(self._system).items():
-            values = output_checker(wiring, name)(next(values_at(source, name, np.array([start]), start)))
-            firsts.update(zip(wiring.outputs_of(name), values, strict=True))
-        self._system = with_start_values(self._system, reached_by_sources(wiring, firsts))
-        return firsts
-
-    def _start_early(self, firsts: Mapping[Port, Any]) -> set[str]:
-        """Start the controllers that are connected by name alone, which may choose their ports from the plant."""
-        system, wiring = self._system, self._wiring
-        connected = {port.part for target, one in system._connections.items() for port in (target, one.origin)}
-        # A plant that others feed has its initial inputs only after initialisation.
-        fed = {
-            port.part
-            for port in system._connections
-            if (link := wiring.link(port, Block)) and link.origin.part in wiring.plants
-        }
-        waiting = connected | {
-            name for name in wiring.controllers if {system._parts[name].plant} & {*fed, *self._periods}
-        }
-        early = {
-            name: bound for name in wiring.controllers if (bound := system._parts[name].plant) and name not in waiting
-        }
-        for name, bound in early.items():
-            self._start(name, system._plants()[bound])
-        if early or firsts:
-            self._layout = Layout(Wiring(system, wiring.is_bare), self._record)
-        for port in self._wiring.all_inputs():
-            if port.part and port.part not in wiring.plants and port not in self._layout.links:
-                raise UsageError(f"Nothing gives {port} a value. Connect it, or give it a value in inputs.")
-        return set(early)
-
-    def _start(self, name: str, plant: Plant) -> None:
-        controller = self._wiring.controllers[name]
-        try:
-            controller.start(plant, self._periods[name])
-            self._limits |= {Port(name, one, False): range_ for one, range_ in limits_of(controller, plant).items()}
-        except Error:
-            raise
-        except Exception as error:
-            raise UsersFault(f"the controller {self._wiring.title(name)}", error) from error
-
-    def _initialise(
-        self, steppers: Mapping[str, Stepper], exchanges: Exchanges, firsts: Mapping[Port, Any], tolerance: float | None
-    ) -> None:
-        layout, row = self._layout, self._layout.row
-        row.time.value = self._grid.start
-        for port, slot in layout.slots.items():
-            start = self._wiring.variable(port).start
-            if start is not None and (port.part in steppers) == port.is_target:
-                row.numbers[slot] = row.encode(start)
-        for port, value in {**self._starts(), **firsts}.items():
-            row.numbers[layout.slots[port]] = row.encode(value)
-        for stepper in steppers.values():
-            stepper.enter_initialisation(self._grid.start, self._grid.stop, tolerance)
-        perform(exchanges.initial())
-        for name, stepper in steppers.items():
-            stepper.exit_initialisation()
-            perform(exchanges.reading(name))
-
-    def _starts(self, is_initialised: bool = False) -> dict[Port, Any]:
-        """What each controller's outputs are before its first sample: what the inputs that they reach start from."""
-        wiring, starts = self._wiring, {}
-        for port in (port for name in wiring.controllers for port in wiring.outputs_of(name)):
-            variable = wiring.variable(port)
-            starts[port] = (
-                {"String": "", "Binary": b""}.get(variable.type, 0.0) if variable.start is None else variable.start
-            )
-            for target in wiring.destinations(port) if variable.start is None else ():
-                # A set point starts at its measurement, so that a cascade closes without a bump.
-                measurement = wiring.measurement_of(target) if is_initialised else None
-                value = self._given.get(target, measurement and self._initial_value(measurement))
-                if value is not None and (link := wiring.link(target, Block)) and link.factor:
-                    starts[port] = (value - link.offset) / link.factor
-                    break
-        return starts
-
-    def _initial_value(self, target: Port) -> Any:
-        link = self._wiring.link(target, Block)
-        return link and link.carry(self._layout.row.numbers[self._layout.slots[link.origin]])
-
-    def _start_the_rest(self, exchanges: Exchanges, early: set[str]) -> dict[str, Feed]:
-        layout, wiring, row = self._layout, self._wiring, self._layout.row
-        starts = self._starts(is_initialised=True)
-        for port, value in starts.items():
-            row.numbers[layout.slots[port]] = row.encode(value)
-        feeds = {
-            name: Feed(layout, name, source, self._grid.start) for name, source in sources_of(self._system).items()
-        }
-        exchanges.python |= {name: [feed.give] for name, feed in feeds.items()}
-        for name, part in wiring.parts.items():
-            if isinstance(part.body, Block):
-                inlet, outlet = Port(name, "u", True), Port(name, "y", False)
-                first = row.numbers[layout.slots[outlet]] = wiring.given_starts.get(outlet, self._initial_value(inlet))
-                readers = [
-                    self._periods[port.part] for port in wiring.destinations(outlet) if port.part in self._periods
-                ]
-                period = part.sample_time or min([self._grid.dt, *readers])
-                exchanges.python[name], exchanges.after_moves[name] = block_calls(
-                    layout, name, part.body, period, first
-                )
-            elif name in wiring.controllers:
-                if name not in early:
-                    self._start(name, view_for(wiring, name, starts, self._initial_input))
-                if Ports.of(wiring.controllers[name]) != wiring.ports[name]:
-                    raise UsageError(f"{name} has changed its ports in start(), after they were connected.")
-                exchanges.python[name] = controller_calls(layout, name)
-        return feeds
-
-    def _initial_input(self, port: Port) -> Any:
-        return self._layout.row.decode(self._initial_value(port), self._wiring.variable(port))

@@ -104,7 +104,7 @@ def end_of_tables(system: System) -> float | None:
 def warn_of_missed_signals(system: System, grid: Grid) -> None:
     for name, part in _signals(system):
         if message := _missed(part, name, grid):
-            warnings.warn(message, ModelWarning, stacklevel=4)
+            warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def is_known_ahead(function: Any) -> bool:

@@ -16,12 +16,13 @@ from pyfmi_ctl.master.coupling import Master
 from pyfmi_ctl.master.grid import Grid
 from pyfmi_ctl.master.ports import Ports
 from pyfmi_ctl.master.run import Run
-from pyfmi_ctl.master.scenario import end_of_tables, with_inputs
+from pyfmi_ctl.master.scenario import end_of_tables, warn_of_missed_signals, with_inputs
+from pyfmi_ctl.master.start import Start
 from pyfmi_ctl.master.streaming import row_stream
 from pyfmi_ctl.master.system import System, hosted
 from pyfmi_ctl.master.wiring import Wiring
 from pyfmi_ctl.parameters import finite_number, names_in
-from pyfmi_ctl.result import Result, last_row
+from pyfmi_ctl.result import Result, rows_from
 
 _DEFAULT_STEPS = 500
 
@@ -78,7 +79,8 @@ def simulate(
     system = hosted(_as_system(plant, controller), interface, isolate, time_limit, is_bare)
     system, given = with_inputs(system, Wiring(system, is_bare), inputs)
     grid = _grid(system, start, stop, dt, end_of_tables(system))
-    run = Run(system, is_bare, given, grid, as_master(master), names_in(record, "record", ordered=False))
+    run = Run(Start(system, is_bare, given, grid, names_in(record, "record", ordered=False)), grid, as_master(master))
+    warn_of_missed_signals(system, run.schedule.finest)
     failure: SimulationError | Interrupted | None = None
     with row_stream(output) as stream:
         try:
@@ -92,13 +94,13 @@ def simulate(
         stream.take(result)
     if failure is not None:
         if output is not None and stream.count:
-            failure.result = last_row(result)
+            failure.result = rows_from(result, -1)
             place = output if isinstance(output, str | os.PathLike) else "the output"
             failure.add_note(f"The {stream.count} rows so far are in {place}.")
         raise failure
     for message in stream.complaints.values():
         warnings.warn(message, ModelWarning, stacklevel=2)
-    return result if output is None else last_row(result)
+    return result if output is None else rows_from(result, -1)
 
 
 def _as_system(plant: Plant | System, controller: Controller | None) -> System:

@@ -14,7 +14,7 @@ import numpy as np
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.files import check_output, replacing
 from pyfmi_ctl.master.row import TEXT_TYPES
-from pyfmi_ctl.result import Result, write_csv
+from pyfmi_ctl.result import Result, rows_from, write_csv
 
 
 class RowStream:
@@ -22,19 +22,22 @@ class RowStream:
 
     def __init__(self, output: Path | TextIO | None, stack: ExitStack) -> None:
         self._output, self._stack = output, stack
-        self.count = 0
+        self.count, self._written_until = 0, -np.inf
         self.complaints: dict[tuple[str, str], str] = {}
 
     def take(self, result: Result) -> None:
         self._check_limits(result)
         self._check_finite(result)
-        # A run without a row leaves an older file alone.
-        if isinstance(self._output, Path) and len(result):
+        # After Ctrl-C in here, the same rows come again.
+        new = rows_from(result, int(np.searchsorted(result.time, self._written_until, side="right")))
+        if self._output is None or not len(new):  # a run without a row leaves an older file alone
+            return
+        write_csv(new, text := io.StringIO(), header=not self.count)
+        if isinstance(self._output, Path):
             scratch = self._stack.enter_context(replacing(self._output))
             self._output = self._stack.enter_context(scratch.open("w", encoding="utf-8", newline=""))
-        if self._output is not None and not isinstance(self._output, Path) and len(result):
-            write_csv(result, self._output, header=not self.count)
-        self.count += len(result)
+        self.count, self._written_until = self.count + len(new), float(new.time[-1])
+        self._output.write(text.getvalue())
 
     def _check_finite(self, result: Result) -> None:
         for name, variable in result.variables.items():

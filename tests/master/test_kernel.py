@@ -166,3 +166,11 @@ def test_no_step_passes_the_stop_time(lag):
 def test_a_streamed_run_cannot_be_scored_by_its_last_row(lag):
     with pytest.raises(fc.UsageError, match="went into its output"):
         fc.score(fc.simulate(lag, fc.PID("y", "u", gain=1), output=io.StringIO()))
+
+
+def test_ctrl_c_in_a_stream_leaves_each_row_once(lag, tmp_path):
+    threading.Timer(0.7, signal.raise_signal, [signal.SIGINT]).start()
+    with pytest.raises(fc.Interrupted) as caught:
+        fc.simulate(lag, stop=1e9, dt=1, output=tmp_path / "run.csv")
+    times = np.loadtxt(tmp_path / "run.csv", delimiter=",", skiprows=1, usecols=0)
+    assert np.array_equal(times, np.arange(caught.value.result.time[-1] + 1))
