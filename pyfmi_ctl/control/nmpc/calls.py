@@ -1,0 +1,80 @@
+"""Calling CasADi: quickly, in silence, and without losing Ctrl-C."""
+
+from __future__ import annotations
+
+import io
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.errors import AnalysisError
+
+
+class NotSolved(AnalysisError):
+    """Equations or an optimisation that were not solved at one sample. The message is the cause, as a clause."""
+
+
+class Prepared:
+    """A function on arrays of its own, which spares CasADi's conversions. Matrices are passed column by column."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function  # the buffer holds bare pointers
+        self.buffer, self._evaluate = function.buffer()
+        self._arguments = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
+        self._results = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
+        for place, array in enumerate(self._arguments):
+            self.buffer.set_arg(place, array.data)
+        for place, array in enumerate(self._results):
+            self.buffer.set_res(place, array.data)
+        self._shaped = [
+            array if function.size2_out(k) == 1 else array.reshape(function.size_out(k), order="F")
+            for k, array in enumerate(self._results)
+        ]
+
+    @classmethod
+    def of(cls, arguments: list[Any], results: list[Any]) -> Prepared:
+        import casadi as ca
+
+        return cls(ca.Function("prepared", arguments, [ca.densify(result) for result in results]))
+
+    def __call__(self, *arguments: ArrayLike) -> list[Array]:
+        for array, value in zip(self._arguments, arguments, strict=True):
+            array[:] = value
+        self._evaluate()
+        return [result.copy() for result in self._shaped]
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """CasADi prints about Ctrl-C and turns it into another error, or into a failed solve. This raises it again."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    raised: list[BaseException] = []
+    silence = ExitStack()
+
+    def remember(number: int, frame: FrameType | None) -> None:
+        try:
+            handler(number, frame)
+        except BaseException as error:
+            raised.append(error)
+            silence.enter_context(redirect_stdout(io.StringIO()))
+            silence.enter_context(redirect_stderr(io.StringIO()))
+            raise
+
+    try:
+        signal.signal(signal.SIGINT, remember)
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        silence.close()
+        if raised:
+            raise raised[0] from None

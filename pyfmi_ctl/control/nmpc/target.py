@@ -1,0 +1,123 @@
+"""The steady state that a plan aims for, and the cost of the way that is left after the horizon."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.control.gains import lqr_gain
+from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared
+from pyfmi_ctl.control.nmpc.ipopt import Iterate, Solver
+from pyfmi_ctl.control.nmpc.model import Linear, newton
+from pyfmi_ctl.control.nmpc.settings import Problem
+from pyfmi_ctl.errors import AnalysisError
+
+_TIE_BREAK = 1e-6
+_RELINEARISE = 1e-2  # how far a scaled target moves before its terminal cost is worked out anew
+
+
+class Target(NamedTuple):
+    """Scaled. The terminal cost is ``e' weight e``, where e is the last states and inputs less these."""
+
+    states: Array
+    inputs: Array
+    weight: Array
+
+
+class Targets:
+    """The steady state at the set points, or else the nearest within the limits. Spare inputs keep near their start."""
+
+    def __init__(self, problem: Problem) -> None:
+        import casadi as ca
+
+        self._problem, settings, model = problem, problem.settings, problem.model
+        self._m, self._n = m, n = len(settings.manipulates), len(model.states)
+        self._home = model.conditions[:m] / problem.input_scales
+        self._point = np.concatenate([self._home, np.zeros(len(settings.soft_limits)), model.start])
+        self._first_state = len(self._point) - len(model.start)
+        self._iterate: Iterate | None = None
+        self._weight, self._weighted_at = np.zeros((n + m, n + m)), np.full(len(self._point), np.inf)
+        self._target, self._aimed_at = Target(model.start[:n], self._home, self._weight), np.empty(0)
+
+        t, others = ca.SX.sym("t"), ca.SX.sym("c", len(model.conditions) - m)
+        setpoints, w = ca.SX.sym("r", len(settings.controlled)), ca.SX.sym("w", len(self._point))
+        u, excess, v = ca.vertsplit(w, [0, m, self._first_state, w.numel()])
+        c = ca.vertcat(u * problem.input_scales, others)
+        errors, penalty, margins = problem.sample(t, v, c, setpoints, excess)
+        balances = model.equations(t, v, c) * np.r_[np.full(n, problem.dt), np.ones(v.numel() - n)]
+        exact, given = ca.vertcat(balances, errors, excess), ca.vertcat(t, others, setpoints)
+        self._is_timeless = not ca.depends_on(ca.vertcat(exact, margins), t)
+        self._exact = Prepared.of([w, given], [exact, ca.jacobian(exact, w), margins])
+        cost = ca.sumsqr(errors) + penalty + _TIE_BREAK * ca.sumsqr(u - self._home)
+        self._nearest = {"x": w, "p": given, "f": cost, "g": ca.densify(ca.vertcat(balances, margins))}
+        ceiling = np.r_[np.zeros(balances.numel()), np.full(margins.numel(), np.inf)]
+        self._bounds = [*problem.bounds(v.numel()), np.zeros_like(ceiling), ceiling]
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self._nearest, self._bounds, self._problem.settings.max_iterations)
+
+    def at(self, t: float, others: Array, setpoints: Array) -> Target:
+        """`others` are the model's conditions after the manipulated inputs."""
+        problem, m, first = self._problem, self._m, self._first_state
+        given = np.concatenate([[0.0 if self._is_timeless else t], others, setpoints])
+        if np.array_equal(given, self._aimed_at) or not (problem.settings.terminal_cost or problem.settings.input_weight):
+            return self._target
+        self._point = point = self._steady_state(given)
+        if problem.settings.terminal_cost and np.abs(point - self._weighted_at).max() > _RELINEARISE:
+            c = np.concatenate([point[:m] * problem.input_scales, others])
+            self._weight = _terminal_weight(problem, problem.model.linearised(t, point[first:], c)[1])
+            self._weighted_at = point
+        self._target, self._aimed_at = Target(point[first:][: self._n], point[:m], self._weight), given
+        return self._target
+
+    def _steady_state(self, given: Array) -> Array:
+        with suppress(NotSolved):
+            point = newton(lambda w: self._correction(w, given), self._point, "")
+            lower, upper, *_ = self._bounds
+            inputs = slice(self._m)
+            if np.r_[(point - lower)[inputs], (upper - point)[inputs], self._exact(point, given)[2]].min() >= 0:
+                return point
+        try:
+            self._iterate = self._solver.solve(given, self._iterate, self._point)
+        except NotSolved as cause:
+            raise NotSolved(f"in the search for a steady state to aim for, {cause}") from None
+        return self._iterate.values
+
+    def _correction(self, w: Array, given: Array) -> Array:
+        rows, slopes, _ = self._exact(w, given)
+        if len(rows) == len(w):
+            return np.linalg.solve(slopes, rows)
+        # Of the steps that solve the linearised equations, the one that ends with the inputs nearest to their start.
+        pull = np.r_[np.ones(self._m), np.zeros(len(w) - self._m)]
+        away = np.r_[w[: self._m] - self._home, np.zeros(len(w) - self._m)]
+        system = np.block([[np.diag(pull), slopes.T], [slopes, np.zeros((len(rows), len(rows)))]])
+        return np.linalg.solve(system, np.r_[away, rows])[: len(w)]
+
+
+def _terminal_weight(problem: Problem, linear: Linear) -> Array:
+    """The LQR's cost from the last states and inputs on, less the errors there, which the horizon has counted."""
+    from scipy.linalg import expm, solve_discrete_lyapunov
+
+    settings, n, m = problem.settings, len(linear.rates), len(problem.settings.manipulates)
+    columns = np.r_[np.ones(n), problem.input_scales]
+    errors = linear.outputs[: len(settings.controlled), : n + m] * columns / problem.output_scales[:, None]
+    with np.errstate(all="ignore"):
+        held = expm(np.pad(linear.rates[:, : n + m] * columns, ((0, m), (0, 0))) * problem.dt)
+    if not np.isfinite(held).all():
+        raise NotSolved("the model runs away from its steady state within a sample")
+    # With u = w + share u_last, the costs of the input and of its move have no cross term in w and u_last.
+    total = settings.input_weight + settings.move_weight
+    share, b = settings.move_weight / total, held[:, n:]
+    a = np.hstack([held[:, :n], share * b])
+    q = errors.T @ errors + np.diag(np.r_[np.zeros(n), np.full(m, share * settings.input_weight)])
+    try:
+        gain = lqr_gain((a, b, errors, 0, problem.dt), q, total)
+    except AnalysisError:
+        raise NotSolved("no LQR is stable at the steady state to aim for, which terminal_cost needs") from None
+    cost = solve_discrete_lyapunov((a - b @ gain).T, q + total * gain.T @ gain, method="bilinear")
+    return np.asarray((cost + cost.T) / 2 - errors.T @ errors)
