@@ -16,13 +16,20 @@ from numpy.typing import ArrayLike
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.errors import AnalysisError
 
+NOT_FINITE = "the model or its derivatives give NaN or infinity"
+
 
 class NotSolved(AnalysisError):
     """Equations or an optimisation that were not solved at one sample. The message is the cause, as a clause."""
 
 
+def require_finite(*arrays: Array) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise NotSolved(NOT_FINITE)
+
+
 class Prepared:
-    """A function on arrays of its own, which spares CasADi's conversions. Matrices are passed column by column."""
+    """A function on arrays of its own, which spares CasADi's conversions."""
 
     def __init__(self, function: Any) -> None:
         self._function = function  # the buffer holds bare pointers
@@ -33,22 +40,22 @@ class Prepared:
             self.buffer.set_arg(place, array.data)
         for place, array in enumerate(self._results):
             self.buffer.set_res(place, array.data)
-        self._shaped = [
-            array if function.size2_out(k) == 1 else array.reshape(function.size_out(k), order="F")
-            for k, array in enumerate(self._results)
-        ]
 
     @classmethod
-    def of(cls, arguments: list[Any], results: list[Any]) -> Prepared:
+    def with_slopes(cls, arguments: list[Any], values: Any, varied: Any, *others: Any) -> Prepared:
+        """It gives the values, their derivatives by `varied` as a matrix, and any other columns."""
         import casadi as ca
 
-        return cls(ca.Function("prepared", arguments, [ca.densify(result) for result in results]))
+        results = [ca.densify(result) for result in (values, ca.jacobian(values, varied), *others)]
+        prepared = cls(ca.Function("prepared", arguments, results))
+        prepared._results[1] = prepared._results[1].reshape(results[1].shape, order="F")  # a view
+        return prepared
 
     def __call__(self, *arguments: ArrayLike) -> list[Array]:
         for array, value in zip(self._arguments, arguments, strict=True):
             array[:] = value
         self._evaluate()
-        return [result.copy() for result in self._shaped]
+        return [result.copy() for result in self._results]
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyfmi_ctl.analysis.symbolic import Dynamics
+from pyfmi_ctl.control.nmpc.calls import require_finite
 from pyfmi_ctl.control.nmpc.estimation import STATE_NOISE, Estimator, Filter, MeasuredStates
 from pyfmi_ctl.control.nmpc.model import Model, Unknown
 from pyfmi_ctl.control.nmpc.settings import Problem, Settings
@@ -37,8 +38,9 @@ def designed(settings: Settings, source: Dynamics, plant: Plant, dt: float) -> t
 
     estimator: Estimator
     if set(model.states) <= set(measured) and not (uncertainty.noise or uncertainty.disturbances or unknowns):
-        offsets = [Unknown("rate", name) for name in model.states if settings.offset_free]
-        estimator = MeasuredStates(Model(source, inputs, outputs, offsets))
+        offsets = [Unknown("rate", name) for name in model.states]
+        offsets += [Unknown("output", name) for name in measured if name not in model.states]
+        estimator = MeasuredStates(Model(source, inputs, outputs, offsets) if settings.offset_free else model)
     else:
         if settings.offset_free:
             unknowns |= _offsets(model, unknowns, settings.manipulates, measured, scales, dt)
@@ -81,6 +83,7 @@ def _offsets(
     linear = Model(model.source, (), model.output_names, list(tried)).at_start()[1]
     sensing = linear.outputs[: len(measured)] / np.array([[scales[name]] for name in measured])
     columns = np.vstack([dt * linear.rates, sensing])
+    require_finite(columns)
     lengths = np.linalg.norm(columns, axis=0)
     columns /= np.where(lengths > 0, lengths, 1.0)
     taken, chosen = list(range(n)), {}

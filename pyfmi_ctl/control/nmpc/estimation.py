@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array, require_real
 from pyfmi_ctl.analysis.symbolic import Dynamics
-from pyfmi_ctl.control.nmpc.calls import NotSolved
+from pyfmi_ctl.control.nmpc.calls import NotSolved, require_finite
 from pyfmi_ctl.control.nmpc.model import Model, Unknown
 from pyfmi_ctl.control.nmpc.radau import Integrator
 from pyfmi_ctl.errors import UsageError, unknown_name
@@ -102,25 +101,30 @@ class Estimator(ABC):
 
 
 class MeasuredStates(Estimator):
-    """Takes the states as they are measured. The unknowns, if any, are offsets of all their rates."""
+    """Takes the states as measured. The unknowns, if any, are offsets of their rates and of the other measurements."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model, predicts=bool(model.unknowns))
+        self._states = [model.output_names.index(name) for name in model.states]
+        self._others = [model.output_names.index(name) for kind, name in model.unknowns if kind == "output"]
 
     def _correct(self, t: float, y: Array, prediction: tuple[Array, Array] | None) -> None:
-        model, n = self.model, self._n
-        states = y[[model.output_names.index(name) for name in model.states]] / model.sizes[:n]
-        if not np.isfinite(states).all():
+        model, n, offsets = self.model, self._n, self.c[self._known :]
+        if not np.isfinite(y).all():
             self.v = prediction[0] if prediction else self.v
             raise NotSolved("a measurement is NaN or infinite")
+        sizes = model.sizes[:n]
+        states = y[self._states] / sizes
         if prediction:
             predicted, slopes = prediction
-            sizes = model.sizes[:n]
-            explained = np.linalg.lstsq(slopes[:, n + self._known :] * sizes, states - predicted[:n])[0]
-            self.c[self._known :] += _OFFSET_GAIN * sizes * explained
-        self.v = np.concatenate([states, self.v[n:]])
-        with suppress(NotSolved):  # the algebraics are only a guess for the optimiser
-            self.v = model.consistent(t, self.v, self.c)
+            explained = np.linalg.lstsq(slopes[:, n : 2 * n] * sizes, states - predicted[:n])[0]
+            offsets[:n] += _OFFSET_GAIN * sizes * explained
+        self.v[:n] = states
+        self.v = model.consistent(t, self.v, self.c)
+        if self._others:
+            surprise = y[self._others] - model.evaluate(t, self.v, self.c)[0][len(self.v) :][self._others]
+            require_finite(surprise)
+            offsets[n:] += _OFFSET_GAIN * surprise
 
 
 class Filter(Estimator):
@@ -156,7 +160,7 @@ class Filter(Estimator):
         if prediction:
             self.v, slopes = prediction
             transition = np.eye(len(covariance))
-            transition[:n] = slopes[:, self._columns]
+            transition[:n] = slopes
             shaken = transition[:n, n:] * self._shakes
             covariance = transition @ covariance @ transition.T + np.diag(self._steps**2)
             covariance[:n, :n] += shaken @ shaken.T
@@ -166,6 +170,7 @@ class Filter(Estimator):
         # In units of the noise, so that measurements of any sizes can stand side by side.
         sensing = linear.outputs[np.ix_(seen, self._columns)] / self._noise[seen, None]
         surprise = (y[seen] - expected[seen]) / self._noise[seen]
+        require_finite(sensing, surprise, covariance)
         gain = np.linalg.solve(sensing @ covariance @ sensing.T + np.eye(len(seen)), sensing @ covariance).T
         kept = np.eye(len(covariance)) - gain @ sensing
         covariance = kept @ covariance @ kept.T + gain @ gain.T  # Joseph's form stays positive despite rounding

@@ -12,43 +12,18 @@ from pyfmi_ctl.control.nmpc.radau import POINTS, collocation
 from pyfmi_ctl.control.nmpc.settings import Problem
 from pyfmi_ctl.control.nmpc.target import Target
 
-_MOST_UNROLLED = 100_000  # operations. Unrolled code runs faster, but its derivatives take long to work out.
-
 
 class Planner:
     """Keeps the last plan. A stage of it holds u, the excesses over the soft limits, and the collocation points."""
 
     def __init__(self, problem: Problem) -> None:
-        import casadi as ca
-
         self._problem, settings, model = problem, problem.settings, problem.model
-        count, m, n = settings.horizon, len(settings.manipulates), len(model.states)
         self._input_scales, self._points = problem.input_scales, POINTS * settings.elements
         stage, floor, ceiling = _stage(problem)
-        w = ca.MX.sym("w", stage.size1_in(0), count)
-        t, first, last_inputs = ca.MX.sym("t"), ca.MX.sym("x", n), ca.MX.sym("u", m)
-        others, setpoints = ca.MX.sym("c", len(model.conditions) - m), ca.MX.sym("r", len(settings.controlled), count)
-        aim, weight = ca.MX.sym("aim", n + m), ca.MX.sym("weight", n + m, n + m)
-        end = w.size1() - len(model.start)
-        carried = [*range(end, end + n), *range(m)]
-        befores = ca.horzcat(ca.vertcat(first, last_inputs), w[carried, : count - 1])
-        times = t + problem.dt * ca.DM(range(count)).T
-        costs, rows = stage.map(count)(w, befores, times, others, setpoints, aim[n:])
-        x, g = ca.vec(w), ca.vec(rows)
-        p = ca.vertcat(t, first, last_inputs, others, ca.vec(setpoints), aim, ca.vec(weight))
-        miss = w[carried, -1] - aim
-        nlp = {"x": x, "p": p, "f": ca.sum2(costs) + ca.bilin(weight, miss, miss), "g": g}
-
-        # The terminal weight is dense. Left to CasADi, each of its columns would cost a pass over the whole horizon.
-        factor, prices = ca.MX.sym("factor"), ca.MX.sym("prices", g.numel())
-        picked = ca.DM.eye(x.numel())[[x.numel() - w.size1() + k for k in carried], :]
-        curvature = ca.hessian(factor * ca.sum2(costs) + ca.dot(prices, g), x)[0]
-        curvature += 2 * factor * ca.mtimes([picked.T, weight, picked])
-        hessian = ca.Function("nlp_hess_l", [x, p, factor, prices], [ca.triu(curvature)])
-        unroll = stage.n_instructions() * count <= _MOST_UNROLLED
-        bounds = [np.tile(one, count) for one in (*problem.bounds(self._points * len(model.start)), floor, ceiling)]
-        options = {"expand": unroll, "hess_lag": hessian.expand() if unroll else hessian}
-        self.solver = Solver(nlp, bounds, settings.max_iterations, **options)
+        program, derivatives = _program(problem, stage)
+        bounds = *problem.bounds(self._points * len(model.start)), floor, ceiling
+        repeated = [np.tile(one, settings.horizon) for one in bounds]
+        self.solver = Solver(program, repeated, settings.max_iterations, **derivatives)
         self._plan: Iterate | None = None
 
     @property
@@ -68,10 +43,54 @@ class Planner:
     def solve(self, t: float, v: Array, held: Array, others: Array, setpoints: Array, target: Target) -> None:
         """`setpoints` has a row for the end of each stage. A failure leaves the plan as it is."""
         settings, u = self._problem.settings, held / self._input_scales
-        aim = target.states, target.inputs, target.weight.ravel()
+        aim = target.states, target.inputs, target.weight.ravel(), target.slope
         parameters = np.concatenate([[t], v[: len(target.states)], u, others, setpoints.ravel(), *aim])
         at_rest = np.concatenate([u, np.zeros(len(settings.soft_limits)), *[v] * self._points])
         self._plan = self.solver.solve(parameters, self._plan, np.tile(at_rest, settings.horizon))
+
+
+def _program(problem: Problem, stage: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The stages in a row, and their derivatives.
+
+    Those are worked out for one stage and then placed. CasADi would pass over the whole horizon many times.
+    """
+    import casadi as ca
+
+    settings, model = problem.settings, problem.model
+    count, m, n, size = settings.horizon, len(settings.manipulates), len(model.states), stage.size1_in(0)
+    w, t, first = ca.MX.sym("w", size, count), ca.MX.sym("t"), ca.MX.sym("first", n + m)
+    others, setpoints = ca.MX.sym("c", len(model.conditions) - m), ca.MX.sym("r", len(settings.controlled), count)
+    aim, weight, slope = ca.MX.sym("aim", n + m), ca.MX.sym("weight", n + m, n + m), ca.MX.sym("slope", n + m)
+    x, p = ca.vec(w), ca.vertcat(t, first, others, ca.vec(setpoints), aim, ca.vec(weight), slope)
+    carried = [*range(size - len(model.start), size)[:n], *range(m)]  # the states at a stage's end, and its inputs
+    befores = ca.horzcat(first, w[carried, : count - 1])
+    arguments = w, befores, t + problem.dt * ca.DM(range(count)).T, others, setpoints, aim[n:]
+    costs, rows = stage.map(count)(*arguments)
+    miss = w[carried, -1] - aim
+    program = {
+        "x": x,
+        "p": p,
+        "f": ca.sum2(costs) + ca.bilin(weight, miss, miss) + ca.dot(slope, miss),
+        "g": ca.vec(rows),
+    }
+
+    def diagonal(symbols: list[Any], block: Any, *values: Any) -> Any:
+        blocks = ca.Function("block", symbols, [block]).map(count)(*values)
+        return ca.diagcat(*ca.horzsplit(blocks, block.size2()))
+
+    symbols = stage.sx_in()
+    (cost, row), varied = stage(*symbols), ca.vertcat(*symbols[:2])
+    spread, last = (ca.evalf(ca.jacobian(one, x)) for one in (ca.vec(ca.vertcat(w, befores)), miss))
+    slopes = ca.mtimes(diagonal(symbols, ca.jacobian(row, varied), *arguments), spread)
+    own_factor, own_prices = ca.SX.sym("factor"), ca.SX.sym("prices", row.numel())
+    factor, prices = ca.MX.sym("factor"), ca.MX.sym("prices", rows.shape)
+    block = ca.hessian(own_factor * cost + ca.dot(own_prices, row), varied)[0]
+    blocks = diagonal([*symbols, own_factor, own_prices], block, *arguments, factor, prices)
+    curvature = ca.mtimes([spread.T, blocks, spread]) + 2 * factor * ca.mtimes([last.T, weight, last])
+    return program, {
+        "jac_g": ca.Function("nlp_jac_g", [x, p], [program["g"], slopes]),
+        "hess_lag": ca.Function("nlp_hess_l", [x, p, factor, ca.vec(prices)], [ca.triu(curvature)]),
+    }
 
 
 def _stage(problem: Problem) -> tuple[Any, Array, Array]:

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array
-from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared
+from pyfmi_ctl.control.nmpc.calls import NOT_FINITE, NotSolved, Prepared
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
 _LEAN = {"calc_lam_p": False, "no_nlp_grad": True}
+# CasADi checks for NaN. Ipopt's own check_derivatives_for_naninf must stay off: it crashes on such a trial point.
 _IPOPT = {
     "print_level": 0,
     "sb": "yes",
@@ -19,7 +20,7 @@ _IPOPT = {
     "tol": 1e-8,
     "acceptable_constr_viol_tol": 1e-6,
     "bound_relax_factor": 0.0,
-    "check_derivatives_for_naninf": "yes",  # its linear solver can crash on them
+    "mumps_permuting_scaling": 0,  # which would take a third to two thirds of the time on an evaporator
 }
 # Ipopt would otherwise push a good guess away from its bounds, and follow the whole central path back.
 _WARM = {
@@ -30,7 +31,7 @@ _WARM = {
 _CAUSES = {
     "Infeasible_Problem_Detected": "it is infeasible, as no inputs were found that keep the limits",
     "Maximum_Iterations_Exceeded": "the solver has reached max_iterations",
-    "Invalid_Number_Detected": "the model or its derivatives give NaN or infinity",
+    "Invalid_Number_Detected": NOT_FINITE,
 }
 
 

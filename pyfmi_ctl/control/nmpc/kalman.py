@@ -108,7 +108,7 @@ class ExtendedKalmanFilter(Controller):
     def covariance(self) -> Array:
         running = self._running()
         shown = [k for k, name in enumerate(running.names) if name]
-        return (running.covariance * np.outer(running.scales, running.scales))[np.ix_(shown, shown)]
+        return np.asarray(running.covariance * np.outer(running.scales, running.scales))[np.ix_(shown, shown)]
 
     def start(self, plant: Plant, dt: float) -> None:
         require_plant(plant)

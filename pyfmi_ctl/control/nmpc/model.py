@@ -48,8 +48,6 @@ class Model:
         require_real(self.plant, [*(self.plant.inputs[name].name for name in inputs), *outputs])
         kept = _relevant_states(source, [source[name] for name in outputs])
         self.states = tuple(source.states[k] for k in kept)
-        if not kept:
-            raise AnalysisError(f"No state of {self.plant.name} acts on {outputs[0]}, so there is nothing to predict.")
         starts = np.concatenate([source.x0[kept], source.z0])
         named = zip((*self.states, *source.algebraics), starts, strict=True)
         self.sizes = np.array([self.size_of(name, start) for name, start in named])
@@ -65,21 +63,24 @@ class Model:
             defaults = settings if kind == "value" else dict.fromkeys(names, 0.0)
             return ca.vertcat(ca.SX(0, 1), *(symbols.get(Unknown(kind, name), defaults[name]) for name in names))
 
+        def times(symbols: Any, factors: Array) -> Any:
+            return symbols * ca.DM(factors.reshape(-1, 1))
+
         rates, residuals, values = ca.substitute(
-            [source.rates[kept], source.residuals, ca.vertcat(*(source[name] for name in outputs))],
-            [ca.vertcat(source.x[kept], source.z), ca.vertcat(source.u, source.p)],
-            [v * self.sizes, column("value", list(settings)) + column("input", list(settings))],
+            [source.rates[kept, :], source.residuals, ca.vertcat(*(source[name] for name in outputs))],
+            [ca.vertcat(source.x[kept, :], source.z), ca.vertcat(source.u, source.p)],
+            [times(v, self.sizes), column("value", list(settings)) + column("input", list(settings))],
         )
-        rates = (rates + column("rate", self.states)) / self.sizes[: len(kept)]
+        rates = times(rates + column("rate", self.states), 1 / self.sizes[: len(kept)])
         values += column("output", outputs)
         slopes = ca.Function("slopes", [t, v, c], [ca.jacobian(residuals, v)])
         lengths = np.linalg.norm(slopes(self.start_time, self.start, self.conditions).full(), axis=1)
         lengths = np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1.0)
-        equations = ca.vertcat(rates, residuals / lengths)
+        equations = ca.vertcat(rates, times(residuals, 1 / lengths))
         self.equations = ca.Function("equations", [t, v, c], [equations], {"cse": True})
         self.outputs = ca.Function("outputs", [t, v, c], [values], {"cse": True})
         both = ca.vertcat(equations, values)
-        self.evaluate = Prepared.of([t, v, c], [both, ca.jacobian(both, ca.vertcat(v, c))])
+        self.evaluate = Prepared.with_slopes([t, v, c], both, ca.vertcat(v, c))
 
     def size_of(self, name: str, value: float) -> float:
         """The larger of a variable's nominal value and the given one."""
@@ -94,7 +95,7 @@ class Model:
 
         def correction(z: Array) -> Array:
             values, slopes = self.evaluate(t, np.concatenate([v[:n], z]), c)
-            return np.linalg.solve(slopes[n:size, n:size], values[n:size])
+            return np.asarray(np.linalg.solve(slopes[n:size, n:size], values[n:size]))
 
         return np.concatenate([v[:n], newton(correction, v[n:], "the model's nonlinear loop has no solution nearby")])
 
@@ -108,8 +109,6 @@ class Model:
             except np.linalg.LinAlgError:
                 raise NotSolved("the model's nonlinear loop is singular") from None
             slopes = np.delete(slopes, slice(n, size), axis=1)
-        if not (np.isfinite(slopes).all() and np.isfinite(values).all()):
-            raise NotSolved("the model or its derivatives give NaN or infinity")
         return values[size:], Linear(slopes[:n], slopes[size:])
 
     def at_start(self) -> tuple[Array, Linear]:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array
-from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared
+from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared, require_finite
 from pyfmi_ctl.control.nmpc.model import Model, newton
 
 POINTS = 3
-_TOLERANCE = 1e-7
+_TOLERANCE = 1e-6
 _SHORTEST_STEP = 2.0**-30  # of a sample
 _MOST_STEPS = 5000
 _FAILURE = "the model cannot be integrated over the sample"
@@ -22,7 +22,8 @@ def collocation(model: Model, t: Any, h: Any, first: Any, points: Any, c: Any) -
     import casadi as ca
 
     times, n = ca.collocation_points(POINTS, "radau"), len(model.states)
-    slopes = ca.mtimes(ca.horzcat(first, points[:n, :]), ca.collocation_coeff(times)[0])
+    states = ca.horzcat(first, points[:n, :]) if n else ca.SX(0, 1 + POINTS)
+    slopes = ca.mtimes(states, ca.collocation_coeff(times)[0])
     rows = []
     for k, time in enumerate(times):
         equations = model.equations(t + h * time, points[:, k], c)
@@ -40,13 +41,13 @@ class Integrator:
         t, h, first = ca.SX.sym("t"), ca.SX.sym("h"), ca.SX.sym("x", self._n)
         points, c = ca.SX.sym("v", len(model.start), POINTS), ca.SX.sym("c", len(model.conditions))
         rows = collocation(model, t, h, first, points, c)
-        slopes = ca.jacobian(rows, ca.vertcat(ca.vec(points), first, c))
-        self._evaluate = Prepared.of([t, h, first, ca.vec(points), c], [rows, slopes])
+        varied = ca.vertcat(ca.vec(points), first, c[len(model.inputs) :, :])
+        self._evaluate = Prepared.with_slopes([t, h, first, ca.vec(points), c], rows, varied)
 
     def advance(self, t: float, span: float, v: Array, c: Array) -> tuple[Array, Array]:
-        """v after the span, and the derivatives of its states by the first states and the conditions."""
+        """v after the span, and the derivatives of its states by the first states and the unknowns."""
         n, done, share = self._n, 0.0, 1.0  # shares of the span are powers of two, so that they add up exactly
-        slopes = np.eye(n + len(c))
+        slopes = np.eye(n + len(self._model.unknowns))
         v = self._model.consistent(t, v, c)
         for _ in range(_MOST_STEPS):
             now, h = t + done * span, share * span
@@ -54,7 +55,7 @@ class Integrator:
                 coarse, _ = self._step(now, h, v, c)
                 middle, early = self._step(now, h / 2, v, c)
                 fine, late = self._step(now + h / 2, h / 2, middle, c)
-                error = (np.abs(fine - coarse) / (1 + np.abs(fine)))[:n].max() / _TOLERANCE
+                error = (np.abs(fine - coarse) / (1 + np.abs(fine)))[:n].max(initial=0) / _TOLERANCE
             except NotSolved:
                 error = np.inf
             if error > 1:
@@ -62,6 +63,7 @@ class Integrator:
                 if share < _SHORTEST_STEP:
                     break
                 continue
+            require_finite(early, late)
             slopes[:n] = early @ slopes
             slopes[:n] = late @ slopes
             v, done = fine, done + share
@@ -82,4 +84,4 @@ class Integrator:
             return solved[:, 0]
 
         points = newton(correction, np.concatenate([v] * POINTS), _FAILURE)
-        return points[-len(v) :], -solved[-len(v) :][:n, 1:]
+        return points[count - len(v) :], -solved[count - len(v) :][:n, 1:]

@@ -67,16 +67,15 @@ class Run:
         ahead = np.tile(np.array(self._setpoints, dtype=float), (horizon, 1))
         for k, signal in enumerate(self._wanted.signals):
             if self._preview and signal is not None:
-                ahead[:, k] = signal(t + dt * np.arange(1, horizon + 1)) * (self._first[k] if self._wanted.relative else 1)
+                ahead[:, k] = signal(t + dt * np.arange(1, horizon + 1)) * (
+                    self._first[k] if self._wanted.relative else 1
+                )
         return ahead
 
     def _count_failure(self, t: float, cause: NotSolved) -> None:
         self._failures += 1
         if self._failures == 1:
             fallback = "holds its inputs" if self._planner.inputs is None else "applies the rest of its last plan"
-            warnings.warn(
-                f"NonlinearMPC has no new plan at t = {t:g} s: {cause}. It {fallback}, and counts such samples in "
-                "failed_solves.",
-                ModelWarning,
-                stacklevel=2,
-            )
+            message = f"NonlinearMPC has no new plan at t = {t:g} s: {cause}. It {fallback}."
+            # A plain `warn` would show the same text only once, and so hide it in a second run.
+            warnings.warn_explicit(f"{message} failed_solves counts such samples.", ModelWarning, "NonlinearMPC", 0)

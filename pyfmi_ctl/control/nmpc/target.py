@@ -10,7 +10,7 @@ import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.control.gains import lqr_gain
-from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared
+from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared, require_finite
 from pyfmi_ctl.control.nmpc.ipopt import Iterate, Solver
 from pyfmi_ctl.control.nmpc.model import Linear, newton
 from pyfmi_ctl.control.nmpc.settings import Problem
@@ -21,11 +21,16 @@ _RELINEARISE = 1e-2  # how far a scaled target moves before its terminal cost is
 
 
 class Target(NamedTuple):
-    """Scaled. The terminal cost is ``e' weight e``, where e is the last states and inputs less these."""
+    """Scaled. The terminal cost is ``e' weight e + slope' e``, where e is the last states and inputs less these.
+
+    The slope is 0 unless a limit keeps the target from the set points. Without it, a plan would hurry to that target
+    even from states that are nearer to the set points.
+    """
 
     states: Array
     inputs: Array
     weight: Array
+    slope: Array
 
 
 class Targets:
@@ -41,7 +46,7 @@ class Targets:
         self._first_state = len(self._point) - len(model.start)
         self._iterate: Iterate | None = None
         self._weight, self._weighted_at = np.zeros((n + m, n + m)), np.full(len(self._point), np.inf)
-        self._target, self._aimed_at = Target(model.start[:n], self._home, self._weight), np.empty(0)
+        self._target, self._aimed_at = Target(model.start[:n], self._home, self._weight, np.zeros(n + m)), np.empty(0)
 
         t, others = ca.SX.sym("t"), ca.SX.sym("c", len(model.conditions) - m)
         setpoints, w = ca.SX.sym("r", len(settings.controlled)), ca.SX.sym("w", len(self._point))
@@ -51,7 +56,7 @@ class Targets:
         balances = model.equations(t, v, c) * np.r_[np.full(n, problem.dt), np.ones(v.numel() - n)]
         exact, given = ca.vertcat(balances, errors, excess), ca.vertcat(t, others, setpoints)
         self._is_timeless = not ca.depends_on(ca.vertcat(exact, margins), t)
-        self._exact = Prepared.of([w, given], [exact, ca.jacobian(exact, w), margins])
+        self._exact = Prepared.with_slopes([w, given], exact, w, margins)
         cost = ca.sumsqr(errors) + penalty + _TIE_BREAK * ca.sumsqr(u - self._home)
         self._nearest = {"x": w, "p": given, "f": cost, "g": ca.densify(ca.vertcat(balances, margins))}
         ceiling = np.r_[np.zeros(balances.numel()), np.full(margins.numel(), np.inf)]
@@ -65,33 +70,39 @@ class Targets:
         """`others` are the model's conditions after the manipulated inputs."""
         problem, m, first = self._problem, self._m, self._first_state
         given = np.concatenate([[0.0 if self._is_timeless else t], others, setpoints])
-        if np.array_equal(given, self._aimed_at) or not (problem.settings.terminal_cost or problem.settings.input_weight):
+        if np.array_equal(given, self._aimed_at) or not (
+            problem.settings.terminal_cost or problem.settings.input_weight
+        ):
             return self._target
-        self._point = point = self._steady_state(given)
+        point, prices = self._steady_state(given)
+        self._point, slope = point, np.r_[prices, np.zeros(m)] * problem.settings.terminal_cost
         if problem.settings.terminal_cost and np.abs(point - self._weighted_at).max() > _RELINEARISE:
             c = np.concatenate([point[:m] * problem.input_scales, others])
             self._weight = _terminal_weight(problem, problem.model.linearised(t, point[first:], c)[1])
             self._weighted_at = point
-        self._target, self._aimed_at = Target(point[first:][: self._n], point[:m], self._weight), given
+        self._target, self._aimed_at = Target(point[first:][: self._n], point[:m], self._weight, slope), given
         return self._target
 
-    def _steady_state(self, given: Array) -> Array:
+    def _steady_state(self, given: Array) -> tuple[Array, Array]:
+        """It, and the multipliers of the states' balances."""
         with suppress(NotSolved):
             point = newton(lambda w: self._correction(w, given), self._point, "")
             lower, upper, *_ = self._bounds
             inputs = slice(self._m)
             if np.r_[(point - lower)[inputs], (upper - point)[inputs], self._exact(point, given)[2]].min() >= 0:
-                return point
+                return point, np.zeros(self._n)
         try:
             self._iterate = self._solver.solve(given, self._iterate, self._point)
         except NotSolved as cause:
-            raise NotSolved(f"in the search for a steady state to aim for, {cause}") from None
-        return self._iterate.values
+            raise NotSolved(
+                f"in the search for a steady state, which terminal_cost and input_weight need, {cause}"
+            ) from None
+        return self._iterate.values, self._iterate.constraint_prices[: self._n]
 
     def _correction(self, w: Array, given: Array) -> Array:
         rows, slopes, _ = self._exact(w, given)
         if len(rows) == len(w):
-            return np.linalg.solve(slopes, rows)
+            return np.asarray(np.linalg.solve(slopes, rows))
         # Of the steps that solve the linearised equations, the one that ends with the inputs nearest to their start.
         pull = np.r_[np.ones(self._m), np.zeros(len(w) - self._m)]
         away = np.r_[w[: self._m] - self._home, np.zeros(len(w) - self._m)]
@@ -104,6 +115,7 @@ def _terminal_weight(problem: Problem, linear: Linear) -> Array:
     from scipy.linalg import expm, solve_discrete_lyapunov
 
     settings, n, m = problem.settings, len(linear.rates), len(problem.settings.manipulates)
+    require_finite(linear.rates[:, : n + m], linear.outputs[: len(settings.controlled), : n + m])
     columns = np.r_[np.ones(n), problem.input_scales]
     errors = linear.outputs[: len(settings.controlled), : n + m] * columns / problem.output_scales[:, None]
     with np.errstate(all="ignore"):
