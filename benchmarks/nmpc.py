@@ -27,9 +27,9 @@ TRANSFER = partial(Transfer, at=60, duration=600, smoothness=(4, 5))
 PLAN = {"product": TRANSFER(before=1100, after=290), "temperature": TRANSFER(before=467.8, after=337.1)}
 # An interior-point method stays about the root of its tolerance away from a limit that is only just active.
 AGREEMENT = 1e-4  # of an input's scale
-OUR_OPTIONS: dict[str, Any] = {"warm_start_init_point": "yes", "mu_init": 1e-8}
+OUR_OPTIONS: dict[str, Any] = {"warm_start_init_point": "yes", "mu_init": 1e-9}
 OUR_OPTIONS |= {"bound_relax_factor": 0, "mumps_permuting_scaling": 0}
-OUR_OPTIONS |= {f"warm_start_{name}_push": 1e-8 for name in ("bound", "slack_bound", "mult_bound")}
+OUR_OPTIONS |= {f"warm_start_{name}_push": 1e-11 for name in ("bound", "slack_bound", "mult_bound")}
 
 Step = Callable[[float, Sequence[float], Sequence[float]], Any]  # from the time, the measurements and the last inputs
 

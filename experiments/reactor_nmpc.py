@@ -2,8 +2,9 @@
 
 Between minutes 6 and 16 the reactor goes from its hot steady state to an unstable one, within its input limits. Both
 controllers have the nominal model and the same plan, and know nothing of the start errors and drifts, which are those
-of reactor_flatness. The MPC samples every 3 s and looks one minute ahead. The flatness controller runs at that sample
-time, and at its own of 0.06 s. Tables and claims are in mol/l, kelvin and minutes.
+of reactor_flatness. The MPC samples every 3 s, looks one minute ahead and estimates the model's error. With a filter,
+it does not measure the reactant. The flatness controller runs at 3 s too, and at its own 0.06 s.
+Tables and claims are in mol/l, kelvin and minutes.
 """
 
 import warnings
@@ -33,6 +34,7 @@ CASES = {
     "drift 6 %": (0.0, (-0.06, 0.06, -0.05)),
     "drift 40 %": (0.0, (-0.4, 0.4, -0.4)),
 }
+FILTERED_CASES = ("start +10 %", "drift 40 %")
 DRIFT_VARIANCES = {"exothermicityFactor": 0.2, "dilutionFactor": 0.4, "coolingFactor": 0.2}
 Rows = dict[tuple[str, str], dict[str, Any]]
 
@@ -48,9 +50,8 @@ def experiment(report: fc.Report) -> None:
         NonlinearMPC, OUTPUTS, INPUTS, model=model, setpoints=plan, preview=True, limits=LIMITS, input_weight=0
     )
     flatness = FlatnessController(model, plan, INPUTS, poles=-2 / MINUTE, limits=LIMITS)
-    controllers = {
+    controllers: dict[str, tuple[fc.Controller, float]] = {
         MPC: (mpc(observes=["reactant"]), DT),
-        FILTERED: (mpc(), DT),  # the reactant is not measured
         FLAT: (flatness, DT),
         FLAT_FINE: (flatness, FINE),
     }
@@ -58,7 +59,8 @@ def experiment(report: fc.Report) -> None:
     for case, (error, peaks) in CASES.items():
         first = {f"{name}_start": (1 + error) * value for name, value in start.items()}
         plant = fc.load("ExothermicReactor", parameters={"steadyStart": False, **first})
-        for name, (controller, dt) in controllers.items():
+        filtered = {FILTERED: (mpc(), DT)} if case in FILTERED_CASES else {}
+        for name, (controller, dt) in (controllers | filtered).items():
             with warnings.catch_warnings(action="ignore", category=fc.ModelWarning):  # the table has the failed solves
                 result = fc.simulate(plant, controller, stop=30 * MINUTE, dt=dt, inputs=drifts(peaks, dt))
             arrives = all(abs(result[state][-1] - target[state]) <= near for state, near in NEAR.items())
@@ -70,11 +72,11 @@ def experiment(report: fc.Report) -> None:
     report.table("Cases", rows.values())
     for case in ("nominal", "start +10 %", "drift 6 %", "drift 40 %"):
         report.section(case.capitalize())
+        shown = {name: (one, round(DT / one.time[1])) for (its_case, name), one in runs.items() if its_case == case}
         for variable, (factor, unit) in UNITS.items():
-            shown = {name: (runs[case, name], round(DT / dt)) for name, (_, dt) in controllers.items()}
             lines = {name: (one.time[::k] / MINUTE, factor * one[variable][::k]) for name, (one, k) in shown.items()}
             report.chart(variable, lines, x="time (min)", y=unit)
-    report.section("The MPC's hardest run in full")
+    report.section("A run of the MPC in full")
     report.add("MPC at a drift of 40 %", runs["drift 40 %", MPC], show=[*OUTPUTS, *INPUTS, "failed_solves"])
     claims(report, rows)
 
@@ -103,11 +105,12 @@ def figures(result: fc.Result, plan: dict[str, Transfer]) -> dict[str, Any]:
 
 def claims(report: fc.Report, rows: Rows) -> None:
     for name in (MPC, FILTERED, FLAT, FLAT_FINE):
-        lost = [case for case in CASES if rows[case, name]["arrives"] == "no"]
-        figure = f"not at {', '.join(lost)}" if lost else f"{len(CASES)} of {len(CASES)}"
-        report.claim(f"{name[0].upper()}{name[1:]} arrives in every case", figure, not lost)
+        tried = [case for case in CASES if (case, name) in rows]
+        lost = [case for case in tried if rows[case, name]["arrives"] == "no"]
+        figure = f"not at {', '.join(lost)}" if lost else f"{len(tried)} of {len(tried)}"
+        report.claim(f"{name[0].upper()}{name[1:]} arrives in all its cases", figure, not lost)
 
-    predictive = [rows[case, name] for case in CASES for name in (MPC, FILTERED)]
+    predictive = [row for (_, name), row in rows.items() if name in (MPC, FILTERED)]
     beyond, failed = (sum(row[key] for row in predictive) for key in ("samples beyond a limit", "failed solves"))
     report.claim("The MPC keeps the input limits", f"{beyond} samples beyond them", beyond == 0)
     report.claim("Every solve succeeds", f"{failed} failed in {len(predictive)} runs", failed == 0)

@@ -162,3 +162,14 @@ def test_steps_out_of_turn_are_named(decay):
 def test_bad_arguments_are_named(lag, options, message):
     with pytest.raises(fc.UsageError, match=message):
         fc.simulate(lag, ExtendedKalmanFilter(**{"measures": "y"} | options), stop=1, dt=1)
+
+
+def test_a_refused_row_leaves_the_filter_as_it_was(lag):
+    ekf = ExtendedKalmanFilter("y", inputs="u")
+    ekf.start(lag, 1)
+    ekf.step(1, [0, 1])
+    for t, u, message in (0, 1, "gone back"), (2, np.nan, "a measured input is NaN"):
+        with pytest.raises(fc.Error, match=message):
+            ekf.step(t, [0, u])
+    ekf.step(6, [np.nan, 1])
+    assert ekf.estimate["y"] == approx(2 * (1 - np.exp(-1)), rel=1e-5)

@@ -141,3 +141,13 @@ def test_ctrl_c_stops_a_run_in_silence(tanks, capfd, delay):
         signal.signal(signal.SIGVTALRM, before)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert capfd.readouterr() == ("", "")
+
+
+def test_the_filter_starts_anew_after_a_wild_measurement(tanks):
+    mpc = level_control(noise={"upper": 1e-3, "lower": 1e-3})
+    mpc.start(tanks, 1)
+    with warnings.catch_warnings(action="ignore", category=fc.ModelWarning):
+        applied = [mpc.step(t, [-50, -50] if t == 1 else [1, 1])[0] for t in range(12)]
+    assert 0 < mpc.record()[-2] < 4
+    assert mpc.estimate == approx({"upper": 1, "lower": 1}, abs=1e-3)
+    assert 0.9 < applied[-1] < 1.1

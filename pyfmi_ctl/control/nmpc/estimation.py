@@ -81,19 +81,26 @@ class Estimator(ABC):
 
     def update(self, t: float, y: Array, moves: Sequence[float], inputs: Sequence[float]) -> None:
         """The model's inputs are the `moves`, which were held up to t, and then the `inputs`, which hold from t on."""
-        last, self._time = self._time, t
+        last = self._time
         if last is not None and t < last:
             raise UsageError(f"The time has gone back from {last:g} s to {t:g} s. Call start for a new run.")
         if not np.isfinite([*moves, *inputs]).all():
             raise NotSolved("a measured input is NaN or infinite")
-        self.c[: len(moves)] = moves
+        self._time, self.c[: len(moves)] = t, moves
         prediction = None
         try:
             if self._integrator and last is not None and t > last:
                 prediction = self._integrator.advance(last, t - last, self.v, self.c)
-        finally:  # the measurements are the way back from a point that cannot be integrated from
+        except NotSolved:
+            self._restart()  # or one wild measurement could leave an estimate that never gets anywhere
+            raise
+        finally:
             self.c[len(moves) : self._known] = inputs
             self._correct(t, y, prediction)
+
+    def _restart(self) -> None:
+        self.v = self.model.start.copy()
+        self.c[self._known :] = self.model.conditions[self._known :]
 
     @abstractmethod
     def _correct(self, t: float, y: Array, prediction: tuple[Array, Array] | None) -> None:
@@ -148,9 +155,15 @@ class Filter(Estimator):
         self._set_mean(np.array([uncertainty.initial.get(name, start) for name, start in starts]) / self.scales)
         errors = [uncertainty.initial_errors.get(name, error) for name, error in zip(self.names, errors, strict=True)]
         self.covariance = np.diag((errors / self.scales) ** 2)
+        self._first = self.mean, self.covariance
         limits = [model.plant.variables[name].limits if name else (-np.inf, np.inf) for name in self.names]
         self._lower, self._upper = np.array(limits).T / self.scales
         self._columns = np.r_[:n, n + known : n + len(self.c)]
+
+    def _restart(self) -> None:
+        super()._restart()
+        mean, self.covariance = self._first
+        self._set_mean(mean)
 
     def _set_mean(self, mean: Array) -> None:
         self.v[: self._n], self.c[self._known :] = mean[: self._n], mean[self._n :]

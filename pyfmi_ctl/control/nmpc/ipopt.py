@@ -25,8 +25,8 @@ _IPOPT = {
 # Ipopt would otherwise push a good guess away from its bounds, and follow the whole central path back.
 _WARM = {
     "warm_start_init_point": "yes",
-    "mu_init": 1e-8,
-    **{f"warm_start_{name}_push": 1e-8 for name in ("bound", "slack_bound", "mult_bound")},
+    "mu_init": 1e-9,
+    **{f"warm_start_{name}_push": 1e-11 for name in ("bound", "slack_bound", "mult_bound")},
 }
 _CAUSES = {
     "Infeasible_Problem_Detected": "it is infeasible, as no inputs were found that keep the limits",

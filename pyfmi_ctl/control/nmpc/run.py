@@ -67,9 +67,8 @@ class Run:
         ahead = np.tile(np.array(self._setpoints, dtype=float), (horizon, 1))
         for k, signal in enumerate(self._wanted.signals):
             if self._preview and signal is not None:
-                ahead[:, k] = signal(t + dt * np.arange(1, horizon + 1)) * (
-                    self._first[k] if self._wanted.relative else 1
-                )
+                factor = self._first[k] if self._wanted.relative else 1.0
+                ahead[:, k] = factor * signal(t + dt * np.arange(1, horizon + 1))
         return ahead
 
     def _count_failure(self, t: float, cause: NotSolved) -> None:
