@@ -10,6 +10,9 @@ from hypothesis import HealthCheck, settings
 
 import pyfmi_ctl as fc
 
+# The tests run side by side already, and idle threads of the linear algebra would spin against each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )

@@ -168,9 +168,9 @@ def test_one_sweep_at_a_time(finished):
 
 
 def test_a_complete_sweep_leaves_nothing_in_the_cache(finished):
-    fc.sweep(**finished[0])
+    fc.sweep(**finished[0] | {"metrics": {"only here": lambda run: 1}})  # the cache also has other tests' sweeps
     studies = Path(os.environ["PYFMI_CTL_CACHE"], "sweeps").glob("*/study.json")
-    assert ["noted"] not in [json.loads(file.read_text())["metrics"] for file in studies]
+    assert ["only here"] not in [json.loads(file.read_text())["metrics"] for file in studies]
 
 
 CONTROLLER = """
