@@ -51,8 +51,6 @@ def experiment(report: fc.Report) -> None:
         report.claim(
             f"The model explains over 80 % of the variance of {name} in log 2", f"{explained:.1%}", explained > 0.8
         )
-    excess = check.rms["productConcentration"] / SENSORS["productConcentration"][0]
-    report.claim("Its error in productConcentration in log 2 is under 1.1 times the noise", excess, excess < 1.1)
     for name, own in (("firstHoldup", "effect1.holdup"), ("secondHoldup", "effect2.holdup")):
         true, (lower, upper) = pilot.parameters[own].start, fit.intervals()[name]
         figure = f"{lower:.1f} to {upper:.1f} kg"

@@ -24,7 +24,7 @@ def tanks(modelica):
 
 
 def level_control(**options):
-    return NonlinearMPC("lower", "inflow", **{"observes": ["upper"], "horizon": 6} | options)
+    return NonlinearMPC("lower", "inflow", **{"observes": ["upper"], "horizon_samples": 6} | options)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -33,7 +33,7 @@ def test_limits_are_never_crossed(tanks, seed):
     least, most, move, brim = random.uniform([0.4, 1.3, 0.1, 1.2], [0.9, 2.5, 0.6, 2.0])
     wanted = 1.8 + fc.Noise(std=1.5, hold=8, seed=seed)  # often out of reach, and even negative
     limits = {"inflow": (least, most), "upper": (None, brim)}
-    mpc = level_control(setpoints={"lower": wanted}, limits=limits, move_limits={"inflow": move}, preview=seed % 2)
+    mpc = level_control(setpoints={"lower": wanted}, limits=limits, rate_limits={"inflow": move}, preview=seed % 2)
     run = fc.simulate(tanks, mpc, stop=40, dt=1, tolerance=1e-10)
     assert least <= run["inflow"].min() <= run["inflow"].max() <= most
     assert np.abs(np.diff(run["inflow"], prepend=1)).max() <= move + 1e-15
@@ -43,7 +43,7 @@ def test_limits_are_never_crossed(tanks, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_input_limits_hold_through_disturbances_and_failed_solves(tanks, seed):
     limits = {"inflow": (0.8, 1.3), "upper": (0.9, 1.1)}
-    mpc = level_control(setpoints={"lower": 1.2}, limits=limits, move_limits={"inflow": 0.1}, horizon=3)
+    mpc = level_control(setpoints={"lower": 1.2}, limits=limits, rate_limits={"inflow": 0.1}, horizon_samples=3)
     with pytest.warns(fc.ModelWarning, match="infeasible"):
         run = fc.simulate(tanks, mpc, stop=20, dt=1, inputs={"leak": fc.Noise(std=0.2, hold=3, seed=seed)})
     assert 0.8 <= run["inflow"].min() <= run["inflow"].max() <= 1.3
@@ -56,12 +56,12 @@ def test_a_set_point_out_of_reach_ends_at_the_limit(tanks):
 
 
 def test_a_start_value_outside_the_limits_goes_to_the_nearest_and_stays(tanks):
-    mpc = level_control(limits={"inflow": (1.5, 2)}, move_limits={"inflow": 0.1})
+    mpc = level_control(limits={"inflow": (1.5, 2)}, rate_limits={"inflow": 0.1})
     assert fc.simulate(tanks, mpc, stop=3, dt=1)["inflow"] == approx(1.5)
 
 
 def test_a_soft_limit_holds_if_it_can_and_gives_way_if_it_must(tanks):
-    mpc = level_control(setpoints={"lower": 3}, soft_limits={"upper": (None, 2)})
+    mpc = level_control(setpoints={"lower": 3}, output_limits={"upper": (None, 2)})
     run = fc.simulate(tanks, mpc, stop=40, dt=1, inputs={"leak": fc.Pulse(at=20, duration=2, during=-4)})
     assert run["upper"][:21].max() == approx(2, abs=1e-4)
     assert run["upper"].max() > 3
@@ -72,7 +72,9 @@ def test_a_soft_limit_holds_if_it_can_and_gives_way_if_it_must(tanks):
 def test_a_failed_solve_applies_the_rest_of_the_plan_and_is_counted(lag):
     """y' = (2 u - y) / 5, so a plan is a linear least-squares problem. The input d makes the next ones infeasible."""
     options = {"scales": {"y": 1, "u": 1}, "input_weight": 0, "terminal_cost": False, "offset_free": False}
-    mpc = NonlinearMPC("y", "u", setpoints={"y": 1}, observes=["d"], limits={"y": (-9, 9)}, horizon=4, **options)
+    mpc = NonlinearMPC(
+        "y", "u", setpoints={"y": 1}, observes=["d"], limits={"y": (-9, 9)}, horizon_samples=4, **options
+    )
     a = np.exp(-0.2)
     responses = np.tril(2 * (1 - a) * a ** np.subtract.outer(range(4), range(4)))
     plan = np.linalg.lstsq(np.vstack([responses, np.eye(4) - np.eye(4, k=-1)]), [1] * 4 + [0] * 4)[0]
@@ -115,7 +117,7 @@ def test_a_model_without_a_steady_state_needs_no_target(modelica):
       input Real u(start=0, min=-5, max=5);
       output Real age(start=0, fixed=true), y(start=0, fixed=true);
     equation der(age) = 1; der(y) = u - y + 0.01*age; end Batch;""")
-    options = {"setpoints": {"y": 1}, "observes": ["age"], "horizon": 4}
+    options = {"setpoints": {"y": 1}, "observes": ["age"], "horizon_samples": 4}
     with pytest.warns(fc.ModelWarning, match="a steady state, which terminal_cost and input_weight need"):
         fc.simulate(plant, NonlinearMPC("y", "u", **options), stop=1, dt=1)
     run = fc.simulate(plant, NonlinearMPC("y", "u", terminal_cost=False, input_weight=0, **options), stop=20, dt=1)
@@ -131,7 +133,9 @@ def test_ctrl_c_stops_a_run_in_silence(tanks, capfd, delay):
                 signal.setitimer(signal.ITIMER_VIRTUAL, delay)
             return super().step(t, y)
 
-    mpc = Interrupting("lower", "inflow", setpoints={"lower": 2 + fc.Noise(std=0.3, hold=1, seed=1)}, horizon=200)
+    mpc = Interrupting(
+        "lower", "inflow", setpoints={"lower": 2 + fc.Noise(std=0.3, hold=1, seed=1)}, horizon_samples=200
+    )
     before = signal.signal(signal.SIGVTALRM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         with pytest.raises(fc.Interrupted):

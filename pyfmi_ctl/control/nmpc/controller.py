@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Literal
 
@@ -39,15 +40,15 @@ class NonlinearMPC(Controller):
         As for `LQG`.
     preview : bool
         Whether the plan knows the set points ahead. A function of time is then called ahead of its time.
-    horizon : int
+    horizon_samples : int
         In samples.
     limits : mapping, optional
         For an input its lower and upper limit, by default the plant's own. For any other variable of the model
         limits that a plan must keep at every sample. None lifts one.
-    soft_limits : mapping, optional
+    output_limits : mapping, optional
         For a variable other than an input limits that a plan crosses as little as it can, if it must.
-    move_limits : mapping, optional
-        For an input its largest change from one sample to the next.
+    rate_limits : mapping, optional
+        An input's fastest change per second.
     model : Plant, optional
         Whose equations to predict with. By default those of the plant of each run.
     scales : mapping, optional
@@ -85,10 +86,10 @@ class NonlinearMPC(Controller):
         setpoints: Mapping[str, SignalLike | Literal["remote"]] | None = None,
         relative: bool = False,
         preview: bool = False,
-        horizon: int = 20,
+        horizon_samples: int = 20,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-        soft_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-        move_limits: Mapping[str, float] | None = None,
+        output_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+        rate_limits: Mapping[str, float] | None = None,
         model: Plant | None = None,
         scales: Mapping[str, float] | None = None,
         input_weight: float = 0.1,
@@ -104,7 +105,11 @@ class NonlinearMPC(Controller):
     ) -> None:
         controlled, inputs = names_in(measures, "measures"), names_in(manipulates, "manipulates")
         observes, drifts = names_in(observes, "observes"), positive_numbers(drifts, "drifts")
-        measured, hard, soft = (*controlled, *observes), _ranges(limits, "limits"), _ranges(soft_limits, "soft_limits")
+        measured, hard, soft = (
+            (*controlled, *observes),
+            _ranges(limits, "limits"),
+            _ranges(output_limits, "output_limits"),
+        )
         require_distinct("NonlinearMPC", (*measured, *inputs, *drifts))
         if not 0 < len(controlled) <= len(inputs):
             raise UsageError(
@@ -117,12 +122,12 @@ class NonlinearMPC(Controller):
             controlled=controlled,
             observes=observes,
             manipulates=inputs,
-            horizon=_count("horizon", horizon),
+            horizon=_count("horizon_samples", horizon_samples),
             elements=_count("elements", elements),
             max_iterations=_count("max_iterations", max_iterations),
             limits=hard,
-            soft_limits=soft,
-            move_limits=positive_numbers(named(move_limits, "move_limits", inputs, "input"), "move_limits"),
+            output_limits=soft,
+            move_limits={},  # they depend on the sample time
             scales=positive_numbers(named(scales, "scales", (*measured, *inputs, *hard, *soft), "port"), "scales"),
             input_weight=not_negative("input_weight", input_weight),
             move_weight=not_negative("move_weight", move_weight),
@@ -134,6 +139,7 @@ class NonlinearMPC(Controller):
                 drifts,
             ),
         )
+        self._rate_limits = positive_numbers(named(rate_limits, "rate_limits", inputs, "input"), "rate_limits")
         if not (input_weight or move_weight):
             raise UsageError("NonlinearMPC: input_weight and move_weight cannot both be 0.")
         if model is not None:
@@ -159,6 +165,7 @@ class NonlinearMPC(Controller):
     def start(self, plant: Plant, dt: float) -> None:
         require_plant(plant)
         self._run, settings, dt = None, self._settings, finite_number("dt", dt, positive=True)
+        settings = replace(settings, move_limits={name: rate * dt for name, rate in self._rate_limits.items()})
         ports = *settings.controlled, *settings.observes, *settings.manipulates
         with interruptible():
             source = design_equations("NonlinearMPC", self._model, plant, ports)

@@ -45,7 +45,7 @@ class Planner:
         settings, u = self._problem.settings, held / self._input_scales
         aim = target.states, target.inputs, target.weight.ravel(), target.slope
         parameters = np.concatenate([[t], v[: len(target.states)], u, others, setpoints.ravel(), *aim])
-        at_rest = np.concatenate([u, np.zeros(len(settings.soft_limits)), *[v] * self._points])
+        at_rest = np.concatenate([u, np.zeros(len(settings.output_limits)), *[v] * self._points])
         self._plan = self.solver.solve(parameters, self._plan, np.tile(at_rest, settings.horizon))
 
 
@@ -99,7 +99,7 @@ def _stage(problem: Problem) -> tuple[Any, Array, Array]:
 
     settings, model = problem.settings, problem.model
     m, n, h = len(settings.manipulates), len(model.states), problem.dt / settings.elements
-    u, excess = ca.SX.sym("u", m), ca.SX.sym("excess", len(settings.soft_limits))
+    u, excess = ca.SX.sym("u", m), ca.SX.sym("excess", len(settings.output_limits))
     elements = [ca.SX.sym("v", len(model.start), POINTS) for _ in range(settings.elements)]
     t, before, others = ca.SX.sym("t"), ca.SX.sym("before", n + m), ca.SX.sym("c", len(model.conditions) - m)
     setpoints, steady_inputs = ca.SX.sym("r", len(settings.controlled)), ca.SX.sym("aim", m)

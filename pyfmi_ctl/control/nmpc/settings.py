@@ -27,7 +27,7 @@ class Settings:
     elements: int
     max_iterations: int
     limits: Mapping[str, Range]
-    soft_limits: Mapping[str, Range]
+    output_limits: Mapping[str, Range]
     move_limits: Mapping[str, float]
     scales: Mapping[str, float]
     input_weight: float
@@ -39,7 +39,7 @@ class Settings:
     @property
     def limited(self) -> tuple[str, ...]:
         """The variables with limits, other than the inputs."""
-        return tuple(name for name in {**self.limits, **self.soft_limits} if name not in self.manipulates)
+        return tuple(name for name in {**self.limits, **self.output_limits} if name not in self.manipulates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Problem:
 
     def bounds(self, free: int) -> tuple[Array, Array]:
         """Of u, of the excesses over the soft limits, and of so many further variables."""
-        soft, scales = len(self.settings.soft_limits), self.input_scales
+        soft, scales = len(self.settings.output_limits), self.input_scales
         lower = np.concatenate([self.lower / scales, np.zeros(soft), np.full(free, -np.inf)])
         return lower, np.concatenate([self.upper / scales, np.full(soft + free, np.inf)])
 
@@ -74,7 +74,7 @@ class Problem:
         settings, outputs = self.settings, self.model.outputs(t, v, c)
         errors = (outputs[: len(settings.controlled)] - setpoints) / self.output_scales
         ranges = [(name, limits, 0) for name, limits in settings.limits.items() if name not in settings.manipulates]
-        ranges += [(name, limits, excess[k]) for k, (name, limits) in enumerate(settings.soft_limits.items())]
+        ranges += [(name, limits, excess[k]) for k, (name, limits) in enumerate(settings.output_limits.items())]
         margins = [
             sign * (outputs[self.model.output_names.index(name)] - limit) / self.scales[name] + allowed
             for name, limits, allowed in ranges

@@ -42,7 +42,7 @@ class Targets:
         self._problem, settings, model = problem, problem.settings, problem.model
         self._m, self._n = m, n = len(settings.manipulates), len(model.states)
         self._home = model.conditions[:m] / problem.input_scales
-        self._point = np.concatenate([self._home, np.zeros(len(settings.soft_limits)), model.start])
+        self._point = np.concatenate([self._home, np.zeros(len(settings.output_limits)), model.start])
         self._first_state = len(self._point) - len(model.start)
         self._iterate: Iterate | None = None
         self._weight, self._weighted_at = np.zeros((n + m, n + m)), np.full(len(self._point), np.inf)
