@@ -30,15 +30,21 @@ def lqr_gain(system: LTI, state_weight: ArrayLike, input_weight: ArrayLike = 1.0
     state_weight, input_weight : matrix or float
         Q and R. A number stands for that multiple of the identity.
     """
+    return lqr_solution(system, state_weight, input_weight)[0]
+
+
+def lqr_solution(system: LTI, state_weight: ArrayLike, input_weight: ArrayLike) -> tuple[Array, Array]:
+    """F as from `lqr_gain`, and P of the least cost ``x' P x``."""
     (a, b, _, _), dt = matrices_of(system)
     q, r = _weight("state_weight", state_weight, len(a)), _weight("input_weight", input_weight, b.shape[1], True)
-    gain = _stabilising_gain(a, b, q, r, dt)
-    if gain is None:
+    solution = _stabilising_solution(a, b, q, r, dt)
+    if solution is None:
         raise AnalysisError(
             "No optimal state feedback is stable: the inputs miss a mode that does not decay, "
             "or the weights miss one that neither grows nor decays."
         )
-    return gain @ a if dt else gain
+    gain, cost = solution
+    return gain @ a if dt else gain, cost
 
 
 def kalman_gain(
@@ -59,13 +65,13 @@ def kalman_gain(
     """
     (a, b, c, _), dt = matrices_of(system)
     q = _weight("process_noise", process_noise, len(a)) + not_negative("recovery", recovery) ** 2 * b @ b.T
-    gain = _stabilising_gain(a.T, c.T, q, _weight("sensor_noise", sensor_noise, len(c), True), dt)
-    if gain is None:
+    solution = _stabilising_solution(a.T, c.T, q, _weight("sensor_noise", sensor_noise, len(c), True), dt)
+    if solution is None:
         raise AnalysisError(
             "No Kalman filter is stable: the measurements miss a mode that does not decay, "
             "or the noise misses one that neither grows nor decays."
         )
-    return gain.T
+    return solution[0].T
 
 
 def not_negative(name: str, value: float) -> float:
@@ -84,8 +90,8 @@ def _weight(name: str, value: Any, size: int, definite: bool = False) -> Array:
     return (weight + weight.T) / 2
 
 
-def _stabilising_gain(a: Array, b: Array, q: Array, r: Array, dt: float) -> Array | None:
-    """R^-1 B' P, or (R + B' P B)^-1 B' P if it is sampled, from the Riccati equation's stabilising solution P."""
+def _stabilising_solution(a: Array, b: Array, q: Array, r: Array, dt: float) -> tuple[Array, Array] | None:
+    """R^-1 B' P, or (R + B' P B)^-1 B' P if it is sampled, and the Riccati equation's stabilising solution P."""
     from scipy import linalg
 
     solve = linalg.solve_discrete_are if dt else linalg.solve_continuous_are
@@ -95,5 +101,5 @@ def _stabilising_gain(a: Array, b: Array, q: Array, r: Array, dt: float) -> Arra
             gain = np.linalg.solve(r + b.T @ p @ b if dt else r, b.T @ p)
             poles = np.linalg.eigvals(a - b @ (gain @ a if dt else gain))
             if instability(poles, dt).max() < -_ROUNDING * np.abs(poles).max():
-                return np.asarray(gain, dtype=float)
+                return np.asarray(gain, dtype=float), p
     return None

@@ -29,6 +29,7 @@ class ScaledModel:
 
     The states are not the plant's: to get at one of those, make it an output.
     `rise_times` says when each output's step response passes 63 % of its peak.
+    `d` adds to y at once what the `undelayed` inputs do to it, and is 0 for the others.
     """
 
     a: Array
@@ -38,6 +39,7 @@ class ScaledModel:
     input_scales: Array
     output_scales: Array
     rise_times: Array
+    d: Array
 
 
 def scaled_model(
@@ -47,22 +49,27 @@ def scaled_model(
     dt: float,
     scales: Mapping[str, float],
     disturbances: Sequence[str] = (),
+    undelayed: Sequence[str] = (),
 ) -> ScaledModel:
     """At the steady state of the start inputs, or else at the initial state. The disturbances follow the inputs in b.
 
     An input that `scales` lacks gets `typical_change`, and an output gets the peak of its response to such inputs.
+    `undelayed` names disturbances whose direct effect shows in the same sample, since they are set before it is taken.
     """
     try:
         point = steady_state(plant)
     except AnalysisError:  # as with a drifting state, which does not stand in the way of a design
         point = None
     names = [*inputs, *disturbances]
-    a, b, c = truncated(*_sampled(_relevant(linear_matrices(plant, point or "start", names, outputs)), dt))
+    system = _relevant(linear_matrices(plant, point or "start", names, outputs))
+    d = system.d * [name in undelayed for name in names]
+    a, b, c = truncated(*_sampled(system._replace(d=system.d - d), dt))
     if not len(a):
         raise AnalysisError("The inputs have no effect on the measurements.")
     input_scales = np.array([scales.get(name) or typical_change(plant.inputs[name]) for name in names])
-    b = b * input_scales
+    b, d = b * input_scales, d * input_scales
     samples, steps = map(np.array, zip(*_step_responses(a, b, c), strict=True))
+    steps = steps + d
     sizes, disturbed = np.linalg.norm(steps[..., : len(inputs)], axis=2), np.linalg.norm(steps, axis=2).max(axis=0)
     peaks = sizes.max(axis=0)
     reaches = np.where(peaks > _NO_EFFECT * disturbed, peaks, disturbed)  # a disturbance may be measured too
@@ -73,7 +80,8 @@ def scaled_model(
         ]
     )
     rise_times = dt * samples[np.argmax(sizes >= (1 - 1 / math.e) * peaks, axis=0)]
-    return ScaledModel(a, b, c / output_scales[:, None], dt, input_scales, output_scales, rise_times)
+    c, d = c / output_scales[:, None], d / output_scales[:, None]
+    return ScaledModel(a, b, c, dt, input_scales, output_scales, rise_times, d)
 
 
 def typical_change(variable: Variable) -> float:

@@ -1,0 +1,61 @@
+"""The design model in increments, its disturbance observer, and the loop that they make while no limit binds."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyfmi_ctl.analysis.equations import Array
+from pyfmi_ctl.analysis.matrices import response
+from pyfmi_ctl.control.gains import kalman_gain
+from pyfmi_ctl.control.lqg_design import Robustness
+from pyfmi_ctl.control.scaling import ScaledModel
+
+_FREQUENCIES = 300
+
+
+class Increments(NamedTuple):
+    """z+ = a z + b (u - the last u) and y = c z, where z is the drift and then y.
+
+    The drift is the change that the plant's state would make in a sample with the inputs left as they are. Constant
+    disturbances, wherever they enter, are part of z. So z holds all of them that the measurements can tell apart.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+
+
+def in_increments(model: ScaledModel) -> Increments:
+    n, p = len(model.a), len(model.c)
+    a = np.block([[model.a, np.zeros((n, p))], [model.c, np.eye(p)]])
+    return Increments(a, a[:, :n] @ model.b, np.eye(n + p)[n:])
+
+
+def observer_gain(system: Increments, input_steps: Array, output_steps: Array, noise: Array) -> Array:
+    """Of the Kalman filter for a random walk on each input and each output. The arguments are standard deviations."""
+    shaken = np.hstack([system.b * input_steps, system.c.T * output_steps])
+    return kalman_gain((*system, 0, 1), shaken @ shaken.T, np.diag(noise**2))
+
+
+def loop_robustness(system: Increments, observer: Array, gain: Array, plant: ScaledModel, held: int) -> Robustness:
+    """Of the moves ``-gain z`` on a plant, whose first `held` outputs have set points."""
+    (m, size), n = gain.shape, len(plant.a)
+    # The loop's state is the plant's, the predicted z and the last inputs. Its input is added to the plant's.
+    estimate = np.hstack([observer @ plant.c, np.eye(size) - observer @ system.c, np.zeros((size, m))])
+    moves = -gain @ estimate
+    inputs = moves + np.eye(n + size + m)[-m:]
+    entry = np.pad(plant.b[:, :m], ((0, size + m), (0, 0)))
+    rows = np.pad(plant.a, ((0, 0), (0, size + m))), system.a @ estimate + system.b[:, :m] @ moves, inputs
+    loop = np.vstack(rows) + entry @ inputs
+    poles = np.linalg.eigvals(loop)
+    poles = poles[np.argsort(np.abs(poles - 1))[m - held :]]  # each spare input keeps its share: a pole at 1
+    radius = float(np.abs(poles).max())
+    if radius >= 1:
+        return Robustness(radius, math.inf)
+    lowest = 0.1 * (1 - radius)
+    angles = np.union1d(np.geomspace(lowest, np.pi, _FREQUENCIES), np.abs(np.angle(poles)).clip(lowest))
+    sensitivity = np.eye(m) + response(loop, entry, inputs, np.exp(1j * angles))
+    return Robustness(radius, float(np.linalg.norm(sensitivity, 2, axis=(1, 2)).max()))
