@@ -26,7 +26,7 @@ SAMPLE_TIME, STOP = 10.0, 15000.0
 def controllers(model: fc.Plant, first_product: float) -> dict[str, MPC | LQG]:
     product = {PRODUCT: fc.Step(at=CHANGE_AT, before=first_product, after=NEW_PRODUCT)}
     shared: dict[str, Any] = {"manipulates": [STEAM, FEED], "limits": LIMITS, "model": model}
-    limited = shared | {"rate_limits": RATES, "output_limits": {T1: (None, HOTTEST - BACK_OFF)}}
+    limited: dict[str, Any] = shared | {"rate_limits": RATES, "output_limits": {T1: (None, HOTTEST - BACK_OFF)}}
     return {
         "MPC": MPC([PRODUCT], setpoints=product, **limited),
         "LQG": LQG([PRODUCT], setpoints=product, observes=[T1], **shared),
@@ -81,9 +81,9 @@ def experiment(report: fc.Report) -> None:
         return max(abs(rows[name, sign][figure]) for sign in (1, -1))
 
     for name in compared:
-        peak, minutes = worst(name, "peak T1 (degC)"), worst(name, "over the limit (min)")
-        verb, holds = ("crosses", minutes > 0) if name == "LQG" else ("stays under", minutes == 0)
-        report.claim(f"{name}: T1 {verb} 92 degC", f"peak {peak:.2f} degC, {minutes:.1f} min over", holds)
+        peak, over = worst(name, "peak T1 (degC)"), worst(name, "over the limit (min)")
+        verb, holds = ("crosses", over > 0) if name == "LQG" else ("stays under", over == 0)
+        report.claim(f"{name}: T1 {verb} 92 degC", f"peak {peak:.2f} degC, {over:.1f} min over", holds)
     error, rate = worst("MPC", "final error (Brix)"), worst("MPC", "top rate / rate limit")
     report.claim("The MPC is within 0.01 Brix 80 minutes after the last step", f"{error:.3f} Brix", error < 0.01)
     report.claim("The MPC keeps its rate limits", f"at most {rate:.3f} of them", rate <= 1 + 1e-9)

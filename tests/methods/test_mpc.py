@@ -18,7 +18,7 @@ from pyfmi_ctl.control.mpc.prediction import block_lengths
 
 KINDS = """model Kinds
   parameter Real k = 1 "The size of the input's unit";
-  input Real u(start=0, nominal=1/k), v(start=0), d(start=0);
+  input Real u(start=0, nominal=1), v(start=0), d(start=0);
   output Real tank(start=0, fixed=true), runaway(start=0, fixed=true), late(start=0, fixed=true);
   output Real soon(unit="m", start=0, fixed=true), spring(start=0, fixed=true), side(start=0, fixed=true);
   output Real wrongWay = 2*late - soon, atOnce = 2*(u + d), both = late + side, fading = u - soon;
@@ -90,7 +90,7 @@ def test_the_plan_within_limits_is_that_of_another_solver(plant):
         errors = response(slow, u) - 1.5
         end = np.array([errors[-1], u[-1] - 1.5])
         moves = np.diff(u, prepend=0)
-        return errors[:-1] @ errors[:-1] + 0.5 * moves @ moves + end @ terminal @ end + 0.2 * sum(excess + excess**2)
+        return errors[:-1] @ errors[:-1] + 0.5 * moves @ moves + end @ terminal @ end + 0.2 * excess @ (1.5 + excess)
 
     def room(x):
         return np.append(0.5 - np.diff(x[:12], prepend=0), 1.2 + x[12:] - response(fast, x[:12]))
@@ -142,7 +142,7 @@ def test_an_output_limit_comes_before_the_set_point_and_gives_way_to_the_inputs(
 
 
 def test_a_spare_input_takes_over(plant):
-    mpc = MPC("both", ["u", "v"], setpoints={"both": 3}, limits={"u": (None, 0.1)})
+    mpc = MPC("both", ["u", "v"], setpoints={"both": 3}, limits={"u": (None, 0.1)}, scales={"u": 1, "v": 1})
     run = fc.simulate(plant, mpc, stop=300, dt=1)
     assert (run["u"].max(), run["both"][-1]) == approx((0.1, 3), abs=1e-6)
     assert run.limits["u"] == (-math.inf, 0.1)
@@ -184,9 +184,9 @@ def test_the_robustness_is_that_of_the_running_loop(kinds, plant):
     mpc, other = MPC("late", "u").tuned(plant, 1), kinds(k=1.5)
 
     def gain(w):
-        run = fc.simulate(other, mpc, stop=200, dt=1, inputs={"d": lambda t: math.sin(w * t)}, record=["push"])
+        run = fc.simulate(other, mpc, stop=200, dt=1, inputs={"d": lambda t: math.sin(w * t)})
         waves = np.column_stack([np.sin(w * run.time), np.cos(w * run.time)])
-        return np.linalg.norm(np.linalg.lstsq(waves[100:], run["push"][100:])[0])
+        return np.linalg.norm(np.linalg.lstsq(waves[100:], (1.5 * run["u"] + run["d"])[100:])[0])
 
     assert max(map(gain, np.geomspace(0.3, 1.5, 15))) == approx(mpc.robustness(other).peak_sensitivity, rel=0.01)
     assert mpc.robustness(plant).peak_sensitivity <= 1.7
@@ -235,7 +235,8 @@ def test_a_solver_that_runs_out_of_iterations_is_counted_and_shown(plant, capfd,
 @pytest.mark.parametrize("k", [1e-7, 1e7])
 def test_units_do_not_matter(kinds, k):
     def inputs(k):
-        mpc = MPC("wrongWay", "u", setpoints={"wrongWay": 1}, rate_limits={"u": 0.02 / k}, limits={"u": (0, 1.1 / k)})
+        sizes = {"scales": {"u": 0.05 / k}, "rate_limits": {"u": 0.02 / k}, "limits": {"u": (0, 1.1 / k)}}
+        mpc = MPC("wrongWay", "u", setpoints={"wrongWay": 1}, **sizes)
         return k * fc.simulate(kinds(k=k), mpc, stop=80, dt=1)["u"]
 
     assert inputs(k) == approx(inputs(1), abs=1e-6)
@@ -315,7 +316,7 @@ def test_wrong_use(plant, modelica):
     with pytest.raises(fc.UsageError, match="needs a call of start"):
         mpc.step(0, [0])
     mpc.start(plant, 1)
-    with pytest.raises(fc.UsageError, match="cannot start, since there is no finite value of soon$"):
+    with pytest.raises(fc.UsageError, match=r"cannot start, since there is no finite value of soon$"):
         mpc.step(0, [math.nan])
     other = modelica('model Other input Real u; output Real soon(unit="mm") = u; end Other;')
     with pytest.raises(fc.UsageError, match="designed for soon in m, but Other has it in mm"):

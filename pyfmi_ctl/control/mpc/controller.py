@@ -30,7 +30,7 @@ class MPC(Controller):
     """A linear model predictive controller with a disturbance observer, which designs itself.
 
     Every run starts with a design on the linearisation, sampled at the run's step. At each sample it plans the inputs
-    that minimise, in scaled units, the sum of ``e'e + input_weight v'v``, where e is the errors and v the inputs' moves.
+    that minimise, in scaled units, the sum of ``e'e + input_weight v'v``, for the errors e and the inputs' moves v.
     The Riccati cost stands for the time after the horizon, so that it is the LQR while no limit binds.
 
     Where a solve fails, it applies the rest of its last plan, and then holds the inputs. The record ``failed_solves``
@@ -60,7 +60,8 @@ class MPC(Controller):
         On the moves. By default the square of a tenth of the rise time in samples, and up to 1000 times that to keep
         the peak sensitivity within 1.7.
     limit_weight : float
-        A scaled excess s over an output limit costs ``limit_weight (s + s^2)`` at each sample.
+        A scaled excess s over an output limit costs ``limit_weight (E s + s^2)`` at each sample, where E is the
+        largest scaled error at present, and at least 1.
     horizon : float, optional
         In seconds. By default four rise times, and longer if the weight or the rate limits make the inputs slow.
     moves : int

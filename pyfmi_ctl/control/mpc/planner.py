@@ -13,7 +13,8 @@ class Planner:
     """In scaled units. Each table of limits has a row of lower and a row of upper ones.
 
     The inputs are straight lines within a block, so their limits hold at every sample. Those of the outputs are
-    checked at the blocks' ends, where an excess s costs ``limit_weight (s + s^2)`` for each sample of the block.
+    checked at the blocks' ends, where an excess s costs ``limit_weight (E s + s^2)`` for each sample of the block.
+    E is the largest error, or 1 if that is more, so that a far set point does not outbid a limit.
     """
 
     def __init__(
@@ -21,7 +22,7 @@ class Planner:
     ) -> None:
         count, m, _ = prediction.moves.shape
         n, limited = prediction.ends.shape[1], np.isfinite(outputs).any(axis=0)
-        reached = prediction.ends[:, -m - len(limited) : -m][:, limited]
+        reached = prediction.ends[:, -m - outputs.shape[1] : -m][:, limited]
         lower, upper = outputs[:, limited]
         unbounded = np.full(len(lower), np.inf)
         # Each excess is scaled so that its square has a weight of 1, as the choices have.
@@ -39,16 +40,17 @@ class Planner:
         self._unaided, self._bounds = rows[binding, :n], bounds[:, binding]
         self._free_moves, self._chosen_moves = prediction.moves[..., :n].copy(), prediction.moves[..., n:].copy()
         if binding.any():
-            slope = np.append(np.zeros(count * m), roots / 2)
+            self._slope = np.append(np.zeros(count * m), roots / 2)
             least = np.append(np.full(count * m, -np.inf), np.zeros(len(roots)))
-            self._solver = Solver(slope, least, rows[binding, n:], iterations)
+            self._solver = Solver(least, rows[binding, n:], iterations)
 
-    def moves(self, state: Array) -> Array:
+    def moves(self, state: Array, errors: Array) -> Array:
         """By block and input. Raises `SolveFailure`."""
         if not np.isfinite(state).all():
             raise SolveFailure("the estimate of the state has overflowed")
         moves: Array = self._free_moves @ state
         lower, upper = self._bounds - self._unaided @ state
         if (lower > 0).any() or (upper < 0).any():  # else choosing nothing is best
-            moves += self._chosen_moves @ self._solver.solve(lower, upper)[: moves.size]
+            slope = self._slope * np.abs(errors).max(initial=1.0)
+            moves += self._chosen_moves @ self._solver.solve(slope, lower, upper)[: moves.size]
         return moves

@@ -78,7 +78,7 @@ class Run:
         estimate += self._observer @ (outputs - estimate[n:])
         self._loads = loads
         errors, inputs = estimate[n : n + len(setpoints)] - setpoints, (self._applied - self._bias) / self._input_scales
-        moves = self._planner.moves(np.concatenate([estimate[:n], errors, estimate[n:], inputs]))
+        moves = self._planner.moves(np.concatenate([estimate[:n], errors, estimate[n:], inputs]), errors)
         self._planned_from, self._planned_moves, self._plan_age = self._applied, moves * self._input_scales, 0
 
     def _lacking(self, values: Array) -> str:

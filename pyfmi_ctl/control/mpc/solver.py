@@ -1,4 +1,4 @@
-"""A dense quadratic program whose bounds alone change, solved by CasADi's DAQP, a dual active-set method."""
+"""A dense quadratic program whose matrices stay as they are, solved by CasADi's DAQP, a dual active-set method."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ class SolveFailure(Exception):
 
 
 class Solver:
-    """Minimises ``x'x / 2 + slope'x``, with x above `least` and ``rows x`` between the bounds of each call."""
+    """Minimises ``x'x / 2 + slope'x``, with x above `least` and ``rows x`` between a lower and an upper bound."""
 
-    def __init__(self, slope: Array, least: Array, rows: Array, max_iterations: int) -> None:
+    def __init__(self, least: Array, rows: Array, max_iterations: int) -> None:
         import casadi as ca
 
         count, size = rows.shape
@@ -30,15 +30,15 @@ class Solver:
         function = ca.conic("plan", "daqp", shapes, options)
         # The buffer has only pointers to these arrays, and `_evaluate` only a pointer to the buffer.
         self._buffer, self._evaluate = function.buffer()
-        self._given = {"h": np.ones(size), "g": slope, "a": rows.ravel("F"), "lba": np.zeros(count)}
+        self._given = {"h": np.ones(size), "g": np.zeros(size), "a": rows.ravel("F"), "lba": np.zeros(count)}
         self._given |= {"uba": np.zeros(count), "lbx": least, "ubx": np.full(size, np.inf)}
         self._solution = np.zeros(size)
         for name, array in self._given.items():
             self._buffer.set_arg(function.index_in(name), array.data)
         self._buffer.set_res(function.index_out("x"), self._solution.data)
 
-    def solve(self, lower: Array, upper: Array) -> Array:
-        self._given["lba"][:], self._given["uba"][:] = lower, upper
+    def solve(self, slope: Array, lower: Array, upper: Array) -> Array:
+        self._given["g"][:], self._given["lba"][:], self._given["uba"][:] = slope, lower, upper
         self._evaluate()
         stats = self._buffer.stats()
         if self._buffer.ret() or not stats["success"] or not np.isfinite(self._solution).all():
