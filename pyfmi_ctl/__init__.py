@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pyfmi_ctl.control.controller import Controller
     from pyfmi_ctl.control.linear import LinearController
     from pyfmi_ctl.control.lqg import LQG
+    from pyfmi_ctl.control.mpc import MPC
     from pyfmi_ctl.control.pid import PID
     from pyfmi_ctl.controller_export import build_controller
     from pyfmi_ctl.fmu.plant import Plant
@@ -38,6 +39,7 @@ else:
         "control.controller": ("Controller",),
         "control.linear": ("LinearController",),
         "control.lqg": ("LQG",),
+        "control.mpc": ("MPC",),
         "control.pid": ("PID",),
         "controller_export": ("build_controller",),
         "fmu.plant": ("Plant",),
@@ -70,6 +72,7 @@ else:
 
 __all__ = [
     "LQG",
+    "MPC",
     "PID",
     "Adaptive",
     "AnalysisError",

@@ -110,11 +110,11 @@ class LQG(Controller):
             observes=observes,
             feeds_back=feeds_back,
             manipulates=inputs,
-            scales=_sizes(named(scales, "scales", (*filtered, *feeds_back, *inputs), "port"), "scale"),
+            scales=positive_sizes(named(scales, "scales", (*filtered, *feeds_back, *inputs), "port"), "scale"),
             input_weight=None if input_weight is None else finite_number("input_weight", input_weight, True),
             integral_time=None if integral_time is None else finite_number("integral_time", integral_time, True),
-            disturbances=_sizes(disturbances, "standard deviation"),
-            noise=_sizes(named(noise, "noise", filtered, "filtered measurement"), "noise"),
+            disturbances=positive_sizes(disturbances, "standard deviation"),
+            noise=positive_sizes(named(noise, "noise", filtered, "filtered measurement"), "noise"),
             recovery=not_negative("recovery", recovery),
             feedback_gains=checked_rule("feedback_gains", feedback_gains),
         )
@@ -211,7 +211,7 @@ class LQG(Controller):
 
     def _last_design(self) -> Design:
         if self._design is None:
-            raise _NoDesign("The LQG has no design yet. Run it, or call tuned(plant, dt).")
+            raise NoDesign("The LQG has no design yet. Run it, or call tuned(plant, dt).")
         return self._design
 
     def _designed(self, plant: Plant, dt: float) -> Design:
@@ -247,9 +247,9 @@ class LQG(Controller):
         return LqgLaw(a, b, by_input[:, None] * c, d, e, w / by_input, bias, lower, upper, *setpoints)
 
 
-class _NoDesign(UsageError, AttributeError):
+class NoDesign(UsageError, AttributeError):
     """An AttributeError too, so that `hasattr` and debuggers can look at a new controller."""
 
 
-def _sizes(values: Mapping[str, Any], what: str) -> dict[str, float]:
+def positive_sizes(values: Mapping[str, Any], what: str) -> dict[str, float]:
     return {name: finite_number(f"The {what} of {name}", value, positive=True) for name, value in values.items()}

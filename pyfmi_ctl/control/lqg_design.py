@@ -16,9 +16,9 @@ from pyfmi_ctl.control.scaling import ScaledModel, scaled_model
 from pyfmi_ctl.errors import AnalysisError
 from pyfmi_ctl.fmu.plant import Plant
 
-_NOISE = 0.05  # of a measurement's scale
+USUAL_NOISE = 0.05  # of a measurement's scale
 _INPUT_WEIGHTS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-_PEAK_SENSITIVITY = 1.7
+PEAK_SENSITIVITY = 1.7
 _LEAST_INTEGRAL_SAMPLES = 5
 _FREQUENCIES = 300
 
@@ -77,11 +77,11 @@ def designed(settings: Settings, plant: Plant, dt: float) -> Design:
     m, held, filtered = len(inputs), len(settings.controlled), len(outputs) - len(settings.feeds_back)
     a, b, c = model.a, model.b[:, :m], model.c[:filtered]
     system = a, b, c, 0, dt
-    _require_lasting_effect(a, b, c[:held])
+    require_lasting_effect(a, b, c[:held])
 
     shaken = model.b[:, m:] / model.input_scales[m:] * [settings.disturbances[name] for name in disturbances]
     scales = zip(outputs[:filtered], model.output_scales, strict=False)
-    noise = np.array([settings.noise.get(name, _NOISE * scale) / scale for name, scale in scales])
+    noise = np.array([settings.noise.get(name, USUAL_NOISE * scale) / scale for name, scale in scales])
     observer_gain = kalman_gain(system, shaken @ shaken.T, np.diag(noise**2), recovery=settings.recovery)
 
     rise_time = float(model.rise_times[:held].max())
@@ -95,7 +95,7 @@ def designed(settings: Settings, plant: Plant, dt: float) -> Design:
         compensator = Compensator(system, gain[:, : len(a)], observer_gain, gain[:, len(a) :] / integral_time)
         compensator = compensator._with_sensors(model.c[filtered:], settings.feedback_gains)
         design = Design(model, compensator, weight, integral_time, units)
-        if settings.input_weight or (peak := _robustness(compensator, model).peak_sensitivity) <= _PEAK_SENSITIVITY:
+        if settings.input_weight or (peak := _robustness(compensator, model).peak_sensitivity) <= PEAK_SENSITIVITY:
             return design
         tried.append((peak, design))
     # An unstable plant may allow no such margin, and then caution only slows the loop.
@@ -125,7 +125,7 @@ def _robustness(compensator: Compensator, model: ScaledModel) -> Robustness:
     return Robustness(radius, float(sizes.max()))
 
 
-def _require_lasting_effect(a: Array, b: Array, c: Array) -> None:
+def require_lasting_effect(a: Array, b: Array, c: Array) -> None:
     pencil = np.block([[a - np.eye(len(a)), b], [c, np.zeros((len(c), b.shape[1]))]])
     for axis in (1, 0):
         lengths = np.linalg.norm(pencil, axis=axis, keepdims=True)

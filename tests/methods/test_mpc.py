@@ -58,7 +58,7 @@ def test_without_limits_it_is_the_lqr(plant, plan):
     """python-control's LQR on the plant's states and the last inputs, around the steady state of the set points."""
     scales = {"u": 2, "v": 0.5, "runaway": 3, "both": 0.7}
     setpoints = {"runaway": 1, "both": -2}
-    mpc = MPC([*setpoints], ["u", "v"], setpoints=setpoints, scales=scales, input_weight=5, **plan)
+    mpc = MPC([*setpoints], ["u", "v"], setpoints=setpoints, scales=scales, move_weight=5, **plan)
     run = fc.simulate(plant, mpc, stop=40, dt=1, tolerance=1e-11)
 
     c = np.array([[1, 0, 0], [0, 1, 1]])
@@ -75,7 +75,7 @@ def test_without_limits_it_is_the_lqr(plant, plan):
 def test_the_plan_within_limits_is_that_of_another_solver(plant):
     """SLSQP on the problem as the manual states it, with one input a sample."""
     limits = {"limits": {"u": (-1, 1.6)}, "rate_limits": {"u": 0.5}, "output_limits": {"soon": (None, 1.2)}}
-    tuning = {"scales": {"u": 1, "late": 1, "soon": 1}, "input_weight": 0.5, "limit_weight": 0.2, "horizon": 12}
+    tuning = {"scales": {"u": 1, "late": 1, "soon": 1}, "move_weight": 0.5, "limit_weight": 0.2, "horizon": 12}
     mpc = MPC("late", "u", setpoints={"late": 1.5}, **limits, **tuning)
     mpc.start(plant, 1)
     mpc.step(0, [0, 0])
@@ -160,7 +160,7 @@ def test_the_time_at_a_limit_leaves_no_trace(plant):
 
 def test_a_measured_disturbance_is_met_before_it_shows(plant):
     def run(**more):
-        mpc = MPC("late", "u", input_weight=1e-6, **more)
+        mpc = MPC("late", "u", move_weight=1e-6, **more)
         return fc.simulate(plant, mpc, stop=20, dt=1, inputs={"d": fc.Step(at=5)}, tolerance=1e-10)
 
     ahead = run(measured_disturbances=["d"])
@@ -172,7 +172,7 @@ def test_a_measured_disturbance_is_met_before_it_shows(plant):
 
 def test_the_observer_follows_its_settings(plant):
     def peak(**more):
-        mpc = MPC("late", "u", input_weight=1, **more)
+        mpc = MPC("late", "u", move_weight=1, **more)
         return fc.simulate(plant, mpc, stop=30, dt=1, inputs={"d": fc.Step(at=1)})["late"].max()
 
     assert max(peak(recovery=2), peak(disturbances={"d": 2}), peak(observes=["soon"])) < peak()

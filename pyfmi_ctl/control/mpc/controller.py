@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.control.gains import not_negative
-from pyfmi_ctl.control.lqg import _NoDesign, _sizes
+from pyfmi_ctl.control.lqg import NoDesign, positive_sizes
 from pyfmi_ctl.control.lqg_design import Robustness
 from pyfmi_ctl.control.mpc.design import Design, Settings, designed, robustness_of
 from pyfmi_ctl.control.mpc.run import Run
@@ -30,7 +30,7 @@ class MPC(Controller):
     """A linear model predictive controller with a disturbance observer, which designs itself.
 
     Every run starts with a design on the linearisation, sampled at the run's step. At each sample it plans the inputs
-    that minimise, in scaled units, the sum of ``e'e + input_weight v'v``, for the errors e and the inputs' moves v.
+    that minimise, in scaled units, the sum of ``e'e + move_weight v'v``, for the errors e and the inputs' moves v.
     The Riccati cost stands for the time after the horizon, so that it is the LQR while no limit binds.
 
     Where a solve fails, it applies the rest of its last plan, and then holds the inputs. The record ``failed_solves``
@@ -56,7 +56,7 @@ class MPC(Controller):
         What to design on. By default the plant of each run.
     scales : mapping, optional
         For an input or an output the change that counts as 1, with the defaults of `LQG`.
-    input_weight : float, optional
+    move_weight : float, optional
         On the moves. By default the square of a tenth of the rise time in samples, and up to 1000 times that to keep
         the peak sensitivity within 1.7.
     limit_weight : float
@@ -71,7 +71,7 @@ class MPC(Controller):
         By default there are no such inputs, and the noise is a twentieth of the scale.
     recovery : float, optional
         The same for the disturbances that the observer assumes on the scaled inputs: more is faster.
-        By default 0.15 over the root of `input_weight`.
+        By default 0.15 over the root of `move_weight`.
     observes : sequence of str, optional
         Further measurements for the observer, without set points or limits.
     max_iterations : int
@@ -80,7 +80,7 @@ class MPC(Controller):
     Attributes
     ----------
     scales : mapping
-    input_weight, horizon : float
+    move_weight, horizon : float
         Those of the last design.
     plan : mapping
         For each input its values over the horizon, from the last sample at which a solve succeeded.
@@ -99,7 +99,7 @@ class MPC(Controller):
         measured_disturbances: Sequence[str] = (),
         model: Plant | None = None,
         scales: Mapping[str, float] | None = None,
-        input_weight: float | None = None,
+        move_weight: float | None = None,
         limit_weight: float = 100.0,
         horizon: float | None = None,
         moves: int = 20,
@@ -133,13 +133,13 @@ class MPC(Controller):
             limits=_ranges(named(limits, "limits", inputs, "input")),
             rate_limits={name: _rates(name, value) for name, value in rates.items()},
             output_limits=_ranges(limited),
-            scales=_sizes(named(scales, "scales", ports, "port"), "scale"),
-            input_weight=None if input_weight is None else finite_number("input_weight", input_weight, True),
+            scales=positive_sizes(named(scales, "scales", ports, "port"), "scale"),
+            move_weight=None if move_weight is None else finite_number("move_weight", move_weight, True),
             limit_weight=finite_number("limit_weight", limit_weight, True),
             horizon=None if horizon is None else finite_number("horizon", horizon, True),
             moves=_whole_number("moves", moves, 2, _MOST_MOVES),
-            disturbances=_sizes(unmeasured, "standard deviation"),
-            noise=_sizes(named(noise, "noise", outputs, "measured output"), "noise"),
+            disturbances=positive_sizes(unmeasured, "standard deviation"),
+            noise=positive_sizes(named(noise, "noise", outputs, "measured output"), "noise"),
             recovery=None if recovery is None else not_negative("recovery", recovery),
             max_iterations=_whole_number("max_iterations", max_iterations, 1, _MOST_ITERATIONS),
         )
@@ -159,8 +159,8 @@ class MPC(Controller):
         return dict(self._last_design().scales)
 
     @property
-    def input_weight(self) -> float:
-        return self._last_design().regulator.input_weight
+    def move_weight(self) -> float:
+        return self._last_design().regulator.move_weight
 
     @property
     def horizon(self) -> float:
@@ -170,7 +170,7 @@ class MPC(Controller):
     @property
     def plan(self) -> Mapping[str, Array]:
         if self._running is None:
-            raise _NoDesign("The MPC has no plan yet. Run it.")
+            raise NoDesign("The MPC has no plan yet. Run it.")
         return dict(zip(self.manipulates, self._running[0].plan().T, strict=True))
 
     def tuned(self, plant: Plant, dt: float) -> Self:
@@ -215,7 +215,7 @@ class MPC(Controller):
 
     def _last_design(self) -> Design:
         if self._design is None:
-            raise _NoDesign("The MPC has no design yet. Run it, or call tuned(plant, dt).")
+            raise NoDesign("The MPC has no design yet. Run it, or call tuned(plant, dt).")
         return self._design
 
     def _design_for(self, plant: Plant) -> Design:

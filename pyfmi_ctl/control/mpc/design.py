@@ -11,7 +11,7 @@ import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.control.gains import lqr_solution
-from pyfmi_ctl.control.lqg_design import _NOISE, _PEAK_SENSITIVITY, Robustness, _require_lasting_effect
+from pyfmi_ctl.control.lqg_design import PEAK_SENSITIVITY, USUAL_NOISE, Robustness, require_lasting_effect
 from pyfmi_ctl.control.mpc.increments import Increments, in_increments, loop_robustness, observer_gain
 from pyfmi_ctl.control.mpc.prediction import Prediction, block_lengths, predicted
 from pyfmi_ctl.control.scaling import ScaledModel, scaled_model
@@ -40,7 +40,7 @@ class Settings:
     rate_limits: Limits
     output_limits: Limits
     scales: Mapping[str, float]
-    input_weight: float | None
+    move_weight: float | None
     limit_weight: float
     horizon: float | None
     moves: int
@@ -53,7 +53,7 @@ class Settings:
 class Regulator(NamedTuple):
     """The loop while no limit binds. `gain` and `cost` are the LQR's, on the drift and the errors."""
 
-    input_weight: float
+    move_weight: float
     observer: Array
     gain: Array
     cost: Array
@@ -79,12 +79,12 @@ def designed(settings: Settings, plant: Plant, dt: float) -> Design:
     others = [*loads, *settings.disturbances]
     model = scaled_model(plant, settings.manipulates, settings.outputs, dt, settings.scales, others, undelayed=loads)
     m, held = len(settings.manipulates), len(settings.controlled)
-    _require_lasting_effect(model.a, model.b[:, :m], model.c[:held])
+    require_lasting_effect(model.a, model.b[:, :m], model.c[:held])
     names = *settings.manipulates, *others, *settings.outputs
     scales = dict(zip(names, [*model.input_scales.tolist(), *model.output_scales.tolist()], strict=True))
     system = in_increments(model)
     regulator = _chosen_regulator(settings, model, system)
-    lengths = block_lengths(_samples_ahead(settings, model, regulator.input_weight), settings.moves)
+    lengths = block_lengths(_samples_ahead(settings, model, regulator.move_weight), settings.moves)
     units = {name: plant.variables[name].unit for name in names if name not in settings.disturbances}
     return Design(model, system, regulator, _prediction(system, regulator, lengths), scales, units)
 
@@ -96,14 +96,14 @@ def robustness_of(system: Increments, regulator: Regulator, plant: ScaledModel) 
 
 
 def _chosen_regulator(settings: Settings, model: ScaledModel, system: Increments) -> Regulator:
-    if settings.input_weight:
-        return _regulator(settings, model, system, settings.input_weight)
+    if settings.move_weight:
+        return _regulator(settings, model, system, settings.move_weight)
     boldest = max(model.rise_times[: len(settings.controlled)].max() / model.dt / 10, 1.0) ** 2
     tried = []
     for caution in _CAUTION:
         regulator = _regulator(settings, model, system, float(caution * boldest))
         tried.append((robustness_of(system, regulator, model).peak_sensitivity, regulator))
-        if tried[-1][0] <= _PEAK_SENSITIVITY:
+        if tried[-1][0] <= PEAK_SENSITIVITY:
             return regulator
     # An unstable or integrating plant may allow no such margin.
     enough = 1.1 * min(peak for peak, _ in tried)
@@ -125,13 +125,13 @@ def _regulator(settings: Settings, model: ScaledModel, system: Increments, weigh
         ) from None
 
     scales = zip(settings.outputs, model.output_scales, strict=True)
-    noise = np.array([settings.noise.get(name, _NOISE * scale) / scale for name, scale in scales])
-    recovery = _OBSERVER_LEAD * _NOISE / math.sqrt(weight) if settings.recovery is None else settings.recovery
+    noise = np.array([settings.noise.get(name, USUAL_NOISE * scale) / scale for name, scale in scales])
+    recovery = _OBSERVER_LEAD * USUAL_NOISE / math.sqrt(weight) if settings.recovery is None else settings.recovery
     steps = np.array([0.0] * len(settings.measured_disturbances) + [*settings.disturbances.values()])
     input_steps = np.append(np.full(m, recovery), steps / model.input_scales[m:])
     # What the inputs' disturbances cannot explain is an output's own bias. That of a limited one must be found soon.
     haste = np.where(np.arange(len(noise)) < held, 1.0, 10.0)
-    output_steps = _NOISE * np.minimum(haste * model.dt / model.rise_times, 1.0)
+    output_steps = USUAL_NOISE * np.minimum(haste * model.dt / model.rise_times, 1.0)
     return Regulator(weight, observer_gain(system, input_steps, output_steps, noise), gain, cost)
 
 
@@ -154,5 +154,5 @@ def _prediction(system: Increments, regulator: Regulator, lengths: tuple[int, ..
     a = np.eye(size)
     a[:-m, :n] = system.a[rows, :n]
     b = np.vstack([system.b[rows, :m], np.eye(m)])
-    stage = np.diag(np.repeat([0.0, 1.0, 0.0, regulator.input_weight], [n, weighted - n, p + m, m]))
+    stage = np.diag(np.repeat([0.0, 1.0, 0.0, regulator.move_weight], [n, weighted - n, p + m, m]))
     return predicted(a, b, stage, np.pad(regulator.cost, (0, p + m)), lengths)

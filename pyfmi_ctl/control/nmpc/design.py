@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +15,7 @@ from pyfmi_ctl.control.nmpc.estimation import STATE_NOISE, Estimator, Filter, Me
 from pyfmi_ctl.control.nmpc.model import Model, Unknown
 from pyfmi_ctl.control.nmpc.settings import Problem, Settings
 from pyfmi_ctl.control.scaling import scaled_model, typical_change
-from pyfmi_ctl.errors import AnalysisError, UsageError
+from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError
 from pyfmi_ctl.fmu.plant import Plant
 
 # Standard deviations, as shares of a scale.
@@ -55,7 +56,8 @@ def _scales(settings: Settings, plant: Plant, outputs: Sequence[str], dt: float)
     """As for `LQG`, where the linearisation has a response to go by."""
     scales = {name: typical_change(plant.variables[name]) for name in (*settings.manipulates, *outputs)}
     if missing := [name for name in outputs if name not in settings.scales]:
-        with suppress(AnalysisError):
+        # Only the sizes are taken, so what is doubtful about the linearisation does no harm.
+        with suppress(AnalysisError), warnings.catch_warnings(action="ignore", category=ModelWarning):
             responses = scaled_model(plant, settings.manipulates, missing, dt, settings.scales)
             scales |= zip(missing, responses.output_scales.tolist(), strict=True)
     return scales | dict(settings.scales)

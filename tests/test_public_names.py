@@ -1,0 +1,28 @@
+"""What is released must go on working, so a name joins this list deliberately, and never leaves it."""
+
+import importlib
+
+import pytest
+
+PUBLIC = {
+    "": """Adaptive AnalysisError Controller Coupling DeadTime Error ExportError Fit GaussSeidel Interrupted Iterative
+        Jacobi LQG LinearController MPC Master Member ModelWarning Noise OperatingPoint PID Performance Plant Pulse Ramp
+        Report Result SampleAndHold SensorNoise Signal SimulationError Step System UsageError Variable __version__
+        analysis build build_controller fit linearize load read_sweep score simulate steady_state sweep""",
+    ".analysis": """Controllability Dynamics OperatingPoint Reachability dynamics lie_bracket lie_rank linearize
+        local_controllability reachability_rank steady_state transmission_zeros""",
+    ".control.flatness": "FlatnessController PassivityFlatnessController",
+    ".control.lqg": "AllPassFactors Compensator LQG Robustness all_pass_factors kalman_gain lqr_gain",
+    ".control.mpc": "MPC",
+    ".control.nmpc": "ExtendedKalmanFilter NonlinearMPC",
+    ".control.passivity": "Decomposition PassivityController decompose",
+    ".control.planning": "PlanCheck Transfer Violation check_plan",
+    ".control.riemannian": "RiemannianRegulator",
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names(name):
+    module = importlib.import_module(f"pyfmi_ctl{name}")
+    assert sorted(module.__all__) == PUBLIC[name].split()
+    assert all(hasattr(module, one) for one in module.__all__)
