@@ -23,12 +23,12 @@ model Effect "A tube-bundle effect for grape juice, in one or many cells"
   Units.Mass M[cells](each start=W_start*residenceTime/cells, each nominal=100/cells) "Liquid in each cell";
   Units.MassFraction X[cells](each start=X_start) "Concentration in each cell";
   Units.Temperature Ts(start=T_start) "Saturation temperature of the vapour space";
-  Units.Temperature T[cells] "Temperature of each cell";
-  Units.SpecificEnthalpy h[cells] "Specific enthalpy in each cell";
-  Units.MassFlowRate W[cells] "Flow out of each cell";
+  Units.Temperature T[cells](each start=T_start) "Temperature of each cell";
+  Units.SpecificEnthalpy h[cells](each start=GrapeJuice.enthalpy(X_start, T_start)) "Specific enthalpy in each cell";
+  Units.MassFlowRate W[cells](each start=W_start) "Flow out of each cell";
   Units.MassFlowRate V[cells] "Evaporation in each cell; negative where vapour condenses on cold feed";
   Units.HeatFlowRate q[cells] "Heat into each cell";
-  Units.Velocity v "Liquid velocity at the tube inlet";
+  Units.Velocity v(start=W_start/(GrapeJuice.density(X_start, T_start)*crossSection)) "Liquid velocity at the tube inlet";
 protected
   constant Units.Ratio pi = 3.141592653589793 "Circumference per diameter";
   Units.MassFlowRate W_up[cells] "Flow into each cell";
