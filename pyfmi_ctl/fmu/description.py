@@ -106,6 +106,7 @@ def _mend(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple
     for unit in root.iterfind("UnitDefinitions/Unit"):
         unit[:] = [child for child in unit if not is_true(child.get("inverse"))]
     _mend_references(root, version, extras)
+    extras.flaws += drop_repeated_derivatives(root)
     for experiment in root.iterfind("DefaultExperiment"):  # an endless run is often given as a stop time of INF
         _keep(experiment, {name for name in _EXPERIMENT_ATTRIBUTES if _is_finite(experiment.get(name, ""))})
     elements: dict[str, tuple[Any, Any]] = {}
@@ -141,6 +142,22 @@ def _mend_references(root: etree._Element, version: int, extras: Extras) -> None
             if not known.issuperset(references):
                 del element.attrib[attribute]
                 extras.flaws.append(f"line {element.sourceline}: one of the {attribute} is no variable")
+
+
+def drop_repeated_derivatives(root: etree._Element) -> list[str]:
+    """The list gives the number of states, so a derivative that stands twice would count twice. Gives the flaws."""
+    flaws = []
+    for parent, tag, key in (
+        ("ModelStructure/Derivatives", "Unknown", "index"),
+        ("ModelStructure", "ContinuousStateDerivative", "valueReference"),
+    ):
+        for listing in root.findall(parent):
+            first: dict[str | None, etree._Element] = {}
+            for unknown in listing.findall(tag):
+                if first.setdefault(unknown.get(key), unknown) is not unknown:
+                    flaws.append(f"line {unknown.sourceline}: a derivative is listed twice")
+                    listing.remove(unknown)
+    return flaws
 
 
 def _is_finite(text: str) -> bool:

@@ -115,6 +115,15 @@ def test_a_harmless_flaw_in_the_xml(probe, version, flaw):
     assert rises(fc.simulate(plant, dt=0.5))
 
 
+@pytest.mark.parametrize(
+    ("version", "entry"), [(2, '<Unknown index="2"/>'), (3, '<ContinuousStateDerivative valueReference="1"/>')]
+)
+def test_a_derivative_that_is_listed_twice(probe, version, entry):
+    with pytest.warns(fc.ModelWarning, match="a derivative is listed twice"):
+        plant = probe(version, "me", edit=[(entry, 2 * entry)])
+    assert rises(fc.simulate(plant))
+
+
 def test_a_flaw_in_every_variable(probe):
     many = "".join(f'<Float64 name="v{at}" valueReference="{1000 + at}" hidden="true"/>' for at in range(500))
     with pytest.warns(fc.ModelWarning, match=r"'hidden' is not allowed \(and 499 more\)"):
