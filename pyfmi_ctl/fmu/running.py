@@ -72,6 +72,9 @@ def chosen_interface(plant: Plant, name: str, rollback: str = "", even_steps: bo
             ModelWarning,
             stacklevel=2,
         )
+    if from_openmodelica and any(variable.startswith("previous(") for variable in plant.variables):
+        message = f"{name} has clocks, whose ticks an FMU from OpenModelica may miss or take late. Check its results."
+        warnings.warn(message, ModelWarning, stacklevel=2)
     entries = plant._archive.entries.items()
     if clocks := [clock for clock, entry in entries if entry.type == "Clock" and entry.causality == "input"]:
         message = f"{name} has input clocks, which pyfmi-ctl never activates: {listing(clocks)}."

@@ -1,41 +1,133 @@
-"""The route through OpenModelica. Only the first two tests need it."""
+"""The route through OpenModelica, which is also a second opinion on the library and on the built-in exporter."""
 
+import json
 import os
 import shutil
+import subprocess
 import sys
+import tempfile
+import zipfile
+from pathlib import Path
 
+import fmpy
+import numpy as np
 import psutil
 import pytest
+from fmpy.validation import validate_fmu
 from pytest import approx
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.export.openmodelica.child import commands
+from pyfmi_ctl.export.openmodelica import _find_omc
+from pyfmi_ctl.export.openmodelica.child import commands, run_as_script
 from pyfmi_ctl.export.openmodelica.supervisor import explain
 from pyfmi_ctl.export.source import find_source, library_plants
 
 needs_omc = pytest.mark.skipif(
     not (shutil.which("omc") or os.environ.get("OPENMODELICAHOME")), reason="OpenModelica's omc is not installed"
 )
+LIBRARY = {name: (name, {}) for name in library_plants()} | {"five cells": ("GrapeJuiceDistributed", {"cells": 5})}
+# The built-in exporter refuses delay and C. The output connector is a state, which OpenModelica describes wrongly.
+DELAYED = """model Delayed
+  connector Out = output Real;
+  parameter Integer gain = 1;
+  parameter Real tau = 1;
+  input Real u(start=1);
+  Out y(start=0, fixed=true);
+  function twice input Real x; output Real y;
+    external "C" annotation(Include="static double twice(double x) {return 2*x;}");
+  end twice;
+  output Real late = twice(delay(time, 1));
+equation
+  tau*der(y) = gain*u - y;
+end Delayed;"""
+BROKEN = "model M\n Real y = missing;\nend M;"
+# omc serves an ordinary user only.
+SESSION = """
+import json, os, sys, OMPython, encodings.unicode_escape
+from pyfmi_ctl.export.openmodelica.child import run_in_session
+job = json.loads(sys.argv[1])
+if sys.platform != "win32" and os.geteuid() == 0:
+    os.chown(job["folder"], 65534, 65534)
+    os.setgroups([]), os.setgid(65534), os.setuid(65534)
+print(run_in_session(job))
+"""
 
 
 @needs_omc
-@pytest.mark.parametrize(
-    ("name", "parameters"), [*((name, {}) for name in library_plants()), ("GrapeJuiceDistributed", {"cells": 5})]
-)
+@pytest.mark.parametrize(("name", "parameters"), LIBRARY.values(), ids=LIBRARY)
 def test_openmodelica_agrees_on_the_library(name, parameters):
-    products = []
-    for compiler in ("builtin", "openmodelica"):
-        plant = fc.load(name, parameters=parameters, compiler=compiler)
-        nominal = plant.inputs["steamFlow"].start
-        steam = fc.Step(at=100, before=nominal, after=1.02 * nominal)
-        products.append(fc.simulate(plant, stop=2000, dt=10, inputs={"steamFlow": steam})["productConcentration"])
-    assert products[1] == approx(products[0], rel=1e-4)
+    ours, theirs = (fc.load(name, parameters=parameters, compiler=one) for one in ("builtin", "openmodelica"))
+    assert (set(theirs.inputs), set(theirs.outputs)) == (set(ours.inputs), set(ours.outputs))
+    steps = {
+        name: fc.Step(at=100 * order, before=port.start, after=0.998 * port.start)
+        for order, (name, port) in enumerate(ours.inputs.items(), 1)
+    }
+    expected, found = (fc.simulate(one, stop=2000, dt=10, inputs=steps, tolerance=1e-9) for one in (ours, theirs))
+    for output in ours.outputs:
+        assert found[output] == approx(expected[output], rel=1e-6), output
+
+
+@needs_omc
+def test_another_tool_runs_the_fmu_by_both_interfaces(source_file, tmp_path):
+    file = fc.build(source_file(DELAYED), output=tmp_path, compiler="openmodelica", parameters={"gain": 3, "tau": 0.4})
+    assert validate_fmu(file) == []
+    assert not fmpy.read_model_description(file).coSimulation.providesDirectionalDerivative
+    assert "documentation/modelica/Delayed.mo" in zipfile.ZipFile(file).namelist()
+    for interface in ("CoSimulation", "ModelExchange"):  # one Euler step of this length would diverge
+        rows = fmpy.simulate_fmu(file, fmi_type=interface, stop_time=4, output_interval=1, record_events=False)
+        assert rows["y"] == approx(3 - 3 * np.exp(-rows["time"] / 0.4), abs=1e-3)
+    result = fc.simulate(fc.load(file, parameters={"tau": 2}), stop=4, dt=0.5, tolerance=1e-9)
+    assert result["y"] == approx(3 - 3 * np.exp(-result.time / 2), abs=1e-6)
+    assert result["late"] == approx(2 * np.maximum(result.time - 1, 0), abs=1e-6)
 
 
 @needs_omc
 def test_an_error_has_its_line(source_file):
     with pytest.raises(fc.ExportError, match=r"M\.mo:2: .*missing"):
-        fc.load(source_file("model M\n Real y = missing;\nend M;"), compiler="openmodelica")
+        fc.load(source_file(BROKEN), compiler="openmodelica")
+
+
+@needs_omc
+def test_libraries_that_use_each_other_are_not_sought_elsewhere(source_file, tmp_path):
+    for name, other in (("A", "B"), ("B", "A")):
+        (tmp_path / f"{name}.mo").write_text(
+            f"""package {name} constant Real c = 1; constant Real d = {other}.c;
+            annotation(version="1.0", uses({other}(version="1.0"))); end {name};"""
+        )
+    with pytest.raises(fc.ExportError, match=r"\A[^\n]*M\.mo:1: Variable missing not found[^\n]*\Z"):
+        fc.load(source_file("model M Real y = A.d + missing; end M;"), libraries=[tmp_path], compiler="openmodelica")
+
+
+@needs_omc
+def test_clocks_are_refused(source_file):
+    text = """model C Real n(start=0); output Real y = hold(n);
+    equation when Clock(0.5) then n = previous(n) + 1; end when; end C;"""
+    with pytest.raises(fc.ExportError, match="C has clocks"):
+        fc.load(source_file(text), compiler="openmodelica")
+
+
+@needs_omc
+def test_a_fault_in_external_c_is_named_briefly(source_file):
+    text = """model M
+      function f input Real x; output Real y;
+      external "C" annotation(Include="double f(double x) {return nope;}"); end f;
+      output Real y = f(time);
+    end M;"""
+    with pytest.raises(fc.ExportError, match=r"error: .*nope") as caught:
+        fc.load(source_file(text), compiler="openmodelica")
+    assert "Building C object" not in str(caught.value)
+
+
+@needs_omc
+def test_a_session_and_a_script_give_the_same_error():
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "M ü.mo")).write_text(BROKEN)
+        job = {"home": str(_find_omc().parents[1]), "folder": folder, "files": [file.as_posix()]}
+        job |= {"libraries": [], "model": "M", "identifier": "M"}
+        environment = os.environ | {"TMPDIR": folder, "HOME": folder}
+        session = subprocess.check_output([sys.executable, "-c", SESSION, json.dumps(job)], env=environment, text=True)
+        for complaint in (session, run_as_script(job)):
+            assert explain(complaint, find_source(file)) == f"{file}:2: Variable missing not found in scope M."
 
 
 def test_without_omc(cli, tmp_path, monkeypatch):
@@ -62,7 +154,9 @@ def test_the_time_limit_ends_a_program_that_hangs(tmp_path, monkeypatch):
 
 
 def test_paths_stay_text_in_the_commands():
-    sent = commands({"folder": "/a", "files": ['/b"); system("x\\'], "model": "P.M", "identifier": "M"})
+    sent = commands(
+        {"folder": "/a", "libraries": [], "files": ['/b"); system("x\\'], "model": "P.M", "identifier": "M"}
+    )
     assert sent[:2] == ['cd("/a")', r'loadFile("/b\"); system(\"x\\")']
     assert sent[-1].startswith('buildModelFMU(P.M, version="2.0", fmuType="me_cs", fileNamePrefix="M"')
 

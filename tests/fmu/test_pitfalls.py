@@ -60,6 +60,12 @@ def test_the_euler_step_of_openmodelica_gets_a_warning(probe_file, interfaces, c
         assert list(fc.simulate(plant, stop=5, dt=2.5)["y"]) == [0, 2.5, -1.25]
 
 
+def test_the_clocks_of_openmodelica_get_a_warning(probe_file):
+    plant = fc.load(probe_file(tool=OPENMODELICA, edit=[('name="der(x)"', 'name="previous(x)"')]))
+    with pytest.warns(fc.ModelWarning, match="has clocks"):
+        fc.simulate(plant)
+
+
 @on_linux
 def test_a_missing_library_is_named_and_one_beside_the_binary_is_found(probe_file, compiled, tmp_path):
     (tmp_path / "helper.c").write_text("int helper(void) { return 1; }")

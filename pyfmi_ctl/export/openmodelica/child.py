@@ -4,12 +4,19 @@ from __future__ import annotations
 
 import json
 import logging
+import os
+import re
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any
 
-# Without these, the FMU would take one Euler step for each communication step, and have no directional derivatives.
-_OPTIONS = ("--fmiFlags=s:cvode", "--fmuRuntimeDepends=modelica", "-d=fmuExperimental")
+_OPTIONS = (
+    "--fmiFlags=s:cvode",  # or Co-Simulation takes one Euler step for each communication step
+    "--fmuRuntimeDepends=modelica",
+    "-d=fmuExperimental",  # saved states; directional derivatives stay off, as their C often does not compile
+)
+_START_LIMIT = 30  # seconds; OMPython waits this long even for an omc that has ended
 
 
 def commands(job: dict[str, Any]) -> list[str]:
@@ -20,6 +27,8 @@ def commands(job: dict[str, Any]) -> list[str]:
 
     return [
         f"cd({quoted(job['folder'])})",
+        # A library's own libraries are among these. omc would look for them at once, and try to download them.
+        *(f"loadFile({quoted(file)}, uses=false)" for file in job["libraries"]),
         *(f"loadFile({quoted(file)})" for file in job["files"]),
         *(f"setCommandLineOptions({quoted(option)})" for option in _OPTIONS),
         f'buildModelFMU({job["model"]}, version="2.0", fmuType="me_cs", fileNamePrefix={quoted(job["identifier"])}, '
@@ -27,12 +36,16 @@ def commands(job: dict[str, Any]) -> list[str]:
     ]
 
 
-def _run(job: dict[str, Any]) -> str:
+def run_in_session(job: dict[str, Any]) -> str:
     """The complaint; empty if there is none."""
     from OMPython import OMCSessionLocal, OMSessionException
 
     try:
-        omc = OMCSessionLocal(omhome=job["home"])
+        omc = OMCSessionLocal(omhome=job["home"], timeout=_START_LIMIT)
+    except (OMSessionException, OSError) as error:
+        logs = "".join(log.read_text(errors="replace") for log in Path(job["folder"]).glob("openmodelica.*.log"))
+        return f"Its omc did not start: {logs.strip() or error}"
+    try:
         for command in commands(job):
             if not omc.sendExpression(command):  # false, or for buildModelFMU an empty name
                 return f"{command.partition('(')[0]} failed."
@@ -41,7 +54,29 @@ def _run(job: dict[str, Any]) -> str:
     return ""
 
 
+def run_as_script(job: dict[str, Any]) -> str:
+    """The same without a server. omc will not be one for root, since anyone could send it commands."""
+    # As an argument, getErrorString() would come back empty.
+    keep_messages = 'said := getErrorString(); writeFile("messages.txt", said, append=true);'
+    folder, programs = Path(job["folder"]), Path(job["home"], "bin")
+    (folder / "build.mos").write_text("".join(f"{line}; {keep_messages}\n" for line in commands(job)), encoding="utf-8")
+    done = subprocess.run(
+        [programs / "omc", "--locale=C", "build.mos"],
+        cwd=folder,
+        env=os.environ | {"PATH": f"{programs}{os.pathsep}{os.environ.get('PATH', '')}"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        errors="replace",
+    )
+    if done.returncode:
+        return f"Its omc ended with status {done.returncode}: {done.stdout[-1000:].strip()}"
+    messages = (folder / "messages.txt").read_text(encoding="utf-8", errors="replace")
+    return messages if re.search(r"(^|\] )Error: ", messages, re.M) else ""
+
+
 if __name__ == "__main__":
     logging.disable()
     _job = json.load(sys.stdin)
+    _run = run_as_script if sys.platform != "win32" and os.geteuid() == 0 else run_in_session
     Path(_job["folder"], "outcome.txt").write_text(_run(_job), encoding="utf-8")

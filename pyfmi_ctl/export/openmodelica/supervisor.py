@@ -5,22 +5,25 @@ from __future__ import annotations
 import json
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
 from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.openmodelica.finishing import finish, has_clocks
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.source import Source
 
-_ENTRY = re.compile(
-    r"^\d+: \[\w+:(\w+):\d+\] \[(.*?):(?:true|false):(\d+):\d+:\d+:\d+\] (.*?)(?=^\d+: \[|\Z)", re.M | re.S
+_SESSION_ERROR = re.compile(
+    r"^\d+: \[\w+:error:\d+\] \[(.*?):(?:true|false):(\d+):\d+:\d+:\d+\] (.*?)(?=^\d+: \[|\Z)", re.M | re.S
+)
+_PLACE = r"\[([^\n]*?):(\d+):\d+-\d+:\d+:(?:writable|readonly)\] "
+_SCRIPT_ERROR = re.compile(
+    rf"^(?:{_PLACE})?Error: (.*?)(?=^(?:{_PLACE})?(?:Error|Warning|Notification): |\Z)", re.M | re.S
 )
 _MARK = "PYFMI_CTL_BUILD"
 _LOG_LINES = 20
@@ -30,8 +33,8 @@ def build_fmu(source: Source, modifiers: str, omc: Path, target: Path, options: 
     # The makefiles of OpenModelica fail on long paths and on spaces, which the cache may have.
     with tempfile.TemporaryDirectory(prefix="fmu", ignore_cleanup_errors=True) as scratch:
         folder = Path(scratch)
-        files = [root / "package.mo" if root.is_dir() else root for root in reversed(source.roots)]
-        model = source.model.name
+        first, *libraries = (root / "package.mo" if root.is_dir() else root for root in source.roots)
+        files, model = [first], source.model.name
         if modifiers:
             model = f"{source.identifier}_"
             files.append(folder / f"{model}.mo")
@@ -39,6 +42,7 @@ def build_fmu(source: Source, modifiers: str, omc: Path, target: Path, options: 
         job = {
             "home": str(omc.parents[1]),
             "folder": folder.as_posix(),
+            "libraries": [file.as_posix() for file in libraries],
             "files": [file.as_posix() for file in files],
             "model": model,
             "identifier": source.identifier,
@@ -47,11 +51,13 @@ def build_fmu(source: Source, modifiers: str, omc: Path, target: Path, options: 
         built, outcome = folder / target.name, folder / "outcome.txt"
         complaint = outcome.read_text(encoding="utf-8") if outcome.exists() else output or "Its process died."
         if complaint or not built.is_file():
-            raise ExportError(explain(complaint or "It wrote no FMU.", source) + _log_tail(folder))
-        shutil.copyfile(built, target)
-    with zipfile.ZipFile(target, "a", zipfile.ZIP_DEFLATED) as archive:
-        for name, text in source.own_files(source.texts).items() if options.include_source else ():
-            archive.writestr(f"documentation/{name}", text)
+            raise ExportError(explain(complaint or f"It wrote no FMU.{_log_tail(folder)}", source))
+        if has_clocks(built):
+            raise ExportError(
+                f"{source.place}: {source.model.name} has clocks, whose ticks an FMU from OpenModelica misses or takes "
+                "late. Write them as `when sample(start, interval)`."
+            )
+        finish(built, target, source.own_files(source.texts) if options.include_source else {})
 
 
 def _wrapper(name: str, source: Source, modifiers: str) -> str:
@@ -90,13 +96,20 @@ def _kill_marked(mark: str) -> None:
 
 
 def explain(complaint: str, source: Source) -> str:
-    """The errors in a message of OMPython, each with its file and line."""
-    errors = [
-        f"{f'{file}:{line}' if file else source.place}: {text.strip()}"
-        for level, file, line, text in _ENTRY.findall(complaint)
-        if level == "error"
-    ]
+    """The errors in a message of OMPython or of an omc script, each with its file and line."""
+    found = _SESSION_ERROR.findall(complaint) or _SCRIPT_ERROR.findall(complaint)
+    errors = [f"{f'{file}:{line}' if file else source.place}: {_brief(text)}" for file, line, text, *_ in found]
     return "\n".join(errors) or f"{source.place}: OpenModelica could not export {source.model.name}. {complaint}"
+
+
+def _brief(error: str) -> str:
+    """A failed compile comes with the whole of CMake's progress."""
+    cause, has_log, log = error.partition("Build log: ")
+    if not has_log:
+        return error.strip()
+    lines = [line for line in log.splitlines() if line.strip()]
+    faults = [line for line in lines if re.search(r"\berror: |undefined reference|cannot find", line)]
+    return "\n".join([cause.strip(), *(faults[:_LOG_LINES] or lines[-_LOG_LINES:])])
 
 
 def _log_tail(folder: Path) -> str:
