@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.analysis.matrices import state_space
-from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller, state_without
 from pyfmi_ctl.control.laws import LinearLaw
 from pyfmi_ctl.errors import AnalysisError, UsageError, unknown_name
 from pyfmi_ctl.fmu.plant import Plant
@@ -77,7 +77,7 @@ class LinearController(Controller):
         self._followers: list[Callable[[float], float] | None] = []
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_followers": []}  # closures, which `start` makes anew
+        return state_without(self, "_law", "_state", "_first", "_targets") | {"_followers": []}
 
     def start(self, plant: Plant, dt: float) -> None:
         import control

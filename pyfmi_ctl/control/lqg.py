@@ -11,7 +11,7 @@ import numpy as np
 
 from pyfmi_ctl.control.all_pass import AllPassFactors, all_pass_factors
 from pyfmi_ctl.control.compensator import Compensator, GainRule, checked_rule
-from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.control.controller import Controller, state_without
 from pyfmi_ctl.control.gains import kalman_gain, lqr_gain, not_negative
 from pyfmi_ctl.control.laws import LqgLaw
 from pyfmi_ctl.control.lqg_design import Design, Robustness, Settings, designed, robustness_on
@@ -57,7 +57,7 @@ class LQG(Controller):
     recovery : float
         q of loop transfer recovery: the standard deviation of a fictitious noise on the scaled inputs.
     observes : sequence of str, optional
-        Further measurements for the filter, without set points.
+        Further measurements for the filter, without set points. An input among them must be in `disturbances` too.
     feeds_back : sequence of str, optional
         For partial state feedback: states or other variables whose measurements correct the feedback, and not the
         filter. If they determine the state, this is the plain LQR.
@@ -95,7 +95,7 @@ class LQG(Controller):
         controlled, inputs = names_in(measures, "measures"), names_in(manipulates, "manipulates")
         observes, feeds_back = names_in(observes, "observes"), names_in(feeds_back, "feeds_back")
         filtered, disturbances = (*controlled, *observes), by_name(disturbances, "disturbances")
-        for names in ((*filtered, *inputs, *disturbances), (*feeds_back, *inputs)):
+        for names in ((*filtered, *inputs), (*controlled, *inputs, *disturbances), (*feeds_back, *inputs)):
             for name in (name for name in names if names.count(name) > 1):
                 raise UsageError(f"LQG: {name} is named twice.")
         if not 0 < len(controlled) <= len(inputs):
@@ -130,7 +130,8 @@ class LQG(Controller):
         self._targets_at: Targets | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_law": None, "_targets_at": None}  # a run's own, which `start` makes anew
+        state = state_without(self, "_matrix", "_vector", "_states", "_ranges", "_first", "_targets")
+        return state | {"_law": None, "_targets_at": None, "_design": self._design if self._is_fixed else None}
 
     @property
     def compensator(self) -> Compensator:
@@ -215,6 +216,9 @@ class LQG(Controller):
         return self._design
 
     def _designed(self, plant: Plant, dt: float) -> Design:
+        for name in self._settings.observes:
+            if name in plant.inputs and name not in self._settings.disturbances:
+                raise UsageError(f"LQG: the filter would ignore the input {name}. Give its size in disturbances too.")
         try:
             return designed(self._settings, plant, dt)
         except AnalysisError as error:

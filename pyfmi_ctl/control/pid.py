@@ -7,12 +7,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal, Self
 
-from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller, state_without
 from pyfmi_ctl.control.laws import PidLaw
 from pyfmi_ctl.errors import AnalysisError, UsageError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
 from pyfmi_ctl.parameters import checked_range, finite_number
 from pyfmi_ctl.signals import Signal, SignalLike, as_signal, follower
+
+_OPEN = (-math.inf, math.inf)
 
 
 class PID(Controller):
@@ -77,7 +79,7 @@ class PID(Controller):
                 raise UsageError("PID: a remote set point cannot be relative.")
             self.measures += self.records
         self._dt = math.nan  # until `start`
-        self._plant_limits = (-math.inf, math.inf)
+        self._plant_limits = _OPEN
         self._setpoint_at: Callable[[float], float] | None = None
         self._gain, self._integral_time, self._derivative_time = math.nan, math.inf, 0.0
         self._tunes_itself = True
@@ -86,7 +88,10 @@ class PID(Controller):
             self.gain, self.integral_time, self.derivative_time = gain, integral_time, derivative_time
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_setpoint_at": None}  # a closure, which `start` makes anew
+        shares = "_integral_share", "_tracking_share", "_derivative_memory", "_derivative_gain"
+        state = state_without(self, *shares, "_integral", "_derivative", "_previous", "_first", "_target")
+        state |= {"_dt": math.nan, "_setpoint_at": None, "_plant_limits": _OPEN, "_limits": self._given_limits or _OPEN}
+        return state | ({"_gain": math.nan, "_integral_time": math.inf} if self._tunes_itself else {})
 
     @property
     def gain(self) -> float:

@@ -210,3 +210,13 @@ def test_the_fmu_gives_the_same_moves_at_a_limit_and_off_it(name, fmi, tmp_path)
     replayed = fc.simulate(fmu, stop=3000, dt=5, inputs=given)
     for port in lqg.manipulates:
         assert replayed[port][1::2] == approx(run[port][:-1], rel=0, abs=1e-8 * np.ptp(run[port]))
+
+
+def test_a_measured_disturbance_is_rejected_sooner(lag):
+    def iae(**settings):
+        result = fc.simulate(lag, LQG(["y"], ["u"], **settings), stop=60, dt=0.1, inputs={"d": fc.Step(at=1)})
+        return fc.score(result).iae
+
+    assert iae(observes=["d"], disturbances={"d": 1}) < iae(disturbances={"d": 1}) < iae()
+    with pytest.raises(fc.UsageError, match="would ignore the input d"):
+        iae(observes=["d"])

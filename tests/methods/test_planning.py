@@ -12,6 +12,7 @@ from pytest import approx
 from scipy import special, stats
 
 import pyfmi_ctl as fc
+from pyfmi_ctl.control.flatness import PassivityFlatnessController
 from pyfmi_ctl.control.planning import Transfer, check_plan
 
 PRODUCT = "productConcentration"
@@ -235,3 +236,20 @@ def test_a_plan_for_the_pilot_plant_holds_in_open_loop():
 
     result = fc.simulate(plant, stop=6000, dt=1, inputs={"steamFlow": steam})
     assert result[PRODUCT] == approx(move(result.time), abs=1e-6)
+
+
+def test_inner_limits_and_the_zero_dynamics_of_passive_outputs(modelica):
+    model = modelica("""model Runaway
+      input Real u(start=0);
+      Real a(start=1, fixed=true), b(start=-0.5, fixed=true);
+      Real triple(max=5) = 3*a;
+    equation
+      der(a) = 0.5*a + b;
+      der(b) = u;
+    end Runaway;""")
+    plan = {"a": Transfer(at=1, duration=10, before=1, after=2)}
+    (violation,) = check_plan(model, plan, ["u"]).violations
+    assert (violation.name, violation.limit, violation.worst) == ("triple", 5, approx(6))
+    controller = PassivityFlatnessController(model, plan, ["u"], passive_outputs=["b"], damping=2)
+    (problem,) = controller.check_plan(limits={"triple": (None, None)}).problems
+    assert problem.endswith("the other states grow at 0.5 1/s.")

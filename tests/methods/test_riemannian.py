@@ -323,3 +323,14 @@ def test_a_point_that_the_model_refuses(cubic_fmu):
 def test_a_jacobian_that_is_not_finite(cubic):
     with pytest.raises(fc.AnalysisError, match=r"no Jacobian at the target, x = 1e\+200, u = 0\. It is not finite"):
         RiemannianRegulator(cubic(), "u", at=fc.OperatingPoint({"x": 1e200}, {}, {}))
+
+
+def test_a_plant_in_other_units_is_refused(cubic, modelica):
+    with pytest.raises(fc.UsageError, match="x is in mm in the plant and in m in the design model"):
+        fc.simulate(modelica(CUBIC.replace('"m"', '"mm"')), RiemannianRegulator(cubic(), ["u"]), stop=1, dt=0.1)
+
+
+def test_a_target_that_is_not_steady_gets_a_warning(cubic):
+    RiemannianRegulator(cubic(), ["u"], at=fc.OperatingPoint({"x": 0.5}, {"u": 0.3}, {}))
+    with pytest.warns(fc.ModelWarning, match="no steady state of Cubic: x would move"):
+        RiemannianRegulator(cubic(), ["u"], at=fc.OperatingPoint({"x": 0.5}, {"u": 0.31}, {}))

@@ -23,7 +23,8 @@ class PassivityFlatnessController(Tracker):
     model, plan, manipulates
         As for `FlatnessController`.
     passive_outputs : sequence of str
-        As many states as there are manipulated inputs, which must act on their rates directly.
+        As many states as there are manipulated inputs, which must act on their rates directly. While they
+        are held, the other states must settle by themselves; `check_plan` reports any that grow.
     damping, integral_gain, storage, limits, discretisation
         As for `PassivityController`.
     auxiliary_start : "measurement" or "plan"
@@ -60,4 +61,4 @@ class PassivityFlatnessController(Tracker):
         first = states if auxiliary_start == "plan" else affine.x
         law = design.law(states[design.rows], rates[design.rows], first, settings)
         self._adopt(affine, reference._replace(setpoints={**setpoints, **reference.setpoints}), settings, law)
-        self._denominators = design.denominators()
+        self._denominators, self._held_states = design.denominators(), design.rows

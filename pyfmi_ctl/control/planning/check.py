@@ -41,7 +41,7 @@ class PlanCheck:
     Attributes
     ----------
     result : Result
-        The states, outputs and inputs along the plan, up to any singularity. The rows are unevenly spaced.
+        The states, outputs, inputs and variables with limits, up to any singularity. The rows are unevenly spaced.
     violations : tuple of Violation
         In the order of time.
     singular_at : float or None
@@ -82,8 +82,8 @@ def check_plan(
     manipulates : sequence of str
         As many inputs as there are planned variables. The others keep their start values.
     limits : mapping, optional
-        For any variable its lower and upper limit; None leaves a side open. The states, the outputs and the
-        manipulated inputs that are not named have their own `min` and `max`.
+        For any variable its lower and upper limit; None leaves a side open. Those that are not named have their own
+        `min` and `max`.
     stop : float, optional
         By default the check goes on after the transfers for as long as they took.
     """
@@ -91,11 +91,18 @@ def check_plan(
 
 
 def checked(
-    model: AffineModel, plan: Plan, limits: Limits | None, stop: float | None, denominators: Mapping[str, Any]
+    model: AffineModel,
+    plan: Plan,
+    limits: Limits | None,
+    stop: float | None,
+    denominators: Mapping[str, Any],
+    held_states: Sequence[int] = (),
 ) -> PlanCheck:
     plant, signals, given = model.plant, checked_plan(plan), checked_limits(limits)
     require_real(plant, list(given))
-    names = dict.fromkeys([*signals, *plant.outputs, *model.states, *given, *model.manipulates])
+    inner = (one for one in plant.variables.values() if (one.causality, one.variability) == ("local", "continuous"))
+    bounded = [one.name for one in inner if np.isfinite(one.limits).any()]
+    names = dict.fromkeys([*signals, *plant.outputs, *model.states, *given, *bounded, *model.manipulates])
     variables = [plant.variables[name] for name in names if plant.variables[name].type == "Real"]
     ranges = {variable.name: given.get(variable.name, variable.limits) for variable in variables}
     motion = Inversion(model, signals, stop, denominators)
@@ -107,6 +114,8 @@ def checked(
         problems.append("The plan meets a singularity at t = {:.6g} s: {}.".format(*motion.singularity))
     elif rate := motion.unstable_rate():
         problems.append(f"The zero dynamics are unstable: states that the plan leaves free grow at {rate:.3g} 1/s.")
+    elif held_states and (rate := motion.unstable_rate_beside(held_states)):
+        problems.append(f"The passive outputs' zero dynamics are unstable: the other states grow at {rate:.3g} 1/s.")
     inputs = {name: ranges[name] for name in model.manipulates}
     result = Result(plant.name, motion.times, columns, measures=list(signals), manipulates=list(inputs), limits=inputs)
     singular_at = motion.singularity[0] if motion.singularity else None

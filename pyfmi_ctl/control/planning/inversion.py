@@ -77,10 +77,24 @@ class Inversion:
         """The fastest growth in 1/s of a state that the plan leaves free, at the first and the last time; or 0."""
         import casadi as ca
 
-        model, size = self._model, len(self.states)
-        jacobian = ca.jacobian(ca.substitute(model.rates, model.u, self._inputs), model.x)
+        model = self._model
+        return self._growth(ca.jacobian(ca.substitute(model.rates, model.u, self._inputs), model.x))
+
+    def unstable_rate_beside(self, held: Sequence[int]) -> float:
+        """The same for the other states, while the inputs keep the states in these rows on their course."""
+        import casadi as ca
+
+        model, rows = self._model, list(held)
+        if not (free := [row for row in range(len(self.states)) if row not in rows]):
+            return 0.0
+        a, g = ca.jacobian(model.rates, model.x), model.g
+        return self._growth(a[free, free] - ca.mtimes(g[free, :], ca.solve(g[rows, :], a[rows, free])))
+
+    def _growth(self, jacobian: Any) -> float:
+        import casadi as ca
+
         ends = self._prepared([ca.densify(ca.vec(jacobian))])(self.times[[0, -1]], self.states[:, [0, -1]])
-        rate = float(np.linalg.eigvals(ends.T.reshape(2, size, size)).real.max())
+        rate = float(np.linalg.eigvals(ends.T.reshape(2, *jacobian.shape)).real.max())
         return rate if rate > 1e-6 * self._feedback else 0.0
 
     def _prepared(self, expressions: Sequence[Any], origin: float = 0.0) -> Callable[[Array, Array], Array]:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller, require_same_units
 from pyfmi_ctl.control.planning.check import Limits, PlanCheck, checked, checked_limits
 from pyfmi_ctl.control.planning.model import AffineModel
 from pyfmi_ctl.errors import AnalysisError, UsageError, listing, unknown_name
@@ -72,10 +72,11 @@ class Tracker(Controller):
         for name in self._given_limits.keys() - set(self.manipulates):
             raise unknown_name("input", name, self.manipulates, "The controller")
         self._denominators: dict[str, Any] = {}
+        self._held_states: Sequence[int] = ()  # those that the feedback holds, if they are not the planned variables
         self._step: _Step | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_step": None}  # a closure, which `start` makes anew
+        return self.__dict__ | {"_step": None, "_values": (math.nan,) * len(self._values)}  # a run's own
 
     def _adopt(self, model: AffineModel, reference: Reference, settings: Settings, law: Law) -> None:
         import casadi as ca
@@ -99,16 +100,11 @@ class Tracker(Controller):
     def check_plan(self, *, limits: Limits | None = None, stop: float | None = None) -> PlanCheck:
         """`check_plan` on the design model, with the controller's own limits and singularities. `limits` adds more."""
         model = AffineModel(self._model, self.manipulates)
-        return checked(model, self._plan, self._given_limits | checked_limits(limits), stop, self._denominators)
+        limits = self._given_limits | checked_limits(limits)
+        return checked(model, self._plan, limits, stop, self._denominators, self._held_states)
 
     def start(self, plant: Plant, dt: float) -> None:
-        for name in (*self.measures, *self.manipulates):
-            actual, designed = plant.variables[name].unit, self._model.variables[name].unit
-            if actual and designed and actual != designed:
-                raise UsageError(
-                    f"{name} is in {actual} in the plant and in {designed} in the design model. "
-                    "Convert one of them with the ports argument of load."
-                )
+        require_same_units(plant, self._model, (*self.measures, *self.manipulates))
         lower, upper = zip(*(self._given_limits.get(n, plant.inputs[n].limits) for n in self.manipulates), strict=True)
         self._step = self._prepared(finite_number("dt", dt, positive=True), lower, upper)
 

@@ -9,19 +9,24 @@ from typing import Literal
 
 import numpy as np
 
-from pyfmi_ctl.analysis.equations import Array, has_equations, require_real
+from pyfmi_ctl.analysis.equations import Array, Equations, has_equations, require_real
 from pyfmi_ctl.analysis.steady import OperatingPoint, steady_state
-from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller
+from pyfmi_ctl.control.controller import SETPOINT_SUFFIX, Controller, require_same_units, state_without
 from pyfmi_ctl.control.riemannian.factorisation import Factorisation
 from pyfmi_ctl.control.riemannian.riccati import Riccati, held_transition, samples_in
 from pyfmi_ctl.control.riemannian.weights import Weights, equal_cost_sizes, weight_matrix
-from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError, unknown_name
+from pyfmi_ctl.errors import AnalysisError, ModelWarning, UsageError, listing, unknown_name
 from pyfmi_ctl.fmu.plant import Plant, require_plant
 from pyfmi_ctl.parameters import by_name, checked_range, finite_number, names_in
 
 # Beyond these the law has broken down: its inverse is about to vanish, or the transformation has run away.
 _LEAST_DETERMINANT = 1e-3
 _LARGEST_ENTRY = 1e8
+_UNSTEADY = 1e-4  # a rate, as a share of what the target's values each add to it
+_RUN_STATE = (
+    *("_lower", "_upper", "_contact_samples", "_riccati", "_linear_step", "_samples", "_contacts", "_contact_sample"),
+    *("_transformation", "_law", "_determinant", "_size", "_last_x", "_last_u"),
+)
 
 
 class RiemannianRegulator(Controller):
@@ -99,9 +104,15 @@ class RiemannianRegulator(Controller):
         state_sizes, input_sizes = equal_cost_sizes(q, model.states), equal_cost_sizes(r, inputs)
         self._q, self._r = q * np.outer(state_sizes, state_sizes), r * np.outer(input_sizes, input_sizes)
         self._sizes = np.concatenate([state_sizes, input_sizes])
-        self._factorisation = Factorisation(model, _checked_target(model, at), self.manipulates)
+        self._model, target = model, _checked_target(model, at)
+        self._factorisation = Factorisation(model, target, self.manipulates)
         self._jacobian = self._factors(np.zeros(len(self._sizes)))
+        if at is not None:
+            _warn_unless_steady(model, target)
         self._dt = 0.0  # until `start`
+
+    def __getstate__(self) -> dict[str, object]:
+        return state_without(self, *_RUN_STATE) | {"_dt": 0.0}
 
     def gain(self, dt: float, time_to_go: float = math.inf) -> Array:
         """K of the Jacobian at the target, in the model's units, with a row for each manipulated input.
@@ -120,6 +131,7 @@ class RiemannianRegulator(Controller):
         return np.asarray(gain * self._sizes[n:, None] / self._sizes[:n])
 
     def start(self, plant: Plant, dt: float) -> None:
+        require_same_units(plant, self._model, (*self.measures, *self.manipulates))
         ranges = [self._given_limits.get(name, plant.inputs[name].limits) for name in self.manipulates]
         self._lower, self._upper = np.array(ranges).T
         self._dt = finite_number("dt", dt, positive=True)
@@ -235,6 +247,24 @@ def _checked_target(model: Plant, at: OperatingPoint | None) -> OperatingPoint:
         finite_number(f"The target's {name}", value)
     inputs = {name: float(v.start or 0.0) for name, v in model.inputs.items() if v.type == "Real"}
     return OperatingPoint(at.states, inputs | {model.inputs[name].name: at.inputs[name] for name in at.inputs}, {})
+
+
+def _warn_unless_steady(model: Plant, target: OperatingPoint) -> None:
+    values = {name: v for name, v in {**target.states, **target.inputs}.items() if model.variables[name].type == "Real"}
+    sizes = [abs(value) or abs(model.variables[name].nominal or 1.0) for name, value in values.items()]
+    with Equations(model) as equations:
+        equations.move_to([target.states[name] for name in equations.states], target.inputs)
+        rates = equations.values(equations.derivatives)
+        terms = np.abs(equations.jacobian(equations.derivatives, list(values))) @ sizes
+    if moving := [
+        name for name, is_moving in zip(model.states, abs(rates) > _UNSTEADY * terms, strict=True) if is_moving
+    ]:
+        warnings.warn(
+            f"The target is no steady state of {model.name}: {listing(moving)} would move, and the loop will settle "
+            "elsewhere. Take it from steady_state.",
+            ModelWarning,
+            stacklevel=3,
+        )
 
 
 def _duration(name: str, value: float) -> float:
