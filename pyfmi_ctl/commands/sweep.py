@@ -58,7 +58,7 @@ def sweep(
     from pyfmi_ctl.master.system import hosted
     from pyfmi_ctl.studies.sweeps import command, read_sweep
 
-    command.check_outputs(output, trends_output, source, files or ())
+    command.check_outputs(output, trends_output, source, files or (), store)
     if source is None:
         if store is None or vary or draws:
             raise fc.UsageError("Name a SOURCE to sweep, or give --store without --vary to read finished cases.")

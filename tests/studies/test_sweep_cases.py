@@ -226,6 +226,8 @@ def test_warnings_are_in_the_row_of_each_case_that_gives_them(lag):
         ({"vary": {"controller.kq": [1]}, "controller": Proportional()}, "no setting 'kq'.*kp"),
         ({"controller": lambda kp: Proportional(kp)}, "takes kp, which the sweep does not vary"),
         ({"controller": lambda tau: Proportional(tau)}, "both a parameter of Lag and an argument"),
+        ({"vary": {"d": [1]}, "controller": lambda d: Proportional(d)}, "both an input of Lag and an argument"),
+        ({"vary": {"y": [1]}, "inputs": lambda y: {"d": y}}, "both a state of Lag and an argument"),
         ({"controller": "PID"}, "must be a pyfmi_ctl.Controller"),
         ({"controller": Proportional(threading.Lock())}, "cannot be sent to the workers.*lock"),
         ({"metrics": {"m": 3}}, "must be a function"),
@@ -257,3 +259,22 @@ def test_envelopes_in_a_report(tmp_path):
     assert (outline["fill"], outline["name"], line["name"]) == ("toself", "&lt;b&gt;all", "median")
     with pytest.raises(fc.UsageError, match=r"all must be \(x, lower, upper\)"):
         report.chart("Spread", bands={"all": band[:2]})
+
+
+def test_a_run_setting_that_a_function_takes_is_also_the_runs(lag):
+    table = sweep(lag, inputs=lambda stop: {"u": fc.Step(at=stop / 2)}, vary={"stop": [10, 20]})
+    assert list(table["y.final"]) == approx(2 - 2 * np.exp([-1, -2]), rel=1e-5)
+
+
+def test_a_factor_of_a_metric_alone_and_one_that_the_plant_has_too(lag):
+    metrics = {"excess": lambda run, gain, level: run["y"][-1] / gain - level}
+    table = sweep(lag, inputs={"u": 1}, vary={"gain": [7], "level": [0, 1]}, metrics=metrics)
+    assert list(table["excess"]) == approx([1 - math.exp(-2), -math.exp(-2)], abs=1e-5)
+
+
+def test_a_pid_that_has_tuned_itself_is_swept_as_it_was_made(lag):
+    pid = fc.PID("y", "u", setpoint=1)
+    fc.simulate(lag, pid, stop=1, dt=1)
+    table = sweep(lag, pid, vary={"controller.integral_time": [math.inf], "controller.gain": [1]}, stop=60)
+    assert table["final_error"][0] == approx(1 / 3)
+    assert sweep(lag, pid, vary={"controller.gain": [1]}, stop=60)["final_error"][0] == approx(1 / 3)

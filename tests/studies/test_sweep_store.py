@@ -1,5 +1,6 @@
 """Resuming, refusing, and the stored format."""
 
+import copy
 import functools
 import json
 import math
@@ -7,14 +8,18 @@ import os
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
+import control
 import numpy as np
 import pandas as pd
 import pytest
 from filelock import FileLock
 
 import pyfmi_ctl as fc
+from pyfmi_ctl.control.flatness import FlatnessController
+from pyfmi_ctl.control.riemannian import RiemannianRegulator
 from pyfmi_ctl.studies.sweeps import read_sweep
 from pyfmi_ctl.studies.sweeps.identity import fingerprint
 
@@ -264,3 +269,39 @@ def test_objects_that_know_each_other_through_sets():
         return nodes[0]
 
     assert fingerprint(mesh(1, 2, 3)) == fingerprint(mesh(1, 3, 2)) != fingerprint(mesh(1, 2, 4))
+
+
+@pytest.mark.parametrize("use", ["(lambda given: given.GAIN)(tuning)", "getattr(tuning, 'GA' + 'IN')", "vars(tuning)"])
+def test_a_module_that_is_passed_on_counts_whole(tmp_path, use):
+    tuning = types.ModuleType("tuning")
+    tuning.__file__, tuning.GAIN = str(tmp_path / "tuning.py"), 1
+    functions = [eval(f"lambda: {use}", {"tuning": tuning}), eval(f"lambda tuning: lambda: {use}", {})(tuning)]
+    before = [fingerprint(function) for function in functions]
+    tuning.GAIN = 10
+    assert set(before).isdisjoint(map(fingerprint, functions))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda model: fc.PID("y", "u", setpoint=1),
+        lambda model: fc.PID("y", "u", setpoint=fc.Step(at=1), gain=1, integral_time=5, derivative_time=1),
+        lambda model: fc.LQG(["y"], ["u"], setpoints={"y": 1}),
+        lambda model: fc.LQG(["y"], ["u"], setpoints={"y": 1}).tuned(model, 0.5),
+        lambda model: fc.LinearController(control.tf([1, 1], [5, 0]), ["y"], ["u"], setpoints={"y": 1}),
+        lambda model: FlatnessController(model, {"y": 1}, ["u"], poles=-1),
+        lambda model: RiemannianRegulator(model, ["u"], at=fc.steady_state(model, inputs={"u": 1})),
+    ],
+)
+def test_a_run_does_not_make_a_controller_another_study(lag, make):
+    controller = make(lag)
+    before, first = fingerprint(controller), fc.simulate(lag, controller, stop=5, dt=0.5)
+    assert fingerprint(controller) == before
+    assert list(fc.simulate(lag, copy.copy(controller), stop=5, dt=0.5)["u"]) == list(first["u"])
+
+
+@pytest.mark.parametrize("output", ["store/cases.jsonl", "store/../store/study.json", "store"])
+def test_the_table_does_not_replace_the_store(cli, output):
+    done = cli("sweep", "DoubleEffectReduced", "--vary", "firstHoldup=90,95", "--store", "store", "-o", output)
+    assert done.returncode
+    assert "belongs to the store" in done.stderr

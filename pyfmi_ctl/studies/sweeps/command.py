@@ -18,6 +18,7 @@ from pyfmi_ctl.files import check_output, csv_writer, replacing, spreadsheet_tex
 from pyfmi_ctl.input_files import file_and_sheet
 from pyfmi_ctl.parameters import parse_setting
 from pyfmi_ctl.studies.experiments import _failure, _imported
+from pyfmi_ctl.studies.sweeps.store import FILES
 from pyfmi_ctl.studies.sweeps.targets import INPUTS
 
 if TYPE_CHECKING:
@@ -116,10 +117,14 @@ def _defined_in(script: Path, stack: ExitStack) -> dict[str, Any]:
     return defined
 
 
-def check_outputs(table: Path | None, trends: Path | None, source: str | None, files: Sequence[str]) -> None:
+def check_outputs(
+    table: Path | None, trends: Path | None, source: str | None, files: Sequence[str], store: Path | None
+) -> None:
     if table and trends and table.resolve() == trends.resolve():
         raise UsageError(f"The table and the trends cannot both go into {table}.")
     for output in filter(None, (table, trends)):
+        if store and output.resolve() in (store.resolve(), *((store / name).resolve() for name in FILES)):
+            raise UsageError(f"The output {output} belongs to the store, which would be lost. Name another file.")
         check_output(output, [source, *(file_and_sheet(file)[0] for file in files)])
 
 

@@ -9,6 +9,7 @@ import dis
 import hashlib
 import importlib.util
 import inspect
+import itertools
 import re
 import sys
 from collections import ChainMap
@@ -144,27 +145,39 @@ def _function_parts(function: FunctionType) -> list[Any]:
     steps = list(_instructions(function.__code__))
     names = {step.argval for step in steps if step.opcode in dis.hasname}
     read = dict.fromkeys(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
-    known = function.__globals__
+    known, passed = function.__globals__, _passed_on(steps)
     used = [
-        (name, _used(known[name], names)) for name in read if name in known and name not in ("__file__", "__name__")
+        (name, _used(name, known[name], names, passed))
+        for name in read
+        if name in known and name not in ("__file__", "__name__")
     ]
     imported = [_imported_text(step.argval) for step in steps if step.opname == "IMPORT_NAME"]
     cells = []
-    for cell in function.__closure__ or ():
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # an empty one
-            cells.append(_used(cell.cell_contents, names))
+            cells.append(_used(name, cell.cell_contents, names, passed))
     defaults = function.__defaults__, function.__kwdefaults__
     return ["function", function.__code__, defaults, vars(function), used, imported, cells]
 
 
-def _used(value: Any, names: set[str], within: tuple[ModuleType, ...] = ()) -> Any:
-    """Of a user's module, only what the code names."""
-    if not isinstance(value, ModuleType) or not (is_users(value) or vars(value).get("__file__") is None):
+def _passed_on(steps: list[dis.Instruction]) -> set[str]:
+    """The names that the code uses otherwise than in front of a dot."""
+    attribute = ("LOAD_ATTR", "LOAD_METHOD")
+    pairs = itertools.pairwise(step for step in steps if step.opname != "EXTENDED_ARG")
+    loads = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", *attribute)
+    return {step.argval for step, after in pairs if step.opname in loads and after.opname not in attribute}
+
+
+def _used(name: str, value: Any, names: set[str], passed: set[str], within: tuple[ModuleType, ...] = ()) -> Any:
+    """Of a user's module, only what the code names, unless it passes the module on."""
+    if name in passed or not isinstance(value, ModuleType):
+        return value
+    if not is_users(value) and vars(value).get("__file__") is not None:
         return value
     members = sorted(names & vars(value).keys()) if value not in within else []
-    found = [(name, vars(value)[name]) for name in members]
+    found = [(key, vars(value)[key]) for key in members]
     kept = (item for item in found if is_users(value) or isinstance(item[1], ModuleType))  # a folder without __init__
-    return [value.__name__, *((name, _used(member, names, (*within, value))) for name, member in kept)]
+    return [value.__name__, *((key, _used(key, member, names, passed, (*within, value))) for key, member in kept)]
 
 
 def _imported_text(name: str) -> bytes:

@@ -21,7 +21,7 @@ from pyfmi_ctl.studies.sweeps.outcome import Outcome
 from pyfmi_ctl.studies.sweeps.records import line_of, outcome_in
 
 FORMAT, VERSION = "pyfmi-ctl sweep", 1
-_STUDY, _CASES, _LOCK = "study.json", "cases.jsonl", ".lock"
+FILES = _STUDY, _CASES, _LOCK = "study.json", "cases.jsonl", ".lock"
 _SYNC_INTERVAL = 1.0  # seconds. A kill loses nothing that is written; a power cut may lose this much.
 _ABANDONED_AFTER = 30 * 86400.0
 

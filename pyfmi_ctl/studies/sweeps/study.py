@@ -19,7 +19,7 @@ from pyfmi_ctl.studies.sweeps.pickling import dumps
 from pyfmi_ctl.studies.sweeps.scenarios import portable
 from pyfmi_ctl.studies.sweeps.store import Header
 from pyfmi_ctl.studies.sweeps.tables import OWN_COLUMNS
-from pyfmi_ctl.studies.sweeps.targets import CONTROLLER, INPUTS, PLANT
+from pyfmi_ctl.studies.sweeps.targets import CONTROLLER, INPUTS, PLANT, RUN_SETTINGS
 from pyfmi_ctl.studies.sweeps.variants import variants
 
 
@@ -50,6 +50,8 @@ def planned(plant: Any, recipe: Recipe, vary: Any, draws: int | None, sampling: 
     recipe = replace(recipe, inputs=portable(recipe.inputs))
     _check_names(design, choices, recipe)
     taken = {name for ones in choices.values() for one in ones for name in names_taken(one, design.factors)}
+    taken -= set(RUN_SETTINGS)  # a controller that is tuned for a dt is run at it
+    judged = {name for metric in recipe.metrics.values() for name in names_taken(metric, design.factors, skip=1)}
     direct = [name for name in design.factors if name not in (*taken, *given) and (name != DRAW or draws is None)]
 
     parcel = Parcel([], {})
@@ -67,7 +69,7 @@ def planned(plant: Any, recipe: Recipe, vary: Any, draws: int | None, sampling: 
     jobs: list[Job] = []
     unbuilt: list[Outcome] = []
     plants: list[str] = []
-    for made, cases, built_in in variants(plant, design, direct, choices[CONTROLLER]):
+    for made, cases, built_in in variants(plant, design, direct, judged, choices[CONTROLLER]):
         if isinstance(made, Exception):
             unbuilt += [Outcome(case, FAILED, cause_of(made)) for case in cases]
             if len(unbuilt) == len(design.cases):
@@ -122,10 +124,15 @@ def _check_names(design: Design, choices: Mapping[str, list[Any]], recipe: Recip
 def _refuse_namesakes(plant: Any, design: Design, choices: Mapping[str, list[Any]]) -> None:
     """Whether such a factor changed the plant too or not, someone would be misled."""
     for role in (CONTROLLER, INPUTS) if isinstance(plant, Plant) else ():
+        # The function for the inputs says itself what each input gets.
+        kinds = {"a parameter": plant.parameters, "a state": plant.states}
+        kinds |= {"an input": plant.inputs} if role == CONTROLLER else {}
         for name in (name for one in choices[role] for name in names_taken(one, design.factors)):
-            if name in plant.parameters and not any(names_taken(one, [name]) for one in choices[PLANT]):
+            kind = next((kind for kind, names in kinds.items() if name in names), None)
+            setters = [*choices[PLANT], *(choices[INPUTS] if kind == "an input" else ())]
+            if kind and name not in RUN_SETTINGS and not any(names_taken(one, [name]) for one in setters):
                 raise UsageError(
-                    f"{name} is both a parameter of {plant.name} and an argument of the function for the {role}. "
+                    f"{name} is both {kind} of {plant.name} and an argument of the function for the {role}. "
                     f"Rename the argument, or vary 'plant.{name}' and let the function take plant."
                 )
 

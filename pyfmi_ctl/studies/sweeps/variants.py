@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Container, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from pyfmi_ctl.errors import UsageError
+from pyfmi_ctl.errors import UnknownNameError, UsageError
 from pyfmi_ctl.export import equations_file, export
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.fmu.plant import Plant, is_exported_structure, with_settings, with_setup
@@ -25,8 +27,10 @@ class Variant(NamedTuple):
     built_in: Sequence[str] = ()
 
 
-def variants(plant: Any, design: Design, direct: Sequence[str], controllers: Sequence[Any]) -> Iterator[Variant]:
-    """`direct` are the factors that no function takes. A name that stands for nothing is an error."""
+def variants(
+    plant: Any, design: Design, direct: Sequence[str], judged: Container[str], controllers: Sequence[Any]
+) -> Iterator[Variant]:
+    """`direct` are the factors that act by their names. One that stands for nothing must be `judged`: a metric's."""
     makers = design.labelled[PLANT].values() if PLANT in design.labelled else [plant]
     deciding = [name for maker in makers for name in names_taken(maker, design.factors)]
     for cases in _alike(design, range(len(design.cases)), [*deciding, *[PLANT] * (PLANT in design.labelled)]):
@@ -41,12 +45,16 @@ def variants(plant: Any, design: Design, direct: Sequence[str], controllers: Seq
             raise UsageError(
                 f"A plant from pyfmi_ctl.load, a System or a function for one is needed, not {base!r:.80}."
             )
-        targets = {name: target_of(name, base, controller) for controller in controllers for name in direct}
+        targets = {}
+        for controller, name in itertools.product(controllers, direct):
+            with suppress(*[UnknownNameError] * (name in judged)):
+                targets[name] = target_of(name, base, controller)
+        idle = [name for name in direct if name not in targets]
         structural = {name: target for name, target in targets.items() if _is_structural(base, target)}
         for same in _alike(design, cases, list(structural)):
             sizes = {target: design.value(design.cases[same[0]], name) for name, target in structural.items()}
             try:
-                yield Variant(with_plants(base, sizes, _exported_again), same, list(structural))
+                yield Variant(with_plants(base, sizes, _exported_again), same, [*structural, *idle])
             except Exception as error:
                 yield Variant(error, same)
 
