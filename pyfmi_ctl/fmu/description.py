@@ -185,6 +185,8 @@ def _complete(description: Any, root: Any, elements: dict[str, tuple[Any, Any]],
             extras.exported_structure.add(entry.name)
         if entry.type in ("String", "Binary") and (starts := variable.findall("Start")):
             extras.text_starts[entry.name] = [start.get("value", "") for start in starts]
+    if description.modelExchange is not None and (description.generationTool or "").startswith("OpenModelica"):
+        description.modelExchange.canGetAndSetFMUstate = False  # if it claims to, it still refuses between events
     if description.fmiVersion == "3.0":
         for tag, interface in (
             ("CoSimulation", description.coSimulation),

@@ -71,7 +71,6 @@ def test_openmodelica_agrees_on_the_library(name, parameters):
 def test_another_tool_runs_the_fmu_by_both_interfaces(source_file, tmp_path):
     file = fc.build(source_file(DELAYED), output=tmp_path, compiler="openmodelica", parameters={"gain": 3, "tau": 0.4})
     assert validate_fmu(file) == []
-    assert not fmpy.read_model_description(file).coSimulation.providesDirectionalDerivative
     assert "documentation/modelica/Delayed.mo" in zipfile.ZipFile(file).namelist()
     for interface in ("CoSimulation", "ModelExchange"):  # one Euler step of this length would diverge
         rows = fmpy.simulate_fmu(file, fmi_type=interface, stop_time=4, output_interval=1, record_events=False)

@@ -60,6 +60,12 @@ def test_the_euler_step_of_openmodelica_gets_a_warning(probe_file, interfaces, c
         assert list(fc.simulate(plant, stop=5, dt=2.5)["y"]) == [0, 2.5, -1.25]
 
 
+def test_openmodelica_is_rolled_back_by_its_states_whatever_it_claims(probe_file, ring):
+    system = ring(probe_file(tool=OPENMODELICA), quirk="saving fails")
+    result = fc.simulate(system, stop=0.5, dt=0.1, master="iterative")
+    assert result["a.y"] == approx(np.exp(-result.time) * np.cos(result.time), abs=5e-3)
+
+
 def test_the_clocks_of_openmodelica_get_a_warning(probe_file):
     plant = fc.load(probe_file(tool=OPENMODELICA, edit=[('name="der(x)"', 'name="previous(x)"')]))
     with pytest.warns(fc.ModelWarning, match="has clocks"):

@@ -11,11 +11,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-_OPTIONS = (
-    "--fmiFlags=s:cvode",  # or Co-Simulation takes one Euler step for each communication step
-    "--fmuRuntimeDepends=modelica",
-    "-d=fmuExperimental",  # saved states; directional derivatives stay off, as their C often does not compile
-)
+# Without CVODE, Co-Simulation takes one Euler step for each communication step. Two options are left off on purpose:
+# the C for directional derivatives often does not compile, and fmuExperimental claims more than the FMU can do.
+_OPTIONS = ("--fmiFlags=s:cvode", "--fmuRuntimeDepends=modelica")
 _START_LIMIT = 30  # seconds; OMPython waits this long even for an omc that has ended
 
 

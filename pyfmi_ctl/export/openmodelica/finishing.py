@@ -28,10 +28,8 @@ def finish(built: Path, target: Path, documentation: Mapping[str, str]) -> None:
 
 
 def _mended(description: bytes) -> bytes:
+    """Where an output connector is a state, OpenModelica lists its derivative twice and leaves the output out."""
     root = etree.fromstring(description)
-    for interface in root.iterfind("*[@providesDirectionalDerivative]"):
-        interface.set("providesDirectionalDerivative", "false")  # Co-Simulation claims them without having them
-    # Where an output connector is a state, OpenModelica lists its derivative twice and leaves the output out.
     drop_repeated_derivatives(root)
     _list_all_outputs(root)
     return etree.tostring(root, xml_declaration=True, encoding="UTF-8")
