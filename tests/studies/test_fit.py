@@ -1,6 +1,7 @@
 """Fitting recovers known parameters, from logs made by closed forms."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -373,6 +374,8 @@ def test_an_fmu_with_steps_of_one_length(foreign):
         ({"data": []}, "data is empty"),
         ({"data": 5}, "A log is a file"),
         ({"data": ["a.csv", "a.csv"]}, "a.csv is given twice"),
+        ({"data": [log(), log()]}, "log 2 only repeats values of log 1"),
+        ({"data": {"first": log()[:30], "all": log()}}, "first only repeats values of all"),
         ({"data": log().drop(columns="y")}, "log 1 has no measurements"),
         ({"data": log().iloc[:1]}, "1 measured values are too few"),
         ({"data": log().assign(u="Bad")}, "column 'u': 'Bad' is not a finite number"),
@@ -383,3 +386,33 @@ def test_an_fmu_with_steps_of_one_length(foreign):
 def test_bad_arguments(tank, arguments, message):
     with pytest.raises(fc.UsageError, match=message):
         fc.fit(**{"plant": tank, "data": log(), "parameters": ["gain"]} | arguments)
+
+
+def test_one_file_under_two_names_is_refused(tank, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log(0.01).to_csv("log.csv", index=False)
+    with pytest.raises(fc.UsageError, match=r"\./log\.csv only repeats values of log\.csv"):
+        fc.fit(tank, ["log.csv", "./log.csv"], ["gain"])
+
+
+def test_the_note_on_correlated_residuals_names_the_distance_at_which_they_are(tank):
+    """sin(2 pi k / 4) has no correlation from one value to the next, and repeats after four."""
+    ripple = 0.05 * np.sin(np.pi * TIMES / 2) + 0.05
+    fit = fc.fit(tank, log(0.005, y=held(TIMES) + ripple), ["gain", "tau"], hold=True)
+    (note,) = (note for note in fit.notes if "correlated" in note)
+    assert re.search(r"for y \(0\.[89]\d at 4 values apart\)", note)
+    assert "1.0 times" not in note
+
+
+def test_a_step_at_which_the_model_runs_away_raises_no_warning_of_numpy(modelica):
+    """From this far start, the search comes near tau = 0, and a step for the slope makes tau negative."""
+    plant = modelica("""model Lag
+      parameter Real k = 2, tau = 10; input Real u(start=1); output Real y(start=2, fixed=true);
+    equation tau*der(y) = k*u - y; end Lag;""")
+    moves = np.where(TIMES // 10 % 2, 2.0, 1.0)
+    since = np.maximum(TIMES[:, None] - TIMES, 0)
+    y = 2 + (1 - np.exp(-since / 0.7)) @ np.diff(3000 * moves, prepend=2)
+    with warnings.catch_warnings(record=True, action="always") as shown:
+        fit = fc.fit(plant, log(0.01, y=y).assign(u=moves), ["k", "tau"], hold=True)
+    assert {warning.category for warning in shown} <= {fc.ModelWarning}
+    assert fit.parameters["k"] == approx(3000, rel=0.02)

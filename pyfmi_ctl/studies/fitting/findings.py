@@ -48,11 +48,14 @@ def remarks(point: Point, uncertainty: Uncertainty, plant: Plant, hold: bool | N
     """What the fit has found out or assumed, and has allowed for."""
     problem, loss = point.problem, point.noise.loss
     if uncertainty.autocorrelated:
-        shown = listing([f"{name} ({value:.2f})" for name, value in uncertainty.autocorrelated.items()])
-        text = f"The residuals are correlated from one to the next, for {shown}: a slow disturbance, or a model that "
-        text += "lacks something."
-        if len(point.x):
-            factor = uncertainty.widening.max()
+        shown = [
+            f"{name} ({value:.2f} {'from one to the next' if lag == 1 else f'at {lag} values apart'})"
+            for name, (value, lag) in uncertainty.autocorrelated.items()
+        ]
+        text = (
+            f"The residuals are correlated, for {listing(shown)}: a slow disturbance, or a model that lacks something."
+        )
+        if (factor := uncertainty.widening.max(initial=1.0)) > 1.05:
             text += f" The errors are up to {factor:.1f} times as wide for it, and may still be too small."
         yield text
     for name, rows in problem.rows.items():

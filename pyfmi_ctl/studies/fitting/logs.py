@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.input_files import read_input_file, read_input_frame, with_measured
 from pyfmi_ctl.result import Result
 from pyfmi_ctl.signals import Table, is_pandas
+
+_HARM = "which would make the errors look smaller than they are"
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,24 @@ def read_logs(data: Any, plant: Plant, outputs: Sequence[str]) -> list[Log]:
         if not log.measured:
             wanted = listing(list(outputs or plant.outputs or measurable))
             raise UsageError(f"{log.name} has no measurements. It needs a column with values for one of {wanted}.")
+    _require_distinct(logs)
     return logs
+
+
+def _require_distinct(logs: Sequence[Log]) -> None:
+    """By their values, since one log can have many names, and a part of it is no new data either."""
+    if len(logs) > 1:
+        for (later, part), (other, whole) in itertools.permutations([(log, _cells(log)) for log in logs[::-1]], 2):
+            if part <= whole:
+                raise UsageError(f"{later.name} only repeats values of {other.name}, {_HARM}.")
+
+
+def _cells(log: Log) -> set[tuple[str, float, Any]]:
+    return {
+        (name, time, value)
+        for name, table in {**log.inputs, **log.measured}.items()
+        for time, value in zip(table.times.tolist(), table.values.tolist(), strict=True)
+    }
 
 
 def _is_measurable(plant: Plant, name: str) -> bool:
@@ -61,7 +81,7 @@ def _named(data: Any) -> dict[str, Any]:
         for number, source in enumerate(data if isinstance(data, list | tuple) else [data], 1):
             name = os.fspath(source) if isinstance(source, str | os.PathLike) else f"log {number}"
             if name in named:
-                raise UsageError(f"{name} is given twice, which would make the errors look smaller than they are.")
+                raise UsageError(f"{name} is given twice, {_HARM}.")
             named[name] = source
     if not named:
         raise UsageError("data is empty. Give a log: a file, a DataFrame or a result.")

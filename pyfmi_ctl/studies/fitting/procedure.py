@@ -58,7 +58,8 @@ def carry_out(plant: Plant, data: Any, parameters: dict[str, Any], method: Metho
     interface = interface_and_evenness(plant)
     problem = Problem([Replay(plant, log, reading, interface, method.tolerance) for log in logs], unknowns)
     noise = Noise(problem, method.noise, method.loss, method.tolerance)
-    with progress(f"Fitting {plant.name}"):
+    # A trial at which the model runs away has an infinite loss, and loses by it.
+    with progress(f"Fitting {plant.name}"), np.errstate(over="ignore", invalid="ignore"):
         point, converged = estimate(problem, noise, plant, method.hold)
         uncertainty = uncertainty_at(point)
         found = list(doubts(point, uncertainty, converged, plant, method.hold))

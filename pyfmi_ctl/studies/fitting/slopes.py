@@ -34,6 +34,8 @@ def slopes_with(problem: Problem, x: Array, steps: Array) -> Array:
 
 def survey(problem: Problem, x: Array, sigma: Array, floors: Array) -> Slopes:
     """Choose each step by how little halving it changes the slope. That change is also the slope's error."""
+    from scipy.linalg import norm  # NumPy's overflows where a step makes the model run away
+
     base, sizes = problem.model(x), problem.sizes(x)
     slopes = Slopes(np.zeros((len(base), len(x))), np.zeros((len(base), len(x))), np.zeros(len(x)))
     for index, unknown in enumerate(problem.unknowns):
@@ -42,7 +44,7 @@ def survey(problem: Problem, x: Array, sigma: Array, floors: Array) -> Slopes:
             whole, half = (_difference(problem, x, base, index, share * step * sizes[index]) for share in (1, 0.5))
             if whole is None or half is None or (np.abs(whole) * reach <= 0.1 * floors).all():
                 continue
-            doubt = float(np.linalg.norm((whole - half) / sigma) / np.linalg.norm(whole / sigma))
+            doubt = norm((whole - half) / sigma, check_finite=False) / norm(whole / sigma, check_finite=False)
             if doubt < least:
                 slopes.values[:, index], slopes.errors[:, index], slopes.steps[index] = whole, whole - half, step
                 least = doubt

@@ -26,8 +26,8 @@ class Uncertainty:
         The degrees of freedom of each error, for Student's t.
     widening : ndarray
         Each error as a multiple of what it would be with independent residuals.
-    autocorrelated : dict of str to float
-        For each variable with such residuals, the correlation of one with the next.
+    autocorrelated : dict of str to (float, int)
+        For each variable with such residuals, their highest correlation, and how many values apart it is.
     understated : dict of str to float
         The scatter of each variable whose residuals are clearly larger than its stated noise.
     """
@@ -37,7 +37,7 @@ class Uncertainty:
     freedom: Array
     widening: Array
     directions: Directions
-    autocorrelated: dict[str, float]
+    autocorrelated: dict[str, tuple[float, int]]
     understated: dict[str, float]
 
     def half_widths(self, level: float) -> Array:
@@ -60,7 +60,7 @@ def uncertainty_at(point: Point) -> Uncertainty:
 
     size = len(point.x)
     covariance, independent, doubt = np.zeros((size, size)), np.zeros(size), np.zeros(size)
-    autocorrelated, understated = dict[str, float](), dict[str, float]()
+    autocorrelated, understated = dict[str, tuple[float, int]](), dict[str, float]()
     for name, rows in problem.rows.items():
         level, freedom = noise.levels[name], max(left[name], 1.0)
         scatter = noise.scatter(name, level * residuals[rows] * math.sqrt(len(rows) / freedom))
@@ -80,7 +80,8 @@ def uncertainty_at(point: Point) -> Uncertainty:
             influence = influences[:, series.rows]
             independent += variance * (influence**2).sum(axis=1)
             if pattern is not None:
-                autocorrelated[name] = max(autocorrelated.get(name, 0.0), float(pattern[1]))
+                lag = 1 + int(pattern[1:].argmax())
+                autocorrelated[name] = max(autocorrelated.get(name, (-1.0, 0)), (float(pattern[lag]), lag))
                 memory = max(memory, 2 * float(pattern.sum()) - 1)
             spread = influence.T if pattern is None or not size else matmul_toeplitz(pattern, influence.T)
             part += variance * influence @ spread
