@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 import pyfmi_ctl as fc
 from pyfmi_ctl.control.mpc import MPC
 from pyfmi_ctl.control.mpc.prediction import block_lengths
+from pyfmi_ctl.studies.sweeps.identity import fingerprint
 
 KINDS = """model Kinds
   parameter Real k = 1 "The size of the input's unit";
@@ -53,7 +54,7 @@ def test_it_designs_itself_and_leaves_no_offset(kinds, plant, output, limits):
     assert (run[output][-1], run["failed_solves"][-1]) == approx((2, 0), abs=1e-6)
 
 
-@pytest.mark.parametrize("plan", [{}, {"horizon": 1}, {"horizon": 12}, {"horizon": 300, "moves": 8}])
+@pytest.mark.parametrize("plan", [{}, {"horizon": 1}, {"horizon": 12}, {"horizon": 300, "blocks": 8}])
 def test_without_limits_it_is_the_lqr(plant, plan):
     """python-control's LQR on the plant's states and the last inputs, around the steady state of the set points."""
     scales = {"u": 2, "v": 0.5, "runaway": 3, "both": 0.7}
@@ -141,6 +142,20 @@ def test_an_output_limit_comes_before_the_set_point_and_gives_way_to_the_inputs(
     assert (run["soon"][299], run["u"][-1], run["soon"][-1]) == approx((1, -1, 1.8), abs=1e-6)
 
 
+@pytest.mark.parametrize("scales", [{"late": 1e-5}, {"soon": 1e4}])
+def test_no_scale_outbids_an_output_limit(plant, scales):
+    mpc = MPC("late", "u", setpoints={"late": 2}, limits={"u": (-9, 9)}, output_limits={"soon": (0, 1)}, scales=scales)
+    assert fc.simulate(plant, mpc, stop=40, dt=1, tolerance=1e-9)["soon"].max() == approx(1, abs=1e-4)
+
+
+def test_a_run_leaves_no_trace_for_a_sweep_to_see(plant):
+    mpc = MPC("late", "u", setpoints={"late": fc.Noise(std=1, hold=1, seed=1)}, rate_limits={"u": 0.01}, model=plant)
+    for one in mpc, mpc.tuned(plant, 1):
+        before = fingerprint(one)
+        fc.simulate(plant, one, stop=3, dt=1)
+        assert fingerprint(one) == before
+
+
 def test_a_spare_input_takes_over(plant):
     mpc = MPC("both", ["u", "v"], setpoints={"both": 3}, limits={"u": (None, 0.1)}, scales={"u": 1, "v": 1})
     run = fc.simulate(plant, mpc, stop=300, dt=1)
@@ -175,7 +190,7 @@ def test_the_observer_follows_its_settings(plant):
         mpc = MPC("late", "u", move_weight=1, **more)
         return fc.simulate(plant, mpc, stop=30, dt=1, inputs={"d": fc.Step(at=1)})["late"].max()
 
-    assert max(peak(recovery=2), peak(disturbances={"d": 2}), peak(observes=["soon"])) < peak()
+    assert max(peak(recovery=2), peak(drifts={"d": 2}), peak(observes=["soon"])) < peak()
     assert peak() < peak(noise={"late": 1})
 
 
@@ -194,7 +209,7 @@ def test_the_robustness_is_that_of_the_running_loop(kinds, plant):
 
 
 def test_without_a_measurement_it_applies_the_rest_of_its_plan_and_then_holds(plant):
-    mpc = MPC("late", "u", setpoints={"late": 1}, rate_limits={"u": 0.2}, horizon=10, moves=4)
+    mpc = MPC("late", "u", setpoints={"late": 1}, rate_limits={"u": 0.2}, horizon=10, blocks=4)
     mpc.start(plant, 1)
     applied, plan = mpc.step(0, [0]), mpc.plan["u"]
     with pytest.warns(fc.ModelWarning, match="t = 1 s: there is no finite value of late") as caught:
@@ -298,7 +313,7 @@ def test_the_blocks_fill_the_horizon(samples, count):
         (("late", "u"), {"rate_limits": {"v": 1}}, "rate_limits has v"),
         (("late", "u"), {"rate_limits": {"u": 0}}, "The rate limit of u must be a positive"),
         (("late", "u"), {"rate_limits": {"u": (1, 2)}}, "a negative and a positive rate"),
-        (("late", "u"), {"moves": 2.5}, "moves must be a whole number from 2"),
+        (("late", "u"), {"blocks": 2.5}, "blocks must be a whole number from 2"),
         (("late", "u"), {"horizon": -1}, "horizon must be a positive"),
         (("late", "u"), {"horizon": 1e30}, "horizon is more than"),
         (("runaway", "u"), {"horizon": 1e6}, "runs away within a block"),
@@ -316,6 +331,9 @@ def test_wrong_use(plant, modelica):
     with pytest.raises(fc.UsageError, match="needs a call of start"):
         mpc.step(0, [0])
     mpc.start(plant, 1)
+    for t, y, message in (0, [0, 1], "of soon, but is given 2"), (0, ["Bad"], "for soon"), (math.nan, [0], "the time"):
+        with pytest.raises(fc.UsageError, match=message):
+            mpc.step(t, y)
     with pytest.raises(fc.UsageError, match=r"cannot start, since there is no finite value of soon$"):
         mpc.step(0, [math.nan])
     other = modelica('model Other input Real u; output Real soon(unit="mm") = u; end Other;')

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, Literal, Self
 
 from pyfmi_ctl.analysis.equations import Array
@@ -13,6 +13,7 @@ from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.control.gains import not_negative
 from pyfmi_ctl.control.lqg import NoDesign, positive_sizes
 from pyfmi_ctl.control.lqg_design import Robustness
+from pyfmi_ctl.control.mpc.arguments import checked_rates, checked_sample
 from pyfmi_ctl.control.mpc.design import Design, Settings, designed, robustness_of
 from pyfmi_ctl.control.mpc.run import Run
 from pyfmi_ctl.control.scaling import scaled_model
@@ -22,7 +23,7 @@ from pyfmi_ctl.fmu.plant import Plant, require_plant
 from pyfmi_ctl.parameters import by_name, checked_range, finite_number, names_in
 from pyfmi_ctl.signals import SignalLike
 
-_MOST_MOVES = 500
+_MOST_BLOCKS = 500
 _MOST_ITERATIONS = 10**9
 
 
@@ -45,7 +46,8 @@ class MPC(Controller):
     relative : bool
         Whether the set points are multiples of the first measurements. Limits never are.
     limits : mapping, optional
-        For an input its lower and upper limit, which are never crossed. By default the plant's own.
+        For an input its lower and upper limit, which are never crossed. They replace both of the plant's own,
+        which are the default: None is no limit, even where the plant has a `min` or a `max`.
     rate_limits : mapping, optional
         For an input its fastest change per second, or a negative and a positive rate.
     output_limits : mapping, optional
@@ -60,13 +62,14 @@ class MPC(Controller):
         On the moves. By default the square of a tenth of the rise time in samples, and up to 1000 times that to keep
         the peak sensitivity within 1.7.
     limit_weight : float
-        A scaled excess s over an output limit costs ``limit_weight (E s + s^2)`` at each sample, where E is the
-        largest scaled error at present, and at least 1.
+        A scaled excess s over an output limit costs ``limit_weight G (E s + s^2)`` at each sample. E is the
+        largest scaled error at present, and G the largest scaled response of a controlled variable over the least of a
+        limited one. Both are at least 1.
     horizon : float, optional
         In seconds. By default four rise times, and longer if the weight or the rate limits make the inputs slow.
-    moves : int
+    blocks : int
         The horizon is cut into at most this many blocks of growing length, in each of which an input has one rate.
-    disturbances, noise : mapping, optional
+    drifts, noise : mapping, optional
         Standard deviations in the plant's units: of an unmeasured input's change in a sample, and of a measurement.
         By default there are no such inputs, and the noise is a twentieth of the scale.
     recovery : float, optional
@@ -102,8 +105,8 @@ class MPC(Controller):
         move_weight: float | None = None,
         limit_weight: float = 100.0,
         horizon: float | None = None,
-        moves: int = 20,
-        disturbances: Mapping[str, float] | None = None,
+        blocks: int = 20,
+        drifts: Mapping[str, float] | None = None,
         noise: Mapping[str, float] | None = None,
         recovery: float | None = None,
         observes: Sequence[str] = (),
@@ -111,7 +114,7 @@ class MPC(Controller):
     ) -> None:
         controlled, inputs = names_in(measures, "measures"), names_in(manipulates, "manipulates")
         loads = names_in(measured_disturbances, "measured_disturbances")
-        limited, unmeasured = by_name(output_limits, "output_limits"), by_name(disturbances, "disturbances")
+        limited, unmeasured = by_name(output_limits, "output_limits"), by_name(drifts, "drifts")
         outputs = *controlled, *names_in(observes, "observes")
         outputs += tuple(name for name in limited if name not in outputs)
         ports = *outputs, *inputs, *loads, *unmeasured
@@ -124,21 +127,20 @@ class MPC(Controller):
             )
         if model is not None:
             require_plant(model)
-        rates = named(rate_limits, "rate_limits", inputs, "input")
         self._settings = Settings(
             controlled=controlled,
             outputs=outputs,
             manipulates=inputs,
             measured_disturbances=loads,
             limits=_ranges(named(limits, "limits", inputs, "input")),
-            rate_limits={name: _rates(name, value) for name, value in rates.items()},
+            rate_limits=checked_rates(rate_limits, inputs),
             output_limits=_ranges(limited),
             scales=positive_sizes(named(scales, "scales", ports, "port"), "scale"),
             move_weight=None if move_weight is None else finite_number("move_weight", move_weight, True),
             limit_weight=finite_number("limit_weight", limit_weight, True),
             horizon=None if horizon is None else finite_number("horizon", horizon, True),
-            moves=_whole_number("moves", moves, 2, _MOST_MOVES),
-            disturbances=positive_sizes(unmeasured, "standard deviation"),
+            blocks=_whole_number("blocks", blocks, 2, _MOST_BLOCKS),
+            drifts=positive_sizes(unmeasured, "standard deviation"),
             noise=positive_sizes(named(noise, "noise", outputs, "measured output"), "noise"),
             recovery=None if recovery is None else not_negative("recovery", recovery),
             max_iterations=_whole_number("max_iterations", max_iterations, 1, _MOST_ITERATIONS),
@@ -150,9 +152,12 @@ class MPC(Controller):
         self._design: Design | None = None
         self._plant: Plant | None = None
         self._running: tuple[Run, Targets] | None = None
+        self._recorded: tuple[float, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_plant": None, "_running": None}  # the solver holds pointers
+        """Without what a run leaves, which `start` makes anew. A sweep knows a controller by this."""
+        design = self._design if self._is_fixed else None
+        return self.__dict__ | {"_design": design, "_plant": None, "_running": None, "_recorded": ()}
 
     @property
     def scales(self) -> Mapping[str, float]:
@@ -188,6 +193,8 @@ class MPC(Controller):
         return robustness_of(design.system, design.regulator, model)
 
     def start(self, plant: Plant, dt: float) -> None:
+        require_plant(plant)
+        dt = finite_number("dt", dt, positive=True)
         self._plant = self._running = None
         if not self._is_fixed:
             self._design = self._designed(self._model or plant, dt)
@@ -196,6 +203,7 @@ class MPC(Controller):
         self._plant = plant
 
     def step(self, t: float, y: Sequence[float]) -> list[float]:
+        t, y = checked_sample("The MPC", self.measures, t, y)
         if self._running is None:
             if self._plant is None:
                 raise UsageError("MPC.step needs a call of start before it.")
@@ -235,16 +243,6 @@ class MPC(Controller):
 
 def _ranges(limits: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     return {name: checked_range(f"The limits of {name}", value) for name, value in limits.items()}
-
-
-def _rates(name: str, value: Any) -> tuple[float, float]:
-    if isinstance(value, Real):
-        fastest = finite_number(f"The rate limit of {name}", value, positive=True)
-        return -fastest, fastest
-    down, up = checked_range(f"The rate limits of {name}", value)
-    if not down < 0 < up:
-        raise UsageError(f"The rate limits of {name} must be a negative and a positive rate, not {value!r}.")
-    return down, up
 
 
 def _whole_number(name: str, value: Any, least: int, most: int) -> int:

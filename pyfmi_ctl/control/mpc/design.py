@@ -14,6 +14,7 @@ from pyfmi_ctl.control.gains import lqr_solution
 from pyfmi_ctl.control.lqg_design import PEAK_SENSITIVITY, USUAL_NOISE, Robustness, require_lasting_effect
 from pyfmi_ctl.control.mpc.increments import Increments, in_increments, loop_robustness, observer_gain
 from pyfmi_ctl.control.mpc.prediction import Prediction, block_lengths, predicted
+from pyfmi_ctl.control.mpc.responses import limit_leverage
 from pyfmi_ctl.control.scaling import ScaledModel, scaled_model
 from pyfmi_ctl.errors import AnalysisError
 from pyfmi_ctl.fmu.plant import Plant
@@ -43,8 +44,8 @@ class Settings:
     move_weight: float | None
     limit_weight: float
     horizon: float | None
-    moves: int
-    disturbances: Mapping[str, float]
+    blocks: int
+    drifts: Mapping[str, float]
     noise: Mapping[str, float]
     recovery: float | None
     max_iterations: int
@@ -61,7 +62,7 @@ class Regulator(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """In the scaled signals of `model`, whose inputs are the manipulated, the measured and the other disturbances.
+    """In the scaled signals of `model`, whose inputs are the manipulated, the measured disturbances and the drifts.
 
     The state of `prediction` is the drift, the errors, the outputs and the last inputs.
     """
@@ -72,11 +73,12 @@ class Design:
     prediction: Prediction
     scales: Mapping[str, float]
     units: Mapping[str, str]
+    leverage: float
 
 
 def designed(settings: Settings, plant: Plant, dt: float) -> Design:
     loads = settings.measured_disturbances
-    others = [*loads, *settings.disturbances]
+    others = [*loads, *settings.drifts]
     model = scaled_model(plant, settings.manipulates, settings.outputs, dt, settings.scales, others, undelayed=loads)
     m, held = len(settings.manipulates), len(settings.controlled)
     require_lasting_effect(model.a, model.b[:, :m], model.c[:held])
@@ -84,9 +86,12 @@ def designed(settings: Settings, plant: Plant, dt: float) -> Design:
     scales = dict(zip(names, [*model.input_scales.tolist(), *model.output_scales.tolist()], strict=True))
     system = in_increments(model)
     regulator = _chosen_regulator(settings, model, system)
-    lengths = block_lengths(_samples_ahead(settings, model, regulator.move_weight), settings.moves)
-    units = {name: plant.variables[name].unit for name in names if name not in settings.disturbances}
-    return Design(model, system, regulator, _prediction(system, regulator, lengths), scales, units)
+    lengths = block_lengths(_samples_ahead(settings, model, regulator.move_weight), settings.blocks)
+    units = {name: plant.variables[name].unit for name in names if name not in settings.drifts}
+    leverage = 1.0
+    if not settings.scales.keys().isdisjoint(settings.outputs):  # else the scales are the responses
+        leverage = limit_leverage(plant, dt, scales, settings.manipulates, settings.controlled, settings.output_limits)
+    return Design(model, system, regulator, _prediction(system, regulator, lengths), scales, units, leverage)
 
 
 def robustness_of(system: Increments, regulator: Regulator, plant: ScaledModel) -> Robustness:
@@ -127,7 +132,7 @@ def _regulator(settings: Settings, model: ScaledModel, system: Increments, weigh
     scales = zip(settings.outputs, model.output_scales, strict=True)
     noise = np.array([settings.noise.get(name, USUAL_NOISE * scale) / scale for name, scale in scales])
     recovery = _OBSERVER_LEAD * USUAL_NOISE / math.sqrt(weight) if settings.recovery is None else settings.recovery
-    steps = np.array([0.0] * len(settings.measured_disturbances) + [*settings.disturbances.values()])
+    steps = np.array([0.0] * len(settings.measured_disturbances) + [*settings.drifts.values()])
     input_steps = np.append(np.full(m, recovery), steps / model.input_scales[m:])
     # What the inputs' disturbances cannot explain is an output's own bias. That of a limited one must be found soon.
     haste = np.where(np.arange(len(noise)) < held, 1.0, 10.0)

@@ -49,7 +49,7 @@ def predicted(a: Array, b: Array, stage: Array, terminal: Array, lengths: tuple[
             across, cost = _repeated(sample, stage, length)
             cost = cost + across[:n].T @ to_go @ across[:n]
             if not np.isfinite(cost).all() or np.linalg.eigvalsh(cost[n:, n:])[0] <= 0:
-                raise AnalysisError("The plant runs away within a block: shorten the horizon, or allow more moves.")
+                raise AnalysisError("The plant runs away within a block: shorten the horizon, or allow more blocks.")
             gain = np.linalg.solve(cost[n:, n:], cost[n:, :n])
             to_go = cost[:n, :n] - cost[:n, n:] @ gain
             to_go = (to_go + to_go.T) / 2

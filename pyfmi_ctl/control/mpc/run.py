@@ -37,7 +37,7 @@ class Run:
             self._moves / self._input_scales,
             (self._limits - self._bias) / self._input_scales,
             (_table(settings.output_limits, outputs) - self._origin[: len(outputs)]) / design.model.output_scales,
-            settings.limit_weight,
+            settings.limit_weight * design.leverage,
             settings.max_iterations,
         )
         self._a, self._observer = design.system.a, design.regulator.observer
