@@ -36,7 +36,7 @@ Step = Callable[[float, Sequence[float], Sequence[float]], Any]  # from the time
 
 def controller(**options: Any) -> NonlinearMPC:
     options = {"terminal_cost": False, "offset_free": False} | options
-    shared: dict[str, Any] = {"setpoints": PLAN, "preview": True, "horizon_samples": HORIZON, "scales": SCALES}
+    shared: dict[str, Any] = {"setpoints": PLAN, "preview": True, "horizon": HORIZON * DT, "scales": SCALES}
     return NonlinearMPC(OUTPUTS, INPUTS, observes=["reactant"], input_weight=0, **shared, **options)
 
 

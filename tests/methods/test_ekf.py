@@ -4,12 +4,14 @@ import pickle
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
 import pyfmi_ctl as fc
 from pyfmi_ctl.control.lqg import kalman_gain
 from pyfmi_ctl.control.nmpc import ExtendedKalmanFilter
+from pyfmi_ctl.studies.sweeps.identity import fingerprint
 
 
 @pytest.fixture(scope="module")
@@ -49,16 +51,62 @@ def test_on_a_nonlinear_model_it_follows_the_closed_form(decay):
     """x' = -x^2 / 2 has the solution x / (1 + x t / 2), also over samples of any length."""
     ekf = ExtendedKalmanFilter("y", noise={"y": 0.1}, disturbances={"x": 0.02}, initial_errors={"x": 0.5})
     ekf.start(decay, 1)
-    x, p, last = 2.0, 0.25, 0.0
-    for t, y in (0, 4.4), (1, 1.1), (1.1, 0.9), (40, 0.01):
-        if t:
-            shrinks = 1 / (1 + x * (t - last) / 2)
-            x, p, last = x * shrinks, p * shrinks**4 + 0.02**2, t
+    x, p = 2.0, 0.25
+    for t, y, spans in (0, 4.4, []), (1, 1.1, [1]), (1.1, 0.9, [0.1]), (40.1, 0.01, [1] * 39):
+        for span in spans:
+            shrinks = 1 / (1 + x * span / 2)
+            x, p = x * shrinks, p * shrinks**4 + 0.02**2 * span
         gain = 2 * x * p / (4 * x * x * p + 0.1**2)
         x, p = x + gain * (y - x * x), p * (1 - 2 * x * gain)
         ekf.step(t, [y])
         assert (ekf.estimate["x"], ekf.standard_deviations["x"]) == approx((x, p**0.5), rel=1e-5)
         assert ekf.record() == approx([x * x], rel=1e-5)
+
+
+@pytest.mark.parametrize("rows", [1, 25, 100])
+def test_the_uncertainty_grows_with_the_time_and_not_with_the_rows(lag, rows):
+    def deviations(**uncertainty):
+        ekf = ExtendedKalmanFilter("y", **uncertainty)
+        ekf.start(lag, 1)
+        for t in np.linspace(0, 25, rows + 1):
+            ekf.step(t, [np.nan])
+        return ekf.standard_deviations
+
+    assert deviations(drifts={"d": 0.1}, initial_errors={"d": 1})["d"] == approx((1 + 25 * 0.1**2) ** 0.5)
+    # White noise of intensity q through a lag leaves the variance gain^2 q / (2 tau).
+    assert deviations(disturbances={"d": 0.5})["y"] == approx((2**2 * 0.5**2 / 10) ** 0.5, rel=3e-3)
+
+
+@pytest.fixture(scope="module")
+def traces(modelica):
+    return modelica("""model Traces
+      input Real dose(start=1e-6), feed(start=1);
+      Real a(start=0, fixed=true), b(start=1e-6, fixed=true), h(start=1e-9, fixed=true);
+      output Real ppm = 1e6*b, total = a + b, gap = a - b, level = h;
+    equation der(a) = dose - a; der(b) = a - b; der(h) = feed - h; end Traces;""")
+
+
+@pytest.mark.parametrize(
+    ("row", "states"),
+    [({"ppm": 5}, {"b": 5e-6}), ({"total": 9e-6, "gap": -1e-6}, {"a": 4e-6, "b": 5e-6}), ({"total": 9e-6}, {})],
+)
+def test_what_the_measurements_show_starts_at_them(traces, row, states):
+    ekf = ExtendedKalmanFilter(list(row), noise={name: abs(value) / 1e3 for name, value in row.items()})
+    ekf.start(traces, 1)
+    ekf.step(0, list(row.values()))
+    assert ekf.record() == approx(list(row.values()), rel=1e-3)
+    assert {name: ekf.estimate[name] for name in states} == approx(states, rel=1e-3)
+
+
+def test_without_nominal_values_the_sizes_follow_the_model(traces):
+    """a starts at 0 and stays small, and h starts small and grows. The default noise is a thousandth of the size."""
+    ekf = ExtendedKalmanFilter(["a", "b", "level"], inputs=["dose", "feed"])
+    ekf.start(traces, 1)
+    ekf.step(0, [0, 1e-6, 0, 1e-6, 1])
+    assert ekf.standard_deviations == approx({"a": 2e-9, "b": 1e-9, "h": 1e-3}, rel=0.01)
+    ekf = ExtendedKalmanFilter("b", drifts={"dose": 1e-7}, noise={"b": 1e-8})
+    run = fc.simulate(traces, ekf, stop=30, dt=1, inputs={"dose": fc.Step(at=5, before=1e-6, after=2e-6)})
+    assert run["dose.estimate"][-1] == approx(2e-6, rel=1e-2)
 
 
 def test_an_estimate_stays_within_its_range(decay):
@@ -72,7 +120,9 @@ def test_it_finds_a_parameter(lag):
     ekf = ExtendedKalmanFilter(
         "y", inputs="u", model=lag, drifts={"tau": 0.01}, initial={"tau": 2}, initial_errors={"tau": 3}
     )
+    before = fingerprint(ekf)
     run = fc.simulate(lag, ekf, stop=60, dt=0.5, inputs={"u": fc.Noise(std=1, hold=3, seed=2)})
+    assert fingerprint(ekf) == before
     assert run["tau.estimate"][[0, -1]] == approx([2, 5], rel=1e-3)
     again = fc.simulate(
         lag, pickle.loads(pickle.dumps(ekf)), stop=60, dt=0.5, inputs={"u": fc.Noise(std=1, hold=3, seed=2)}
@@ -171,5 +221,17 @@ def test_a_refused_row_leaves_the_filter_as_it_was(lag):
     for t, u, message in (0, 1, "gone back"), (2, np.nan, "a measured input is NaN"):
         with pytest.raises(fc.Error, match=message):
             ekf.step(t, [0, u])
-    ekf.step(6, [np.nan, 1])
+    for t, y, message in [
+        (pd.Timestamp("2024-01-01"), [0, 1], "the time as a finite number of seconds, not Timestamp"),
+        (np.timedelta64(2, "ns"), [0, 1], "the time"),
+        (np.nan, [0, 1], "the time"),
+        (2, {"y": 0, "u": 1}, "a sequence of the values of y, u, in this order"),
+        (2, 0.0, "a sequence"),
+        (2, pd.Series({"u": 1, "y": 0}), "in this order, but the row has u, y"),
+        (2, ["Bad", 1], "a number for y, or NaN if there is none, not 'Bad'"),
+    ]:
+        with pytest.raises(fc.UsageError, match=message):
+            ekf.step(t, y)
+    ekf.step(3, (None, 1))
+    ekf.step(6, pd.Series({"y": np.nan, "u": 1}))
     assert ekf.estimate["y"] == approx(2 * (1 - np.exp(-1)), rel=1e-5)

@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 import pyfmi_ctl as fc
 from pyfmi_ctl.control.nmpc import NonlinearMPC
+from pyfmi_ctl.studies.sweeps.identity import fingerprint
 
 PRODUCT, STEAM = "productConcentration", "steamFlow"
 
@@ -46,7 +47,7 @@ def test_without_limits_and_with_the_riccati_terminal_cost_it_is_the_lqr(modelic
       der(x1) = 0.3*x1 + x2; der(x2) = -x2 + x3 + u1; der(x3) = -0.5*x1 + 2*u2;
     end Saddle;""")
     scales = {"x1": 2, "x2": 0.5, "u1": 1, "u2": 3}
-    weights = {"scales": scales, "input_weight": 0.7, "move_weight": move_weight, "horizon_samples": horizon}
+    weights = {"scales": scales, "input_weight": 0.7, "move_weight": move_weight, "horizon": horizon / 10}
     mpc = NonlinearMPC(["x1", "x2"], ["u1", "u2"], setpoints={"x1": 0, "x2": 0}, observes=["x3"], **weights)
     run = fc.simulate(plant, mpc, stop=3, dt=0.1, tolerance=1e-11)
 
@@ -69,7 +70,7 @@ def test_the_first_move_is_that_of_shooting_with_scipy(modelica):
     equation der(x) = u + 0.3*u*x - x^3; end Cubic;""")
     wanted = fc.Ramp(at=0, duration=2, after=1.5)
     options = {"scales": {"x": 0.5, "u": 2}, "input_weight": 0, "terminal_cost": False, "elements": 4}
-    mpc = NonlinearMPC("x", "u", setpoints={"x": wanted}, preview=True, horizon_samples=4, **options)
+    mpc = NonlinearMPC("x", "u", setpoints={"x": wanted}, preview=True, horizon=2, **options)
 
     def residuals(inputs):
         x, errors = 0.0, []
@@ -87,24 +88,26 @@ def test_the_first_move_is_that_of_shooting_with_scipy(modelica):
 @pytest.mark.parametrize("output", ["level", "unstable", "slow", "late", "stiff", "direct", "static"])
 def test_a_wrong_gain_and_an_unknown_load_leave_no_offset(kinds, output, noise):
     options = {"noise": {output: 0.01}} if noise else {"observes": ["slow"] * (output == "direct")}
-    mpc = NonlinearMPC(output, "u", setpoints={output: 2}, model=kinds(), horizon_samples=5, **options)
+    mpc = NonlinearMPC(output, "u", setpoints={output: 2}, model=kinds(), horizon=5, **options)
     run = fc.simulate(kinds(gain=1.3), mpc, stop=90, dt=1, inputs={"d": 0.3}, tolerance=1e-9)
     assert run[output][-1] == approx(2, abs=1e-3)
 
 
 def test_without_offsets_the_error_of_the_model_remains(kinds):
-    mpc = NonlinearMPC("slow", "u", setpoints={"slow": 2}, model=kinds(), horizon_samples=5, offset_free=False)
+    mpc = NonlinearMPC("slow", "u", setpoints={"slow": 2}, model=kinds(), horizon=5, offset_free=False)
     assert fc.simulate(kinds(gain=1.3), mpc, stop=40, dt=1)["slow"][-1] > 2.05
 
 
 def test_more_measurements_than_inputs_leave_no_offset_either(kinds):
-    mpc = NonlinearMPC("late", "u", setpoints={"late": 2}, observes=["stiff"], model=kinds(), horizon_samples=5)
+    mpc = NonlinearMPC("late", "u", setpoints={"late": 2}, observes=["stiff"], model=kinds(), horizon=5)
     assert fc.simulate(kinds(gain=1.3), mpc, stop=120, dt=1)["late"][-1] == approx(2, abs=1e-3)
 
 
 def test_a_measured_disturbance_is_met_at_once_and_a_drift_is_found(kinds):
-    load, eager = {"d": fc.Step(at=5, after=1)}, {"move_weight": 0, "horizon_samples": 3}
-    run = fc.simulate(kinds(), NonlinearMPC("slow", "u", observes=["d"], **eager), stop=10, dt=1, inputs=load)
+    load, eager = {"d": fc.Step(at=5, after=1)}, {"move_weight": 0, "horizon": 3}
+    run = fc.simulate(
+        kinds(), NonlinearMPC("slow", "u", measured_disturbances=["d"], **eager), stop=10, dt=1, inputs=load
+    )
     assert run["u"] == approx(-run["d"], abs=1e-6)
     mpc = NonlinearMPC("slow", "u", drifts={"d": 0.2}, **eager)
     run = fc.simulate(kinds(), mpc, stop=40, dt=1, inputs=load)
@@ -113,23 +116,21 @@ def test_a_measured_disturbance_is_met_at_once_and_a_drift_is_found(kinds):
 
 
 def test_spare_inputs_share_the_work_by_their_scales(kinds):
-    mpc = NonlinearMPC(
-        "mixed", ["u", "v"], setpoints={"mixed": 5}, scales={"u": 2, "v": 1}, input_weight=1, horizon_samples=5
-    )
+    mpc = NonlinearMPC("mixed", ["u", "v"], setpoints={"mixed": 5}, scales={"u": 2, "v": 1}, input_weight=1, horizon=5)
     run = fc.simulate(kinds(), mpc, stop=50, dt=1)
     assert (run["u"][-1], run["v"][-1]) == approx((4, 1), abs=1e-3)
 
 
 def test_the_prediction_knows_the_time(kinds):
     options = {"input_weight": 0, "move_weight": 1e-6, "terminal_cost": False, "offset_free": False}
-    run = fc.simulate(kinds(), NonlinearMPC("forced", "u", horizon_samples=3, **options), start=50, stop=60, dt=1)
+    run = fc.simulate(kinds(), NonlinearMPC("forced", "u", horizon=3, **options), start=50, stop=60, dt=1)
     assert run["forced"] == approx(0, abs=1e-3)
 
 
 def test_a_relative_set_point_is_known_ahead_only_with_preview(kinds):
     wanted = {"level": lambda t: 1 + (t >= 6)}
     for preview, first_move in ((False, 6), (True, 2)):
-        mpc = NonlinearMPC("level", "u", setpoints=wanted, relative=True, preview=preview, horizon_samples=4)
+        mpc = NonlinearMPC("level", "u", setpoints=wanted, relative=True, preview=preview, horizon=4)
         run = fc.simulate(kinds(level=3), mpc, stop=8, dt=1)
         assert run.time[np.abs(run["u"]) > 1e-4][0] == first_move
         assert list(run["level.setpoint"]) == [3] * 6 + [6] * 3
@@ -140,7 +141,7 @@ def test_a_remote_set_point_and_noise_in_a_system(kinds):
     system.add("plant", kinds())
     system.add("sensor", fc.SensorNoise(std=0.01, seed=1))
     system.add("wanted", 1.5)
-    mpc = NonlinearMPC("late", "u", setpoints={"late": "remote"}, noise={"late": 0.01}, horizon_samples=5)
+    mpc = NonlinearMPC("late", "u", setpoints={"late": "remote"}, noise={"late": 0.01}, horizon=5)
     system.add("mpc", mpc, plant="plant", sample_time=1)
     system.connect("plant.late", "sensor.u")
     system.connect("sensor.y", "mpc.late")
@@ -155,7 +156,7 @@ def test_a_remote_set_point_and_noise_in_a_system(kinds):
 def test_the_default_settings_hold_the_evaporators(plant, dt):
     plant = fc.load(plant)
     feed = plant.inputs["feedConcentration"].start
-    mpc = NonlinearMPC(PRODUCT, STEAM, setpoints={PRODUCT: 1.02}, relative=True, horizon_samples=6)
+    mpc = NonlinearMPC(PRODUCT, STEAM, setpoints={PRODUCT: 1.02}, relative=True, horizon=6 * dt)
     load = {"feedConcentration": fc.Step(at=5 * dt, before=feed, after=1.05 * feed)}
     run = fc.simulate(plant, mpc, stop=50 * dt, dt=dt, inputs=load)
     assert run[PRODUCT][-1] / run[PRODUCT][0] == approx(1.02, abs=1e-4)
@@ -167,16 +168,30 @@ def test_a_relation_without_memory_and_ports_in_other_units_are_taken(source_fil
       input Real q(unit="m3/s", start=0.5, min=0, max=4); output Real h(unit="m", start=0.5, fixed=true);
     equation der(h) = q - h - (if h > 1 then 2*(h - 1)^2 else 0); end Weir;""")
     plant = fc.load(file, ports={"level [mm]": "h", "flow [l/s]": "q"})
-    run = fc.simulate(
-        plant, NonlinearMPC("level", "flow", setpoints={"level": 1500}, horizon_samples=5), stop=15, dt=0.5
-    )
+    run = fc.simulate(plant, NonlinearMPC("level", "flow", setpoints={"level": 1500}, horizon=2.5), stop=15, dt=0.5)
     assert (run["level"][-1], run["flow"][-1]) == approx((1500, 2000), rel=1e-5)
 
 
+def test_small_variables_without_nominal_values_are_controlled_as_large_ones(source_file):
+    file = source_file("""model Trace
+      input Real dose(start=1); Real upper(start=0, fixed=true); output Real c(start=1, fixed=true);
+    equation der(upper) = dose - upper; der(c) = upper - c; end Trace;""")
+
+    def doses(unit):
+        plant = fc.load(file, parameters={"dose": unit, "c": unit})
+        mpc = NonlinearMPC("c", "dose", setpoints={"c": 2 * unit}, horizon=4)
+        return fc.simulate(plant, mpc, stop=15, dt=1, tolerance=1e-13)["dose"] / unit
+
+    small = doses(1e-6)
+    assert (small, small[-1]) == (approx(doses(1), abs=1e-4), approx(2, abs=0.01))
+
+
 def test_it_can_be_pickled_and_run_again(kinds):
-    mpc = NonlinearMPC("late", "u", setpoints={"late": fc.Step(at=2)}, model=kinds(), horizon_samples=4)
+    mpc = NonlinearMPC("late", "u", setpoints={"late": fc.Step(at=2)}, model=kinds(), horizon=4)
     assert not hasattr(mpc, "scales")
+    before = fingerprint(mpc)
     first = fc.simulate(kinds(gain=2), mpc, stop=10, dt=1)
+    assert fingerprint(mpc) == before
     assert mpc.scales["u"] == 2
     for again in (mpc, pickle.loads(pickle.dumps(mpc))):
         assert list(fc.simulate(kinds(gain=2), again, stop=10, dt=1)["u"]) == list(first["u"])
@@ -191,7 +206,7 @@ def test_a_model_with_events_is_refused_by_name(modelica, lag):
     end Relay;""")
     with pytest.raises(fc.AnalysisError, match=r"NonlinearMPC cannot predict Relay\. .*Relay\.mo:4: .* event .*model="):
         fc.simulate(relay, NonlinearMPC("y", "u"), stop=1, dt=1)
-    run = fc.simulate(relay, NonlinearMPC("y", "u", setpoints={"y": 1}, model=lag, horizon_samples=4), stop=100, dt=2)
+    run = fc.simulate(relay, NonlinearMPC("y", "u", setpoints={"y": 1}, model=lag, horizon=8), stop=100, dt=2)
     assert run["y"][-1] == approx(1, abs=1e-3)
 
 
@@ -206,7 +221,7 @@ def test_a_model_in_other_units_is_refused(modelica):
     [
         ({"measures": ["slow", "late"]}, "each controlled variable needs an input"),
         ({"observes": ["slow"]}, "slow is named twice"),
-        ({"horizon_samples": 0}, "horizon_samples must be a positive whole number"),
+        ({"horizon": 0}, "horizon must be a positive"),
         ({"elements": 1.5}, "elements must be a positive whole number"),
         ({"input_weight": 0, "move_weight": 0}, "cannot both be 0"),
         ({"move_weight": -1}, "move_weight must not be negative"),
@@ -214,9 +229,13 @@ def test_a_model_in_other_units_is_refused(modelica):
         ({"limits": {"lates": (0, 1)}}, "Did you mean late"),
         ({"limits": {"d": (0, 1)}}, "d is an input that it does not manipulate"),
         ({"output_limits": {"u": (0, 1)}}, "u belongs in limits"),
-        ({"rate_limits": {"u": 0}}, "u in rate_limits must be a positive"),
+        ({"rate_limits": {"u": 0}}, "The rate limit of u must be a positive"),
         ({"scales": {"late": 1}}, "scales has late"),
-        ({"observes": ["d"], "noise": {"d": 1}}, "its noise belongs in disturbances"),
+        ({"observes": ["d"]}, "d is an input .* measured_disturbances"),
+        ({"measured_disturbances": ["late"]}, "no input 'late'"),
+        ({"horizon": 1e30}, "horizon is more than"),
+        ({"rate_limits": {"u": (1, 2)}}, "a negative and a positive rate"),
+        ({"measured_disturbances": ["d"], "noise": {"d": 1}}, "its noise belongs in disturbances"),
         ({"drifts": {"gian": 1}}, "Did you mean gain"),
         ({"model": "Kinds"}, "load"),
     ],

@@ -24,7 +24,7 @@ def tanks(modelica):
 
 
 def level_control(**options):
-    return NonlinearMPC("lower", "inflow", **{"observes": ["upper"], "horizon_samples": 6} | options)
+    return NonlinearMPC("lower", "inflow", **{"observes": ["upper"], "horizon": 6} | options)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -43,7 +43,7 @@ def test_limits_are_never_crossed(tanks, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_input_limits_hold_through_disturbances_and_failed_solves(tanks, seed):
     limits = {"inflow": (0.8, 1.3), "upper": (0.9, 1.1)}
-    mpc = level_control(setpoints={"lower": 1.2}, limits=limits, rate_limits={"inflow": 0.1}, horizon_samples=3)
+    mpc = level_control(setpoints={"lower": 1.2}, limits=limits, rate_limits={"inflow": 0.1}, horizon=3)
     with pytest.warns(fc.ModelWarning, match="infeasible"):
         run = fc.simulate(tanks, mpc, stop=20, dt=1, inputs={"leak": fc.Noise(std=0.2, hold=3, seed=seed)})
     assert 0.8 <= run["inflow"].min() <= run["inflow"].max() <= 1.3
@@ -51,13 +51,50 @@ def test_input_limits_hold_through_disturbances_and_failed_solves(tanks, seed):
 
 
 def test_a_set_point_out_of_reach_ends_at_the_limit(tanks):
-    run = fc.simulate(tanks, level_control(setpoints={"lower": 4}, limits={"inflow": (0, 1.5)}), stop=300, dt=5)
+    run = fc.simulate(
+        tanks, level_control(setpoints={"lower": 4}, limits={"inflow": (0, 1.5)}, horizon=30), stop=300, dt=5
+    )
     assert (run["inflow"][-1], run["lower"][-1]) == approx((1.5, 1.5**2), abs=1e-5)
 
 
-def test_a_start_value_outside_the_limits_goes_to_the_nearest_and_stays(tanks):
+def test_a_start_too_far_outside_the_limits_jumps_to_the_nearest_and_is_counted(tanks):
     mpc = level_control(limits={"inflow": (1.5, 2)}, rate_limits={"inflow": 0.1})
-    assert fc.simulate(tanks, mpc, stop=3, dt=1)["inflow"] == approx(1.5)
+    with pytest.warns(fc.ModelWarning, match="t = 0 s: no plan keeps both the limits and the rate limits"):
+        run = fc.simulate(tanks, mpc, stop=3, dt=1)
+    assert (run["inflow"], list(run["failed_solves"])) == (approx(1.5), [1] * 4)
+
+
+def test_each_direction_has_its_rate_also_from_just_outside_the_limits(tanks):
+    wanted = {"lower": fc.Step(at=2, before=9, after=0)}
+    mpc = level_control(setpoints=wanted, limits={"inflow": (1.1, 2)}, rate_limits={"inflow": (-0.05, 0.2)})
+    assert fc.simulate(tanks, mpc, stop=3, dt=1)["inflow"] == approx([1.2, 1.4, 1.35, 1.3], abs=1e-6)
+
+
+def test_a_soft_limit_is_measured_and_so_holds_under_an_unknown_load(tanks):
+    mpc = level_control(setpoints={"lower": 3}, observes=[], output_limits={"upper": (None, 2)}, horizon=8)
+    run = fc.simulate(tanks, mpc, stop=60, dt=2, inputs={"leak": -0.3})
+    assert mpc.measures == ("lower", "upper")
+    assert (run["upper"][-1], run["inflow"][-1]) == approx((2, 2**0.5 - 0.3), abs=1e-4)
+
+
+@pytest.mark.parametrize(("wanted", "scales"), [(3, {"lower": 1e-5}), (3, {"upper": 1e3}), (1e5, {})])
+def test_no_scale_or_set_point_outbids_a_soft_limit(tanks, wanted, scales):
+    mpc = level_control(setpoints={"lower": wanted}, output_limits={"upper": (None, 2)}, scales=scales)
+    assert fc.simulate(tanks, mpc, stop=6, dt=1)["upper"].max() == approx(2, abs=1e-4)
+
+
+def test_a_dead_sensor_is_counted_with_a_filter_too_and_a_refused_row_is_not(tanks):
+    mpc = level_control(observes=[], setpoints={"lower": 1.5})
+    mpc.start(tanks, 1)
+    mpc.step(0, [1])
+    for t, y, message in (1, [1, 1], "is given 2"), (1, ["Bad"], "for lower"), (np.nan, [1], "time"), (-1, [1], "back"):
+        with pytest.raises(fc.UsageError, match=message):
+            mpc.step(t, y)
+    with pytest.warns(fc.ModelWarning, match="t = 1 s: there is no finite value of lower. It applies the rest"):
+        mpc.step(1, [np.nan])
+    mpc.step(2, [np.nan])
+    mpc.step(3, [1.2])
+    assert mpc.record()[-2] == 2
 
 
 def test_a_soft_limit_holds_if_it_can_and_gives_way_if_it_must(tanks):
@@ -73,7 +110,7 @@ def test_a_failed_solve_applies_the_rest_of_the_plan_and_is_counted(lag):
     """y' = (2 u - y) / 5, so a plan is a linear least-squares problem. The input d makes the next ones infeasible."""
     options = {"scales": {"y": 1, "u": 1}, "input_weight": 0, "terminal_cost": False, "offset_free": False}
     mpc = NonlinearMPC(
-        "y", "u", setpoints={"y": 1}, observes=["d"], limits={"y": (-9, 9)}, horizon_samples=4, **options
+        "y", "u", setpoints={"y": 1}, measured_disturbances=["d"], limits={"y": (-9, 9)}, horizon=4, **options
     )
     a = np.exp(-0.2)
     responses = np.tril(2 * (1 - a) * a ** np.subtract.outer(range(4), range(4)))
@@ -98,7 +135,9 @@ def test_without_a_plan_it_holds_its_inputs_and_prints_nothing(tanks, capfd, tmp
 
 
 @pytest.mark.parametrize("offset_free", [False, True])
-@pytest.mark.parametrize(("y", "cause"), [([np.nan, 1], "a measurement is NaN"), ([-9, -9], "no new plan at t = 1 s")])
+@pytest.mark.parametrize(
+    ("y", "cause"), [([np.nan, 1], "no finite value of lower"), ([-9, -9], "no new plan at t = 1 s")]
+)
 def test_it_recovers_from_measurements_that_the_model_cannot_take(tanks, capfd, y, cause, offset_free):
     mpc = level_control(offset_free=offset_free)
     mpc.start(tanks, 1)
@@ -117,7 +156,7 @@ def test_a_model_without_a_steady_state_needs_no_target(modelica):
       input Real u(start=0, min=-5, max=5);
       output Real age(start=0, fixed=true), y(start=0, fixed=true);
     equation der(age) = 1; der(y) = u - y + 0.01*age; end Batch;""")
-    options = {"setpoints": {"y": 1}, "observes": ["age"], "horizon_samples": 4}
+    options = {"setpoints": {"y": 1}, "observes": ["age"], "horizon": 4}
     with pytest.warns(fc.ModelWarning, match="a steady state, which terminal_cost and input_weight need"):
         fc.simulate(plant, NonlinearMPC("y", "u", **options), stop=1, dt=1)
     run = fc.simulate(plant, NonlinearMPC("y", "u", terminal_cost=False, input_weight=0, **options), stop=20, dt=1)
@@ -133,9 +172,7 @@ def test_ctrl_c_stops_a_run_in_silence(tanks, capfd, delay):
                 signal.setitimer(signal.ITIMER_VIRTUAL, delay)
             return super().step(t, y)
 
-    mpc = Interrupting(
-        "lower", "inflow", setpoints={"lower": 2 + fc.Noise(std=0.3, hold=1, seed=1)}, horizon_samples=200
-    )
+    mpc = Interrupting("lower", "inflow", setpoints={"lower": 2 + fc.Noise(std=0.3, hold=1, seed=1)}, horizon=200)
     before = signal.signal(signal.SIGVTALRM, lambda *_: signal.raise_signal(signal.SIGINT))
     try:
         with pytest.raises(fc.Interrupted):

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from pyfmi_ctl.control.controller import Controller
 from pyfmi_ctl.control.gains import not_negative
+from pyfmi_ctl.control.mpc.arguments import checked_rates, checked_sample
 from pyfmi_ctl.control.nmpc.calls import NotSolved, interruptible
 from pyfmi_ctl.control.nmpc.design import designed
 from pyfmi_ctl.control.nmpc.estimation import Uncertainty, positive_numbers, require_distinct
@@ -21,6 +22,8 @@ from pyfmi_ctl.errors import AnalysisError, UsageError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
 from pyfmi_ctl.parameters import by_name, checked_range, finite_number, names_in
 from pyfmi_ctl.signals import SignalLike
+
+_USUAL_SAMPLES_AHEAD, _MOST_SAMPLES_AHEAD = 20, 10**5
 
 
 class NonlinearMPC(Controller):
@@ -40,15 +43,18 @@ class NonlinearMPC(Controller):
         As for `LQG`.
     preview : bool
         Whether the plan knows the set points ahead. A function of time is then called ahead of its time.
-    horizon_samples : int
-        In samples.
+    horizon : float, optional
+        In seconds, rounded to samples. By default 20 samples.
     limits : mapping, optional
-        For an input its lower and upper limit, by default the plant's own. For any other variable of the model
-        limits that a plan must keep at every sample. None lifts one.
+        For an input its lower and upper limit. They replace both of the plant's own, which are the default: None is no
+        limit, even where the plant has a `min` or a `max`. For any other variable of the model limits that a plan
+        must keep at every sample. Unless that variable is measured, they hold only on its estimate.
     output_limits : mapping, optional
-        For a variable other than an input limits that a plan crosses as little as it can, if it must.
+        For a variable other than an input limits that a plan crosses as little as it can, if it must. It is measured.
     rate_limits : mapping, optional
-        An input's fastest change per second.
+        For an input its fastest change per second, or a negative and a positive rate.
+    measured_disturbances : sequence of str, optional
+        Other inputs that are measured and fed forward.
     model : Plant, optional
         Whose equations to predict with. By default those of the plant of each run.
     scales : mapping, optional
@@ -59,7 +65,7 @@ class NonlinearMPC(Controller):
         Whether to add the cost of the LQR at the steady state, from the end of the horizon on. Without it and with
         an `input_weight` of 0, the model needs no steady state.
     observes : sequence of str, optional
-        Further measurements, without set points. An input among them is a measured disturbance.
+        Further measurements, without set points.
     noise, disturbances, drifts : mapping, optional
         As for `ExtendedKalmanFilter`, but the noise is a twentieth of the scale by default. That filter gives the
         states, unless all are measured and none of these three is given.
@@ -86,10 +92,11 @@ class NonlinearMPC(Controller):
         setpoints: Mapping[str, SignalLike | Literal["remote"]] | None = None,
         relative: bool = False,
         preview: bool = False,
-        horizon_samples: int = 20,
+        horizon: float | None = None,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         output_limits: Mapping[str, tuple[float | None, float | None]] | None = None,
-        rate_limits: Mapping[str, float] | None = None,
+        rate_limits: Mapping[str, float | tuple[float | None, float | None]] | None = None,
+        measured_disturbances: Sequence[str] = (),
         model: Plant | None = None,
         scales: Mapping[str, float] | None = None,
         input_weight: float = 0.1,
@@ -105,30 +112,31 @@ class NonlinearMPC(Controller):
     ) -> None:
         controlled, inputs = names_in(measures, "measures"), names_in(manipulates, "manipulates")
         observes, drifts = names_in(observes, "observes"), positive_numbers(drifts, "drifts")
-        measured, hard, soft = (
-            (*controlled, *observes),
-            _ranges(limits, "limits"),
-            _ranges(output_limits, "output_limits"),
-        )
-        require_distinct("NonlinearMPC", (*measured, *inputs, *drifts))
+        hard, soft = _ranges(limits, "limits"), _ranges(output_limits, "output_limits")
+        for name in (name for name in soft if name in inputs):
+            raise UsageError(f"NonlinearMPC: the limits of an input always hold, so {name} belongs in limits.")
+        observes += tuple(name for name in soft if name not in (*controlled, *observes))
+        measured, loads = (*controlled, *observes), names_in(measured_disturbances, "measured_disturbances")
+        require_distinct("NonlinearMPC", (*measured, *loads, *inputs, *drifts))
+        for name in (name for name in by_name(noise, "noise") if name in loads):
+            raise UsageError(f"NonlinearMPC: {name} is an input, so its noise belongs in disturbances.")
         if not 0 < len(controlled) <= len(inputs):
             raise UsageError(
                 f"NonlinearMPC: each controlled variable needs an input, but there are {len(controlled)} in measures "
                 f"and {len(inputs)} in manipulates. Name measurements without a set point in observes."
             )
-        for name in (name for name in soft if name in inputs):
-            raise UsageError(f"NonlinearMPC: the limits of an input always hold, so {name} belongs in limits.")
         self._settings = Settings(
             controlled=controlled,
             observes=observes,
+            measured_disturbances=loads,
             manipulates=inputs,
-            horizon=_count("horizon_samples", horizon_samples),
+            horizon=_USUAL_SAMPLES_AHEAD,
             elements=_count("elements", elements),
             max_iterations=_count("max_iterations", max_iterations),
             limits=hard,
             output_limits=soft,
             move_limits={},  # they depend on the sample time
-            scales=positive_numbers(named(scales, "scales", (*measured, *inputs, *hard, *soft), "port"), "scales"),
+            scales=positive_numbers(named(scales, "scales", (*measured, *loads, *inputs, *hard), "port"), "scales"),
             input_weight=not_negative("input_weight", input_weight),
             move_weight=not_negative("move_weight", move_weight),
             terminal_cost=bool(terminal_cost),
@@ -139,13 +147,14 @@ class NonlinearMPC(Controller):
                 drifts,
             ),
         )
-        self._rate_limits = positive_numbers(named(rate_limits, "rate_limits", inputs, "input"), "rate_limits")
+        self._rate_limits = checked_rates(rate_limits, inputs)
+        self._horizon = None if horizon is None else finite_number("horizon", horizon, positive=True)
         if not (input_weight or move_weight):
             raise UsageError("NonlinearMPC: input_weight and move_weight cannot both be 0.")
         if model is not None:
             require_plant(model)
         self._setpoints, self._preview = Setpoints(controlled, setpoints, relative), bool(preview)
-        self.measures, self.manipulates = (*measured, *self._setpoints.ports), inputs
+        self.measures, self.manipulates = (*measured, *loads, *self._setpoints.ports), inputs
         estimates = (name + ESTIMATE_SUFFIX for name in drifts)
         self.records = (*self._setpoints.records, *estimates, "failed_solves", "solver_iterations")
         self._model = model
@@ -165,8 +174,9 @@ class NonlinearMPC(Controller):
     def start(self, plant: Plant, dt: float) -> None:
         require_plant(plant)
         self._run, settings, dt = None, self._settings, finite_number("dt", dt, positive=True)
-        settings = replace(settings, move_limits={name: rate * dt for name, rate in self._rate_limits.items()})
-        ports = *settings.controlled, *settings.observes, *settings.manipulates
+        moves = {name: (down * dt, up * dt) for name, (down, up) in self._rate_limits.items()}
+        settings = replace(settings, move_limits=moves, horizon=self._samples_ahead(dt))
+        ports = *settings.controlled, *settings.observes, *settings.measured_disturbances, *settings.manipulates
         with interruptible():
             source = design_equations("NonlinearMPC", self._model, plant, ports)
             try:
@@ -177,6 +187,7 @@ class NonlinearMPC(Controller):
             self._run = Run(problem, estimator, self._setpoints, self._preview, first)
 
     def step(self, t: float, y: Sequence[float]) -> list[float]:
+        t, y = checked_sample("The NonlinearMPC", self.measures, t, y)
         with interruptible():
             return self._started().step(t, y)
 
@@ -185,6 +196,13 @@ class NonlinearMPC(Controller):
 
     def input_limits(self) -> Mapping[str, tuple[float, float]]:
         return {name: limits for name, limits in self._settings.limits.items() if name in self.manipulates}
+
+    def _samples_ahead(self, dt: float) -> int:
+        if self._horizon is None:
+            return _USUAL_SAMPLES_AHEAD
+        if self._horizon > _MOST_SAMPLES_AHEAD * dt:
+            raise UsageError(f"NonlinearMPC: the horizon is more than {_MOST_SAMPLES_AHEAD} samples of {dt:g} s.")
+        return max(round(self._horizon / dt), 1)
 
     def _started(self) -> Run:
         if self._run is None:

@@ -20,6 +20,8 @@ from pyfmi_ctl.parameters import by_name, finite_number
 # Default standard deviations, as shares of a variable's size.
 _NOISE, STATE_NOISE, _INITIAL_ERROR = 1e-3, 1e-4, 1e-2
 _OFFSET_GAIN = 0.5
+_INDEPENDENT = 1e-6
+_MOST_PIECES = 100  # of a gap between measurements
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,10 @@ class Uncertainty:
     drifts: Mapping[str, float]
     initial: Mapping[str, float] = field(default_factory=dict)
     initial_errors: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> dict[str, float]:
+        return {**self.disturbances, **self.drifts}
 
     def unknowns(self, source: Dynamics) -> dict[Unknown, float]:
         """What the model must vary, with its drift. A disturbed input has an offset that does not drift."""
@@ -63,12 +69,11 @@ class Estimator(ABC):
     `mean` has the scaled states and the unknowns. Offsets have no names among its `names`.
     """
 
-    def __init__(self, model: Model, predicts: bool = True) -> None:
+    def __init__(self, model: Model) -> None:
         self.model, self.v, self.c = model, model.start.copy(), model.conditions.copy()
         self.names = [*model.states, *(name if kind == "value" else "" for kind, name in model.unknowns)]
         self.scales = np.concatenate([model.sizes[: len(model.states)], np.ones(len(model.unknowns))])
         self._n, self._known = len(model.states), len(model.inputs)
-        self._integrator = Integrator(model) if predicts else None
         self._time: float | None = None
 
     @property
@@ -79,47 +84,59 @@ class Estimator(ABC):
     def estimate(self) -> dict[str, float]:
         return {name: value for name, value in zip(self.names, (self.mean * self.scales).tolist(), strict=True) if name}
 
+    def require_in_turn(self, t: float) -> None:
+        if self._time is not None and t < self._time:
+            raise UsageError(f"The time has gone back from {self._time:g} s to {t:g} s. Call start for a new run.")
+
     def update(self, t: float, y: Array, moves: Sequence[float], inputs: Sequence[float]) -> None:
         """The model's inputs are the `moves`, which were held up to t, and then the `inputs`, which hold from t on."""
-        last = self._time
-        if last is not None and t < last:
-            raise UsageError(f"The time has gone back from {last:g} s to {t:g} s. Call start for a new run.")
+        self.require_in_turn(t)
         if not np.isfinite([*moves, *inputs]).all():
             raise NotSolved("a measured input is NaN or infinite")
-        self._time, self.c[: len(moves)] = t, moves
-        prediction = None
+        last, self._time, self.c[: len(moves)] = self._time, t, moves
         try:
-            if self._integrator and last is not None and t > last:
-                prediction = self._integrator.advance(last, t - last, self.v, self.c)
+            if last is not None and t > last:
+                self._predict(last, t - last)
         except NotSolved:
             self._restart()  # or one wild measurement could leave an estimate that never gets anywhere
             raise
         finally:
             self.c[len(moves) : self._known] = inputs
-            self._correct(t, y, prediction)
+            self._correct(t, y)
 
     def _restart(self) -> None:
         self.v = self.model.start.copy()
         self.c[self._known :] = self.model.conditions[self._known :]
 
     @abstractmethod
-    def _correct(self, t: float, y: Array, prediction: tuple[Array, Array] | None) -> None:
-        """Take in the measurements, and the integrator's result if there is one."""
+    def _predict(self, t: float, span: float) -> None:
+        """Move on from t by the model alone."""
+
+    @abstractmethod
+    def _correct(self, t: float, y: Array) -> None:
+        """Take in the measurements."""
 
 
 class MeasuredStates(Estimator):
     """Takes the states as measured. The unknowns, if any, are offsets of their rates and of the other measurements."""
 
     def __init__(self, model: Model) -> None:
-        super().__init__(model, predicts=bool(model.unknowns))
+        super().__init__(model)
+        self._integrator = Integrator(model) if model.unknowns else None
+        self._prediction: tuple[Array, Array] | None = None
         self._states = [model.output_names.index(name) for name in model.states]
         self._others = [model.output_names.index(name) for kind, name in model.unknowns if kind == "output"]
 
-    def _correct(self, t: float, y: Array, prediction: tuple[Array, Array] | None) -> None:
+    def _predict(self, t: float, span: float) -> None:
+        if self._integrator:
+            self._prediction = self._integrator.advance(t, span, self.v, self.c)
+
+    def _correct(self, t: float, y: Array) -> None:
         model, n, offsets = self.model, self._n, self.c[self._known :]
+        prediction, self._prediction = self._prediction, None
         if not np.isfinite(y).all():
             self.v = prediction[0] if prediction else self.v
-            raise NotSolved("a measurement is NaN or infinite")
+            return
         sizes = model.sizes[:n]
         states = y[self._states] / sizes
         if prediction:
@@ -137,24 +154,28 @@ class MeasuredStates(Estimator):
 class Filter(Estimator):
     """The extended Kalman filter of the scaled states and the unknowns, whose `drifts` are in the model's order."""
 
-    def __init__(self, model: Model, measured: int, uncertainty: Uncertainty, drifts: Sequence[float]) -> None:
+    def __init__(
+        self, model: Model, measured: int, uncertainty: Uncertainty, drifts: Sequence[float], dt: float
+    ) -> None:
         super().__init__(model)
+        self._integrator, self._dt = Integrator(model), dt
         n, known, sizes = self._n, self._known, model.sizes[: self._n]
         measures, shaken = model.output_names[:measured], uncertainty.disturbances
-        outputs = zip(measures, model.at_start()[0], strict=False)
-        self._noise = np.array([uncertainty.noise.get(name, _NOISE * model.size_of(name, y)) for name, y in outputs])
+        self._noise = np.array([uncertainty.noise.get(name, _NOISE * model.size_of[name]) for name in measures])
         states = list(zip(model.states, sizes, strict=True))
         default = 0.0 if shaken else STATE_NOISE
         self._steps = np.array([*(shaken.get(name, default * size) / size for name, size in states), *drifts])
         self._shakes = np.array([shaken.get(name, 0.0) * (kind == "input") for kind, name in model.unknowns])
 
-        # A state that is measured starts at its measurement, however far that is from the model's start.
-        errors = [size * (1.0 if name in measures else _INITIAL_ERROR) for name, size in states]
-        errors += [10 * drift for drift in drifts]
         starts = zip(self.names, self.mean * self.scales, strict=True)
         self._set_mean(np.array([uncertainty.initial.get(name, start) for name, start in starts]) / self.scales)
-        errors = [uncertainty.initial_errors.get(name, error) for name, error in zip(self.names, errors, strict=True)]
-        self.covariance = np.diag((errors / self.scales) ** 2)
+        self.covariance = np.diag(np.square([*[0.0] * n, *(10 * drift for drift in drifts)]))
+        self.covariance[:n, :n] = _first_covariance(model.at_start()[1].outputs[:measured, :n])
+        for name, error in uncertainty.initial_errors.items():
+            if name in self.names:
+                k = self.names.index(name)
+                self.covariance[k] = self.covariance[:, k] = 0.0
+                self.covariance[k, k] = (error / self.scales[k]) ** 2
         self._first = self.mean, self.covariance
         limits = [model.plant.variables[name].limits if name else (-np.inf, np.inf) for name in self.names]
         self._lower, self._upper = np.array(limits).T / self.scales
@@ -168,16 +189,21 @@ class Filter(Estimator):
     def _set_mean(self, mean: Array) -> None:
         self.v[: self._n], self.c[self._known :] = mean[: self._n], mean[self._n :]
 
-    def _correct(self, t: float, y: Array, prediction: tuple[Array, Array] | None) -> None:
-        model, n, covariance = self.model, self._n, self.covariance
-        if prediction:
-            self.v, slopes = prediction
-            transition = np.eye(len(covariance))
-            transition[:n] = slopes
+    def _predict(self, t: float, span: float) -> None:
+        # In pieces of about a sample, so that the noise of a gap spreads and decays as it does between rows.
+        n, pieces = self._n, max(round(min(span / self._dt, _MOST_PIECES)), 1)
+        length, transition = span / pieces, np.eye(len(self.covariance))
+        samples = length / self._dt
+        for k in range(pieces):
+            self.v, transition[:n] = self._integrator.advance(t + k * length, length, self.v, self.c)
+            covariance = transition @ self.covariance @ transition.T + np.diag(samples * self._steps**2)
             shaken = transition[:n, n:] * self._shakes
-            covariance = transition @ covariance @ transition.T + np.diag(self._steps**2)
-            covariance[:n, :n] += shaken @ shaken.T
-        self.v, self.covariance = model.consistent(t, self.v, self.c), covariance
+            covariance[:n, :n] += shaken @ shaken.T / samples  # an input's noise averages out over a longer time
+            self.covariance = covariance
+
+    def _correct(self, t: float, y: Array) -> None:
+        model, covariance = self.model, self.covariance
+        self.v = model.consistent(t, self.v, self.c)
         expected, linear = model.linearised(t, self.v, self.c)
         seen = np.flatnonzero(np.isfinite(y))
         # In units of the noise, so that measurements of any sizes can stand side by side.
@@ -190,3 +216,12 @@ class Filter(Estimator):
         self.covariance = (covariance + covariance.T) / 2
         self._set_mean(np.clip(self.mean + gain @ surprise, self._lower, self._upper))
         self.v = model.consistent(t, self.v, self.c)
+
+
+def _first_covariance(sensing: Array) -> Array:
+    """Of the scaled states. It is wide in the directions that the measurements show, so that they decide the start."""
+    rows = np.where(np.isfinite(sensing), sensing, 0.0)
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows = rows / np.where(lengths > 0, lengths, 1.0)
+    shown = np.linalg.pinv(rows, _INDEPENDENT) @ rows
+    return np.asarray(shown + _INITIAL_ERROR**2 * (np.eye(len(shown)) - shown))

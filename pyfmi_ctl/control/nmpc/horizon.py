@@ -40,11 +40,13 @@ class Planner:
             stages = (one.reshape(self._problem.settings.horizon, -1) for one in self._plan)
             self._plan = Iterate(*(np.concatenate([one[1:].ravel(), one[-1]]) for one in stages))
 
-    def solve(self, t: float, v: Array, held: Array, others: Array, setpoints: Array, target: Target) -> None:
+    def solve(
+        self, t: float, v: Array, held: Array, others: Array, setpoints: Array, target: Target, price: float
+    ) -> None:
         """`setpoints` has a row for the end of each stage. A failure leaves the plan as it is."""
         settings, u = self._problem.settings, held / self._input_scales
         aim = target.states, target.inputs, target.weight.ravel(), target.slope
-        parameters = np.concatenate([[t], v[: len(target.states)], u, others, setpoints.ravel(), *aim])
+        parameters = np.concatenate([[t, price], v[: len(target.states)], u, others, setpoints.ravel(), *aim])
         at_rest = np.concatenate([u, np.zeros(len(settings.output_limits)), *[v] * self._points])
         self._plan = self.solver.solve(parameters, self._plan, np.tile(at_rest, settings.horizon))
 
@@ -61,10 +63,11 @@ def _program(problem: Problem, stage: Any) -> tuple[dict[str, Any], dict[str, An
     w, t, first = ca.MX.sym("w", size, count), ca.MX.sym("t"), ca.MX.sym("first", n + m)
     others, setpoints = ca.MX.sym("c", len(model.conditions) - m), ca.MX.sym("r", len(settings.controlled), count)
     aim, weight, slope = ca.MX.sym("aim", n + m), ca.MX.sym("weight", n + m, n + m), ca.MX.sym("slope", n + m)
-    x, p = ca.vec(w), ca.vertcat(t, first, others, ca.vec(setpoints), aim, ca.vec(weight), slope)
+    price = ca.MX.sym("price")
+    x, p = ca.vec(w), ca.vertcat(t, price, first, others, ca.vec(setpoints), aim, ca.vec(weight), slope)
     carried = [*range(size - len(model.start), size)[:n], *range(m)]  # the states at a stage's end, and its inputs
     befores = ca.horzcat(first, w[carried, : count - 1])
-    arguments = w, befores, t + problem.dt * ca.DM(range(count)).T, others, setpoints, aim[n:]
+    arguments = w, befores, t + problem.dt * ca.DM(range(count)).T, others, setpoints, aim[n:], price
     costs, rows = stage.map(count)(*arguments)
     miss = w[carried, -1] - aim
     program = {
@@ -106,12 +109,15 @@ def _stage(problem: Problem) -> tuple[Any, Array, Array]:
     c, moves = ca.vertcat(u * problem.input_scales, others), u - before[n:]
     firsts = [before[:n], *(points[:n, -1] for points in elements)]
     equations = ca.vertcat(*(collocation(model, t + k * h, h, firsts[k], one, c) for k, one in enumerate(elements)))
-    errors, cost, margins = problem.sample(t + problem.dt, elements[-1][:, -1], c, setpoints, excess)
-    cost += ca.sumsqr(errors) + settings.input_weight * ca.sumsqr(u - steady_inputs)
+    errors, penalty, margins = problem.sample(t + problem.dt, elements[-1][:, -1], c, setpoints, excess)
+    price = ca.SX.sym("price")
+    cost = price * penalty + ca.sumsqr(errors) + settings.input_weight * ca.sumsqr(u - steady_inputs)
     cost += settings.move_weight * ca.sumsqr(moves)
     limited = [moves[settings.manipulates.index(name)] for name in settings.move_limits]
-    largest = np.array([limit / problem.scales[name] for name, limit in settings.move_limits.items()])
-    floor = np.r_[np.zeros(equations.numel() + margins.numel()), -largest]
-    ceiling = np.r_[np.zeros(equations.numel()), np.full(margins.numel(), np.inf), largest]
-    arguments = [ca.vertcat(u, excess, *map(ca.vec, elements)), before, t, others, setpoints, steady_inputs]
+    down, up = np.reshape(
+        [np.divide(pair, problem.scales[name]) for name, pair in settings.move_limits.items()], (-1, 2)
+    ).T
+    floor = np.r_[np.zeros(equations.numel() + margins.numel()), down]
+    ceiling = np.r_[np.zeros(equations.numel()), np.full(margins.numel(), np.inf), up]
+    arguments = [ca.vertcat(u, excess, *map(ca.vec, elements)), before, t, others, setpoints, steady_inputs, price]
     return ca.Function("stage", arguments, [cost, ca.densify(ca.vertcat(equations, margins, *limited))]), floor, ceiling

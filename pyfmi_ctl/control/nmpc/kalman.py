@@ -8,11 +8,13 @@ import numpy as np
 
 from pyfmi_ctl.analysis.equations import Array
 from pyfmi_ctl.control.controller import Controller
+from pyfmi_ctl.control.mpc.arguments import checked_sample
 from pyfmi_ctl.control.nmpc.calls import NotSolved, interruptible
 from pyfmi_ctl.control.nmpc.estimation import Filter, Uncertainty, positive_numbers, require_distinct
 from pyfmi_ctl.control.nmpc.model import Model, design_equations
+from pyfmi_ctl.control.nmpc.sizes import variable_sizes
 from pyfmi_ctl.control.setpoints import named
-from pyfmi_ctl.errors import AnalysisError, UsageError, listing
+from pyfmi_ctl.errors import AnalysisError, UsageError
 from pyfmi_ctl.fmu.plant import Plant, require_plant
 from pyfmi_ctl.parameters import by_name, finite_number, names_in
 
@@ -24,7 +26,8 @@ class ExtendedKalmanFilter(Controller):
 
     It is a controller that moves nothing. At each sample it integrates the model's own equations from the last
     sample, corrects the result by the measurements that are not NaN, and keeps it within the variables' `min` and
-    `max`. A variable's size, below, is the larger of its nominal and its start value.
+    `max`. A variable's size, below, is the larger of its nominal and its start value. Without a nominal value,
+    how far the inputs, drifts and disturbances drive it stands in, up to 1. A sample is the `dt` of `start`.
 
     Parameters
     ----------
@@ -48,7 +51,7 @@ class ExtendedKalmanFilter(Controller):
         For an unknown input or a parameter the standard deviation of its change in a sample. These are estimated too.
     initial, initial_errors : mapping, optional
         For a state or a drift the first estimate, and its standard deviation. By default the model's start, with a
-        hundredth of a state's size, the whole size if it is measured, and ten times a drift's change.
+        hundredth of a state's size, the whole size where the measurements show it, and ten times a drift's change.
 
     Attributes
     ----------
@@ -92,9 +95,10 @@ class ExtendedKalmanFilter(Controller):
             require_plant(model)
         self._model = model
         self._filter: Filter | None = None
+        self._recorded: list[float] = []
 
     def __getstate__(self) -> dict[str, object]:
-        return self.__dict__ | {"_filter": None}  # a run's own, which `start` makes anew
+        return self.__dict__ | {"_filter": None, "_recorded": []}  # a run's own, which `start` makes anew
 
     @property
     def estimate(self) -> Mapping[str, float]:
@@ -112,23 +116,24 @@ class ExtendedKalmanFilter(Controller):
 
     def start(self, plant: Plant, dt: float) -> None:
         require_plant(plant)
-        self._filter = None
+        self._filter, dt = None, finite_number("dt", dt, positive=True)
         with interruptible():
             source = design_equations("ExtendedKalmanFilter", self._model, plant, self.measures)
             for name in (name for name in self._measured if name in source.inputs):
                 raise UsageError(f"ExtendedKalmanFilter: {name} is an input. Name it in inputs or in moves.")
             unknowns = self._uncertainty.unknowns(source)
-            model = Model(source, (*self._moves, *self._inputs), (*self._measured, *self._shown), list(unknowns))
+            inputs, outputs = (*self._moves, *self._inputs), (*self._measured, *self._shown)
+            sizes = variable_sizes(source, dt, inputs, outputs, self._uncertainty.steps)
+            model = Model(source, sizes, inputs, outputs, list(unknowns))
             try:
-                self._filter = Filter(model, len(self._measured), self._uncertainty, list(unknowns.values()))
+                self._filter = Filter(model, len(self._measured), self._uncertainty, list(unknowns.values()), dt)
             except NotSolved as cause:
                 raise AnalysisError(f"The filter cannot start on {source.plant.name}: {cause}.") from None
         self._recorded = [np.nan] * len(self._shown)
 
     def step(self, t: float, y: Sequence[float]) -> tuple[()]:
         running, count = self._running(), len(self._measured)
-        if len(y) != len(self.measures):
-            raise UsageError(f"The filter needs values of {listing(self.measures)}, but is given {len(y)}.")
+        t, y = checked_sample("The filter", self.measures, t, y)
         measured, inputs, moves = np.split(np.array(y, dtype=float), [count, count + len(self._inputs)])
         with interruptible():
             try:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from pyfmi_ctl.analysis.equations import Array, require_real, start_time
+from pyfmi_ctl.analysis.equations import Array, start_time
 from pyfmi_ctl.analysis.symbolic import Dynamics, dynamics
 from pyfmi_ctl.control.nmpc.calls import NotSolved, Prepared
 from pyfmi_ctl.errors import AnalysisError, UsageError
@@ -39,18 +39,21 @@ class Model:
     """
 
     def __init__(
-        self, source: Dynamics, inputs: Sequence[str], outputs: Sequence[str], unknowns: Sequence[Unknown] = ()
+        self,
+        source: Dynamics,
+        sizes: Mapping[str, float],
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        unknowns: Sequence[Unknown] = (),
     ) -> None:
         import casadi as ca
 
-        self.source, self.plant = source, source.plant
+        self.source, self.plant, self.size_of = source, source.plant, sizes
         self.inputs, self.output_names, self.unknowns = tuple(inputs), tuple(outputs), tuple(unknowns)
-        require_real(self.plant, [*(self.plant.inputs[name].name for name in inputs), *outputs])
         kept = _relevant_states(source, [source[name] for name in outputs])
         self.states = tuple(source.states[k] for k in kept)
         starts = np.concatenate([source.x0[kept], source.z0])
-        named = zip((*self.states, *source.algebraics), starts, strict=True)
-        self.sizes = np.array([self.size_of(name, start) for name, start in named])
+        self.sizes = np.array([sizes[name] for name in (*self.states, *source.algebraics)])
         self.start, self.start_time = starts / self.sizes, start_time(self.plant)
 
         settings = dict(zip((*source.inputs, *source.parameters), [*source.u0, *source.p0], strict=True))
@@ -81,11 +84,6 @@ class Model:
         self.outputs = ca.Function("outputs", [t, v, c], [values], {"cse": True})
         both = ca.vertcat(equations, values)
         self.evaluate = Prepared.with_slopes([t, v, c], both, ca.vertcat(v, c))
-
-    def size_of(self, name: str, value: float) -> float:
-        """The larger of a variable's nominal value and the given one."""
-        nominal = self.plant.variables[name].nominal if name in self.plant.variables else None
-        return max(abs(nominal or 1.0), abs(value))
 
     def consistent(self, t: float, v: Array, c: Array) -> Array:
         """v with the algebraics that its states and the conditions decide."""

@@ -14,7 +14,7 @@ from pyfmi_ctl.control.nmpc.estimation import Estimator
 from pyfmi_ctl.control.nmpc.horizon import Planner
 from pyfmi_ctl.control.nmpc.settings import Problem
 from pyfmi_ctl.control.nmpc.target import Targets
-from pyfmi_ctl.errors import ModelWarning
+from pyfmi_ctl.errors import ModelWarning, listing
 
 
 class Run:
@@ -23,35 +23,44 @@ class Run:
     ) -> None:
         self.problem, self.estimator, self._wanted, self._preview = problem, estimator, wanted, preview
         self._targets, self._planner = Targets(problem), Planner(problem)
-        settings, inputs = problem.settings, problem.model.inputs
-        measures = list(enumerate((*settings.controlled, *settings.observes)))
-        self._outputs = [k for k, name in measures if name not in inputs]
-        self._inputs = [k for k, name in measures if name in inputs]
-        self._largest_moves = np.array([settings.move_limits.get(name, np.inf) for name in settings.manipulates])
+        settings = problem.settings
+        self._outputs = *settings.controlled, *settings.observes
+        self._moves = np.array([settings.move_limits.get(name, (-np.inf, np.inf)) for name in settings.manipulates]).T
         self._held = np.array(held, dtype=float)
         self._setpoints_at: setpoints.Targets | None = None
         self._setpoints, self._failures = [np.nan] * len(settings.controlled), 0
 
     def step(self, t: float, y: Sequence[float]) -> list[float]:
-        problem, estimator, planner = self.problem, self.estimator, self._planner
-        ahead, measured = self._ahead(t, y), np.array(y, dtype=float)
-        last = np.clip(self._held, problem.lower, problem.upper)  # a start value may lie outside
+        problem, planner = self.problem, self._planner
+        self.estimator.require_in_turn(t)
+        ahead = self._ahead(t, y)
         planner.shift()
         planner.solver.iterations = 0
         try:
-            estimator.update(t, measured[self._outputs], self._held.tolist(), measured[self._inputs].tolist())
-            if not np.isfinite(ahead).all():
-                raise NotSolved("a set point is NaN or infinite")
-            others = estimator.c[len(last) :]
-            target = self._targets.at(t + len(ahead) * problem.dt, others, ahead[-1])
-            planner.solve(t, estimator.v, last, others, ahead, target)
+            self._replan(t, y, ahead)
         except NotSolved as cause:
             self._count_failure(t, cause)
         planned = planner.inputs
-        # The solver keeps the limits only to its tolerance.
-        moved = last if planned is None else np.clip(planned[0], last - self._largest_moves, last + self._largest_moves)
+        # Exactly within the limits, whatever the solver's tolerance. They come before the rate limits.
+        moved = self._held if planned is None else np.clip(planned[0], *(self._held + self._moves))
         self._held = np.clip(moved, problem.lower, problem.upper)
         return list(self._held.tolist())
+
+    def _replan(self, t: float, y: Sequence[float], ahead: Array) -> None:
+        problem, estimator, held, count = self.problem, self.estimator, self._held, len(self._outputs)
+        measured, loads = np.array(y[:count]), y[count : count + len(problem.settings.measured_disturbances)]
+        estimator.update(t, measured, held.tolist(), loads)
+        # The filter runs on without a measurement, but a plan from the model alone must not pass for feedback.
+        if lacking := [name for name, value in zip(self._outputs, measured, strict=True) if not np.isfinite(value)]:
+            raise NotSolved(f"there is no finite value of {listing(lacking)}")
+        if not np.isfinite(ahead).all():
+            raise NotSolved("a set point is NaN or infinite")
+        lowest, highest = held + self._moves
+        if (lowest > problem.upper).any() or (highest < problem.lower).any():
+            raise NotSolved("no plan keeps both the limits and the rate limits of the inputs")
+        others, price = estimator.c[len(held) :], problem.excess_price(ahead - measured[: ahead.shape[1]])
+        target = self._targets.at(t + len(ahead) * problem.dt, others, ahead[-1], price)
+        self._planner.solve(t, estimator.v, held, others, ahead, target, price)
 
     def record(self) -> list[float]:
         estimate = self.estimator.estimate
@@ -74,7 +83,11 @@ class Run:
     def _count_failure(self, t: float, cause: NotSolved) -> None:
         self._failures += 1
         if self._failures == 1:
-            fallback = "holds its inputs" if self._planner.inputs is None else "applies the rest of its last plan"
+            fallback = (
+                "holds its inputs, within their limits"
+                if self._planner.inputs is None
+                else "applies the rest of its last plan"
+            )
             message = f"NonlinearMPC has no new plan at t = {t:g} s: {cause}. It {fallback}."
             # A plain `warn` would show the same text only once, and so hide it in a second run.
             warnings.warn_explicit(f"{message} failed_solves counts such samples.", ModelWarning, "NonlinearMPC", 0)

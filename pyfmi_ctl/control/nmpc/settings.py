@@ -18,17 +18,18 @@ _EXCESS_PRICE = 1e3  # of a scale beyond a soft limit. It is paid from the first
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked arguments of `NonlinearMPC`."""
+    """The checked arguments of `NonlinearMPC`. `horizon` is in samples, and `observes` has the soft limits' too."""
 
     controlled: tuple[str, ...]
     observes: tuple[str, ...]
+    measured_disturbances: tuple[str, ...]
     manipulates: tuple[str, ...]
     horizon: int
     elements: int
     max_iterations: int
     limits: Mapping[str, Range]
     output_limits: Mapping[str, Range]
-    move_limits: Mapping[str, float]
+    move_limits: Mapping[str, Range]
     scales: Mapping[str, float]
     input_weight: float
     move_weight: float
@@ -52,6 +53,7 @@ class Problem:
     scales: Mapping[str, float]
     lower: Array
     upper: Array
+    leverage: float
 
     @property
     def input_scales(self) -> Array:
@@ -67,8 +69,15 @@ class Problem:
         lower = np.concatenate([self.lower / scales, np.zeros(soft), np.full(free, -np.inf)])
         return lower, np.concatenate([self.upper / scales, np.full(soft + free, np.inf)])
 
+    def excess_price(self, errors: Array) -> float:
+        """Above what these errors, in the plant's units, could gain. It moves in decades, which spares warm starts."""
+        if not self.settings.output_limits:
+            return 0.0
+        largest = np.abs(errors / self.output_scales).max(initial=1.0)
+        return float(_EXCESS_PRICE * self.leverage * 10 ** np.floor(np.log10(largest)))
+
     def sample(self, t: Any, v: Any, c: Any, setpoints: Any, excess: Any) -> tuple[Any, Any, Any]:
-        """At one sample: the scaled errors, the cost of the excesses, and margins that must not be negative."""
+        """At one sample: the scaled errors, the excesses' cost at a price of 1, and margins to keep above 0."""
         import casadi as ca
 
         settings, outputs = self.settings, self.model.outputs(t, v, c)
@@ -81,4 +90,4 @@ class Problem:
             for sign, limit in zip((1, -1), limits, strict=True)
             if np.isfinite(limit)
         ]
-        return errors, _EXCESS_PRICE * (ca.sum1(excess) + ca.sumsqr(excess)), ca.vertcat(ca.SX(0, 1), *margins)
+        return errors, ca.sum1(excess) + ca.sumsqr(excess), ca.vertcat(ca.SX(0, 1), *margins)

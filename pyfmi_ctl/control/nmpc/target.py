@@ -54,10 +54,11 @@ class Targets:
         c = ca.vertcat(u * problem.input_scales, others)
         errors, penalty, margins = problem.sample(t, v, c, setpoints, excess)
         balances = model.equations(t, v, c) * np.r_[np.full(n, problem.dt), np.ones(v.numel() - n)]
-        exact, given = ca.vertcat(balances, errors, excess), ca.vertcat(t, others, setpoints)
+        price = ca.SX.sym("price")
+        exact, given = ca.vertcat(balances, errors, excess), ca.vertcat(t, others, setpoints, price)
         self._is_timeless = not ca.depends_on(ca.vertcat(exact, margins), t)
         self._exact = Prepared.with_slopes([w, given], exact, w, margins)
-        cost = ca.sumsqr(errors) + penalty + _TIE_BREAK * ca.sumsqr(u - self._home)
+        cost = ca.sumsqr(errors) + price * penalty + _TIE_BREAK * ca.sumsqr(u - self._home)
         self._nearest = {"x": w, "p": given, "f": cost, "g": ca.densify(ca.vertcat(balances, margins))}
         ceiling = np.r_[np.zeros(balances.numel()), np.full(margins.numel(), np.inf)]
         self._bounds = [*problem.bounds(v.numel()), np.zeros_like(ceiling), ceiling]
@@ -66,10 +67,10 @@ class Targets:
     def _solver(self) -> Solver:
         return Solver(self._nearest, self._bounds, self._problem.settings.max_iterations)
 
-    def at(self, t: float, others: Array, setpoints: Array) -> Target:
+    def at(self, t: float, others: Array, setpoints: Array, price: float) -> Target:
         """`others` are the model's conditions after the manipulated inputs."""
         problem, m, first = self._problem, self._m, self._first_state
-        given = np.concatenate([[0.0 if self._is_timeless else t], others, setpoints])
+        given = np.concatenate([[0.0 if self._is_timeless else t], others, setpoints, [price]])
         if np.array_equal(given, self._aimed_at) or not (
             problem.settings.terminal_cost or problem.settings.input_weight
         ):
