@@ -45,9 +45,11 @@ def zig_compiler() -> list[str]:
     return [sys.executable, "-m", "ziglang", "cc"] if importlib.util.find_spec("ziglang") else []
 
 
-def run_compiler(command: list[str]) -> None:
+def run_compiler(command: list[str], folder: Path | None = None) -> None:
     try:
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL)
+        done = subprocess.run(
+            command, cwd=folder, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL
+        )
     except OSError as error:
         raise ExportError(f"The C compiler {command[0]} cannot be started: {error.strerror}.") from error
     if done.returncode != 0:

@@ -62,7 +62,12 @@ def installed(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in PAGES if any(kind in ("sh", "python") for kind, _ in examples_in(name))]
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * ("--platform all" in str(examples_in(name))))
+        for name in PAGES
+        if any(kind in ("sh", "python") for kind, _ in examples_in(name))
+    ],
 )
 def test_examples_run(name, installed, tmp_path):
     path = os.pathsep.join([str(installed / "bin"), str(Path(sys.executable).parent), os.environ["PATH"]])

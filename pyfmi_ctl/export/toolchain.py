@@ -38,4 +38,6 @@ def compile_library(compiler: Sequence[str], sources: Sequence[Path], library: P
         jobs = [pool.submit(cached, "runtime", key, "runtime.o", lambda path: compile_one(RUNTIME / "runtime.c", path))]
         jobs += [pool.submit(compile_one, source, library.with_name(f"{source.stem}.o")) for source in sources]
         objects = [str(job.result()) for job in jobs]
-    run_compiler([*compiler, "-shared", *["-s"] * is_zig, *objects, "-o", str(library), "-lm"])
+    # zig caches its C library by a path from the working folder, and would build it again in each folder above it.
+    link = [*compiler, "-shared", *["-s"] * is_zig, *objects, "-o", str(library), "-lm"]
+    run_compiler(link, folder=library.parent if is_zig else None)

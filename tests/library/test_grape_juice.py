@@ -108,6 +108,7 @@ def feed_response(by_temperature):
     return response
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "temperature", "brix", "economy", "feed_for_68", "t10", "t50", "gap"),
     [

@@ -1,9 +1,11 @@
 """The experiment reactor_nmpc."""
 
 import pandas as pd
+import pytest
 from pytest import approx
 
 
+@pytest.mark.slow
 def test_the_experiment(cli, tmp_path):
     done = cli("run", "reactor_nmpc", "-o", "out")
     assert (done.returncode, done.stderr) == (0, "")

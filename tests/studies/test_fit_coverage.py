@@ -25,7 +25,12 @@ def drifting(random, count):
 
 
 @pytest.mark.parametrize(
-    ("noise", "rows", "loss"), [(white, 10, "linear"), (spiky, 80, "huber"), (drifting, 300, "linear")]
+    ("noise", "rows", "loss"),
+    [
+        (white, 10, "linear"),
+        pytest.param(spiky, 80, "huber", marks=pytest.mark.slow),
+        pytest.param(drifting, 300, "linear", marks=pytest.mark.slow),
+    ],
 )
 def test_coverage(lag, noise, rows, loss):
     times = np.linspace(0, 24, rows)
