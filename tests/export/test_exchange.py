@@ -155,38 +155,38 @@ def test_fmpy_compile_rebuilds_the_binary(source_file, tmp_path, fmi):
     assert fmpy.simulate_fmu(file, stop_time=1)["x[1]"][-1] == approx((1 - np.exp(-3)) / 3, rel=1e-5)
 
 
-def test_binaries_for_linux_and_macos(source_file, tmp_path):
-    file = fc.build(source_file(PLANT), output=tmp_path, platforms=["linux64", "darwin64"])
-    assert validate_fmu(file) == []
-    with zipfile.ZipFile(file) as archive:
-        linux, mac = map(archive.read, ("binaries/linux64/Plant.so", "binaries/darwin64/Plant.dylib"))
-    assert (linux[:4], mac[:8]) == (b"\x7fELF", b"\xca\xfe\xba\xbe\0\0\0\2")
-    for entry, processor in ((8, 0x01000007), (28, 0x0100000C)):
-        listed, _, offset = struct.unpack_from(">3I", mac, entry)
-        assert struct.unpack_from("<2I", mac, offset) == (0xFEEDFACF, listed) == (0xFEEDFACF, processor)
-    assert all(b"fmi2DoStep" in binary and str(Path.home()).encode() + b"/" not in binary for binary in (linux, mac))
+def test_a_binary_for_old_linux_systems(source_file, tmp_path):
+    file = fc.build(source_file(PLANT), output=tmp_path, platforms=["linux64"])
+    linux = zipfile.ZipFile(file).read("binaries/linux64/Plant.so")
     assert max(int(minor) for minor in re.findall(rb"GLIBC_2\.(\d+)", linux)) <= 17
     assert fc.simulate(fc.load(file), stop=1)["x[1]"][-1] == approx((1 - np.exp(-3)) / 3, rel=1e-5)
 
 
-def test_the_sources_compile_for_windows(source_file, tmp_path):
-    """Linking is what is slow, since zig first builds its C library."""
+@pytest.mark.parametrize(("target", "start"), [("x86_64-windows-gnu", b"\x64\x86"), ("aarch64-macos", b"\xcf\xfa")])
+def test_the_sources_compile_for_other_platforms(source_file, tmp_path, target, start):
+    """Linking is what is slow, since zig first builds its libraries."""
     zipfile.ZipFile(file := fc.build(source_file(PLANT), output=tmp_path)).extractall(tmp_path)
+    command = [*zig_compiler(), "-target", target, "-O0", f"-I{FMI_HEADERS}", "-o", str(tmp_path / "a.o"), "-c"]
     for name in fmpy.read_model_description(file).buildConfigurations[0].sourceFileSets[0].sourceFiles:
-        target = ["-target", "x86_64-windows-gnu", "-O0", f"-I{FMI_HEADERS}"]
-        run_compiler([*zig_compiler(), *target, "-c", str(tmp_path / "sources" / name), "-o", str(tmp_path / "a.obj")])
-        assert (tmp_path / "a.obj").read_bytes()[:2] == b"\x64\x86"
+        run_compiler([*command, str(tmp_path / "sources" / name)])
+        assert (tmp_path / "a.o").read_bytes().startswith(start)
 
 
 @pytest.mark.slow
 def test_binaries_for_all_platforms(source_file, tmp_path):
     file = fc.build(source_file(PLANT), output=tmp_path, platforms=["all"])
     assert validate_fmu(file) == []
-    assert {"linux64", "win64", "darwin64"} <= set(fmpy.supported_platforms(file))
-    windows = zipfile.ZipFile(file).read("binaries/win64/Plant.dll")
-    assert windows[:2] == b"MZ"
-    assert b"fmi2DoStep" in windows
-    assert str(Path.home()).encode() + b"/" not in windows
+    with zipfile.ZipFile(file) as archive:
+        linux, windows, mac = map(
+            archive.read, ("binaries/linux64/Plant.so", "binaries/win64/Plant.dll", "binaries/darwin64/Plant.dylib")
+        )
+    assert (linux[:4], windows[:2], mac[:8]) == (b"\x7fELF", b"MZ", b"\xca\xfe\xba\xbe\0\0\0\2")
+    for entry, processor in ((8, 0x01000007), (28, 0x0100000C)):
+        listed, _, offset = struct.unpack_from(">3I", mac, entry)
+        assert struct.unpack_from("<2I", mac, offset) == (0xFEEDFACF, listed) == (0xFEEDFACF, processor)
+    assert all(
+        b"fmi2DoStep" in binary and str(Path.home()).encode() + b"/" not in binary for binary in (linux, windows, mac)
+    )
     assert all(re.match(rb"api-ms-win-crt|KERNEL32|Plant", name) for name in re.findall(rb"[\w-]+(?=\.dll)", windows))
 
 

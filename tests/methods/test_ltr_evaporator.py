@@ -144,6 +144,7 @@ def test_two_more_sensors_recover_what_the_zeros_leave(plants):
     assert found - 373.15 == approx(wanted - 373.15, abs=0.01 * np.ptp(wanted))
 
 
+@pytest.mark.slow
 def test_the_experiment(cli, tmp_path):
     done = cli("run", "grape_juice_ltr", "-o", "out")
     assert (done.returncode, done.stderr) == (0, "")

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 
 
+@pytest.mark.slow
 def test_coupled_effects(cli, tmp_path):
     done = cli("run", "coupled_effects", "-o", "out")
     assert (done.returncode, done.stderr) == (0, "")
