@@ -1,6 +1,7 @@
 """Random linear models, written out in random ways, against the matrix exponential."""
 
 import numpy as np
+import pytest
 from fmpy.validation import validate_fmu
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -41,6 +42,7 @@ def source(random, names, a, b, k):
     return "\n".join(["model M", *parts, f"algorithm {law.format(':=')}" * as_algorithm, "end M;"])
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 2**32 - 1))
 def test_random_sampled_systems(source_file, tmp_path_factory, seed):

@@ -31,6 +31,7 @@ def test_it_ends_on_the_limit_where_the_nonlinear_plant_has_its_steady_state():
     assert [run[name][-1] for name in inputs] == approx([steady[name] for name in inputs], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_experiment(cli, tmp_path):
     done = cli("run", "grape_juice_mpc", "-o", "out")
     assert done.returncode == 0, done.stderr

@@ -238,6 +238,7 @@ def is_clear(client, root):
     return not (any(plugins.values()) or any(children.values()) or list(root.glob("*/tmp/pyfmi*")))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_table_without_a_shared_disk_or_a_compiler(cluster, tmp_path, monkeypatch):
     from scipy import stats
 
