@@ -6,8 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from pyfmi_ctl.export.source import library_plants
-from pyfmi_ctl.export.tokens import classes_in
+from pyfmi_ctl.export.source import find_source, library_plants
 from pyfmi_ctl.studies.experiments import bundled_experiments, title_of
 
 if TYPE_CHECKING:
@@ -28,9 +27,7 @@ def printable(text: str) -> str:
 
 
 def library_overview() -> str:
-    plants = [
-        (name, classes_in(file.read_text(encoding="utf-8"))[0].description) for name, file in library_plants().items()
-    ]
+    plants = [(name, find_source(name).model.description) for name in library_plants()]
     experiments = [(name, title_of(script)) for name, script in bundled_experiments().items()]
     return "\n\n".join([text_table("Plants", plants), text_table("Experiments", experiments)])
 

@@ -17,12 +17,12 @@ import fmpy
 
 from pyfmi_ctl.errors import ExportError, UsageError, listing
 from pyfmi_ctl.export import export
-from pyfmi_ctl.export.libraries import PathLike
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.source import Source, find_source
 from pyfmi_ctl.fmu.description import is_own
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.fmu.running import opened_plant
+from pyfmi_ctl.modelica.search_path import PathLike
 
 _PLATFORM_OF_FMI_3 = {"linux": "linux64", "windows": "win64", "darwin": "darwin64"}
 

@@ -14,11 +14,11 @@ from pyfmi_ctl.export.codegen.description import build_description, model_descri
 from pyfmi_ctl.export.codegen.documentation import documentation_page
 from pyfmi_ctl.export.codegen.interface import ports
 from pyfmi_ctl.export.codegen.tables import model_sources
-from pyfmi_ctl.export.model import FlatModel
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.source import Source
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.toolchain import RUNTIME
+from pyfmi_ctl.modelica.flat import FlatModel
 
 _SINGLE_UNIT = "all.c"
 

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from typing import Any, TypedDict
 
 from pyfmi_ctl.errors import UsageError, unknown_name
-from pyfmi_ctl.export.model import FlatModel, Role, Scalar
-from pyfmi_ctl.export.terms import Expr, is_number
-from pyfmi_ctl.export.tokens import IDENTIFIER
+from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.syntax.lexer import IDENTIFIER
+from pyfmi_ctl.modelica.terms import Expr, is_number
 from pyfmi_ctl.parameters import calculated_error, checked_value
 
-_PATH = rf"(?:{IDENTIFIER})(?:\.(?:{IDENTIFIER}))*"
+_PATH = rf"(?:(?:{IDENTIFIER})\.|[A-Za-z_]\w*\[[\d,]+\]\.)*(?:{IDENTIFIER})"
 _ELEMENT = re.compile(rf"({_PATH})(?:\[(\d+(?:,\d+)*)\])?")
 
 
@@ -51,12 +51,15 @@ def checked_structural(name: str, value: Any, known: Structural) -> Any:
     return checked_value(name, value, known["type"], known["min"], known["max"], known["literals"])
 
 
-def modification(values: Mapping[str, Any], known: Mapping[str, Structural]) -> str:
-    """Modelica text such as ``cells=40``. Only checked names and literals go into it."""
+def modification(values: Mapping[str, Any], known: Mapping[str, Structural], strict: bool = True) -> str:
+    """Modelica text such as ``cells=40``. Only checked names and literals go into it.
+
+    Unless it is `strict`, a variable in an array of components is named by its whole path, in quotes.
+    """
     arrays: dict[str, dict[tuple[int, ...], str]] = {}
     for name in sorted(values):
         match = _ELEMENT.fullmatch(name)
-        if match is None:
+        if match is None or ("]." in name and (strict or "'" in name)):
             raise UsageError(f"{name} is structural and lies in an array of components, so only the model can set it.")
         # A modifier sets a whole array, so the other elements keep their values.
         defaults = {other: entry["value"] for other, entry in known.items() if other.startswith(f"{match[1]}[")}
@@ -65,7 +68,9 @@ def modification(values: Mapping[str, Any], known: Mapping[str, Structural]) -> 
             if (parts := _ELEMENT.fullmatch(element)) and (value := values.get(element, value)) is not None:
                 position = tuple(map(int, parts[2].split(","))) if parts[2] else ()
                 arrays.setdefault(match[1], {})[position] = _literal(value, known.get(element))
-    return ", ".join(f"{name}={_array_literal(elements)}" for name, elements in arrays.items())
+    return ", ".join(
+        f"{repr(name) if '].' in name else name}={_array_literal(elements)}" for name, elements in arrays.items()
+    )
 
 
 def _literal(value: Any, known: Structural | None) -> str:
@@ -73,8 +78,6 @@ def _literal(value: Any, known: Structural | None) -> str:
         return f"{known['type_name']}.{known['literals'][value - 1]}"
     if isinstance(value, str):
         return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
-    if isinstance(value, float) and value.is_integer() and abs(value) < 2**31:
-        value = int(value)  # rumoca takes only this form as the end of a range
     return str(value).lower() if isinstance(value, bool) else repr(value)
 
 

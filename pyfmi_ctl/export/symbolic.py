@@ -9,11 +9,11 @@ import casadi as ca
 
 from pyfmi_ctl.errors import AnalysisError, listing
 from pyfmi_ctl.export.codegen.interface import ports, start_value
-from pyfmi_ctl.export.model import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import Loop, Step
 from pyfmi_ctl.export.structure.shapes import Row, Shape
-from pyfmi_ctl.export.terms import Expr, symbols_of
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.terms import Expr, symbols_of
 
 _LARGEST_SOLVED_LOOP = 12  # unknowns of a linear loop; the formula for more would be huge
 

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy.special import ellipj
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.export.terms import ARITHMETIC
+from pyfmi_ctl.modelica.terms import ARITHMETIC
 
 CAPACITIES = """model M
   connector Port Real T; flow Real Q; end Port;

@@ -5,7 +5,7 @@ from __future__ import annotations
 from lxml import etree
 
 from pyfmi_ctl.export.codegen.elements import add
-from pyfmi_ctl.export.model import Role, Scalar
+from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.units import BASE_UNITS, conversion, parse_unit
 
 
@@ -52,7 +52,7 @@ def type_definitions(root: etree._Element, variables: list[Scalar], fmi: int) ->
     definitions = add(root, "TypeDefinitions") if enumerated else root
     for variable in enumerated:
         if variable.literals not in names:
-            name = variable.type_name
+            name = variable.type_name.rpartition(".")[2]
             while name in taken:
                 name += "_"
             taken.add(name)

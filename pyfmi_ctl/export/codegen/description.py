@@ -12,8 +12,8 @@ from pyfmi_ctl._version import __version__
 from pyfmi_ctl.export.codegen.definitions import type_definitions, unit_definitions, unit_of_derivative
 from pyfmi_ctl.export.codegen.elements import add, document, set_attributes, text_of
 from pyfmi_ctl.export.codegen.interface import Dependencies, Port, type_of
-from pyfmi_ctl.export.model import FlatModel, Role, Scalar
 from pyfmi_ctl.export.structure.plan import Plan
+from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
 
 # A longer list of dependencies is left out, which FMI reads as "all": the lists would grow with the square of the size.
 _MOST_DEPENDENCIES = 400

@@ -10,8 +10,8 @@ import jinja2
 
 from pyfmi_ctl._version import __version__
 from pyfmi_ctl.export.codegen.interface import Port
-from pyfmi_ctl.export.model import Role
 from pyfmi_ctl.export.structure.plan import Plan
+from pyfmi_ctl.modelica.flat import Role
 
 
 def documentation_page(

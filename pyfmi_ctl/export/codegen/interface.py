@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from pyfmi_ctl.export.model import Role, Scalar
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import Step, pairs_in_order
+from pyfmi_ctl.modelica.flat import Role, Scalar
 
 
 @dataclass(frozen=True, eq=False)

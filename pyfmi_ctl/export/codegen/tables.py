@@ -8,10 +8,11 @@ from collections.abc import Iterable, Sequence
 
 from pyfmi_ctl.export.codegen.interface import Port, start_value, type_of
 from pyfmi_ctl.export.codegen.kernels import c_number, kernel_source
-from pyfmi_ctl.export.model import Place, Role, Scalar
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import Batch, Kernel, Loop, Step, System
-from pyfmi_ctl.export.terms import symbols_of
+from pyfmi_ctl.modelica.flat import Role, Scalar
+from pyfmi_ctl.modelica.places import Place
+from pyfmi_ctl.modelica.terms import symbols_of
 
 # Kernels go into files of about this many characters, which compile side by side.
 _CHUNK_SIZE = 40_000

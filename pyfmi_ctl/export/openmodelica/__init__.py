@@ -13,6 +13,7 @@ import fmpy
 
 from pyfmi_ctl.cache import cached, digest
 from pyfmi_ctl.errors import ExportError, unknown_name
+from pyfmi_ctl.export.openmodelica.packages import packages_of
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.settings import Structural, checked_structural, modification
 from pyfmi_ctl.export.source import Source
@@ -75,20 +76,26 @@ def _find_omc() -> Path:
 def _export(source: Source, modifiers: str, options: Options) -> Path:
     omc = _find_omc()
     own = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
-    key = digest(own, str(omc), omc.stat().st_mtime_ns, source.digest, _resources(source), modifiers, options)
+    packages = packages_of(source)
+    content = (
+        source.digest,
+        packages.digest,
+        _resources([root for root in packages.roots if source.sources.is_own(root)]),
+    )
+    key = digest(own, str(omc), omc.stat().st_mtime_ns, content, modifiers, options)
 
     def build(target: Path) -> None:
         from pyfmi_ctl.export.openmodelica.supervisor import build_fmu
 
         with progress(f"Exporting {source.model.name} with OpenModelica"):
-            build_fmu(source, modifiers, omc, target, options)
+            build_fmu(source, packages, modifiers, omc, target, options)
 
     return cached("openmodelica", key, f"{source.identifier}.fmu", build)
 
 
-def _resources(source: Source) -> str:
+def _resources(roots: list[Path]) -> str:
     """A hash of the C code and the data that the model's own packages may bring."""
-    files = (file for root in source.own for file in sorted(root.glob("**/Resources/**/*")))
+    files = (file for root in roots for file in sorted(root.glob("**/Resources/**/*")))
     content = hashlib.sha256()
     for file in filter(Path.is_file, files):
         content.update(os.fsencode(file.name) + file.read_bytes())

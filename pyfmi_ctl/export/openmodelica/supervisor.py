@@ -15,6 +15,7 @@ import psutil
 
 from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.openmodelica.finishing import finish, has_clocks
+from pyfmi_ctl.export.openmodelica.packages import Packages
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.source import Source
 
@@ -29,11 +30,11 @@ _MARK = "PYFMI_CTL_BUILD"
 _LOG_LINES = 20
 
 
-def build_fmu(source: Source, modifiers: str, omc: Path, target: Path, options: Options) -> None:
+def build_fmu(source: Source, packages: Packages, modifiers: str, omc: Path, target: Path, options: Options) -> None:
     # The makefiles of OpenModelica fail on long paths and on spaces, which the cache may have.
     with tempfile.TemporaryDirectory(prefix="fmu", ignore_cleanup_errors=True) as scratch:
         folder = Path(scratch)
-        first, *libraries = (root / "package.mo" if root.is_dir() else root for root in source.roots)
+        first, *libraries = (root / "package.mo" if root.is_dir() else root for root in packages.roots)
         files, model = [first], source.model.name
         if modifiers:
             model = f"{source.identifier}_"
@@ -57,7 +58,7 @@ def build_fmu(source: Source, modifiers: str, omc: Path, target: Path, options: 
                 f"{source.place}: {source.model.name} has clocks, whose ticks an FMU from OpenModelica misses or takes "
                 "late. Write them as `when sample(start, interval)`."
             )
-        finish(built, target, source.own_files(source.texts) if options.include_source else {})
+        finish(built, target, source.own_files(packages.texts) if options.include_source else {})
 
 
 def _wrapper(name: str, source: Source, modifiers: str) -> str:

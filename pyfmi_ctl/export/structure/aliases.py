@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from pyfmi_ctl.export.model import FlatModel, Role, Scalar
-from pyfmi_ctl.export.terms import Expr, Term, apply, substitute
+from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.terms import Expr, Term, apply, substitute
 
 _STATE_RANKS = {"never": -3, "avoid": -1, "default": 0, "prefer": 1, "always": 2}
 _RESET_RANK = 3

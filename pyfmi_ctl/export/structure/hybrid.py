@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pyfmi_ctl.errors import listing
-from pyfmi_ctl.export.model import Equation, Scalar
 from pyfmi_ctl.export.structure.matching import Matching, Pair
 from pyfmi_ctl.export.structure.schedule import Loop, batches
 from pyfmi_ctl.export.structure.shapes import Shapes
-from pyfmi_ctl.export.terms import Expr, Term, postorder, substitute, symbols_of
+from pyfmi_ctl.modelica.flat import Equation, Scalar
+from pyfmi_ctl.modelica.terms import Expr, Term, postorder, substitute, symbols_of
 
 
 def continuous_blocks(matching: Matching, shapes: Shapes) -> list[list[Pair]]:

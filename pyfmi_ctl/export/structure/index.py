@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from pyfmi_ctl.errors import listing
-from pyfmi_ctl.export.derivatives import derivative_of, partial_derivative, smooth_symbols, time_derivative
-from pyfmi_ctl.export.model import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.export.structure.aliases import Hint
 from pyfmi_ctl.export.structure.matching import assignment
-from pyfmi_ctl.export.terms import Expr, apply, is_number, substitute, symbols_of
+from pyfmi_ctl.modelica.derivatives import derivative_of, partial_derivative, smooth_symbols, time_derivative
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.terms import Expr, apply, is_number, substitute, symbols_of
 
 # A column that elimination has shrunk to this share of its length depends on those that were chosen.
 _DEPENDENT = 1e-9

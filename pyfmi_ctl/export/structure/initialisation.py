@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pyfmi_ctl.export.model import Assertion, Equation, FlatModel, Role, Scalar, assignment_of
 from pyfmi_ctl.export.structure.aliases import Aliases
 from pyfmi_ctl.export.structure.matching import Matching
 from pyfmi_ctl.export.structure.shapes import Row, Shapes
-from pyfmi_ctl.export.terms import Expr, Term, apply, is_number
+from pyfmi_ctl.modelica.flat import Assertion, Equation, FlatModel, Role, Scalar, assignment_of
+from pyfmi_ctl.modelica.terms import Expr, Term, apply, is_number
 
 # An initial condition that repeats others must hold to this share of its terms.
 _AGREEMENT = 1e-6

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from pyfmi_ctl.errors import ExportError, listing
-from pyfmi_ctl.export.model import FlatModel, Scalar
 from pyfmi_ctl.export.structure.shapes import Row
+from pyfmi_ctl.modelica.flat import FlatModel, Scalar
 
 Pair = tuple[Row, Scalar]
 

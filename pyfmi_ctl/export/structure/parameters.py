@@ -8,8 +8,8 @@ import operator
 from typing import Any
 
 from pyfmi_ctl.errors import listing
-from pyfmi_ctl.export.model import FlatModel, Role, Scalar
-from pyfmi_ctl.export.terms import Expr, is_number, substitute, symbols_of
+from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.terms import Expr, is_number, substitute, symbols_of
 
 
 class Parameters:

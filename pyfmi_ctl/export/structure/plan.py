@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from pyfmi_ctl.export.derivatives import ask_for_derivative
-from pyfmi_ctl.export.model import Equation, FlatModel, Place, Role, Scalar, assignment_of
 from pyfmi_ctl.export.structure.aliases import Aliases
 from pyfmi_ctl.export.structure.hybrid import add_relations, continuous_blocks
 from pyfmi_ctl.export.structure.index import reduce_index, to_first_order
@@ -28,7 +26,10 @@ from pyfmi_ctl.export.structure.schedule import (
 )
 from pyfmi_ctl.export.structure.shapes import Shapes
 from pyfmi_ctl.export.structure.tearing import Preferences, solve_block
-from pyfmi_ctl.export.terms import Expr, apply, is_number, substitute, symbols_of
+from pyfmi_ctl.modelica.derivatives import ask_for_derivative
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar, assignment_of
+from pyfmi_ctl.modelica.places import Place
+from pyfmi_ctl.modelica.terms import Expr, apply, is_number, substitute, symbols_of
 
 
 def _varies_in_run(variable: Scalar) -> bool:

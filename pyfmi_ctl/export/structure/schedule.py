@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 
 import casadi as ca
 
-from pyfmi_ctl.export.model import Role, Scalar
 from pyfmi_ctl.export.structure.matching import Pair
 from pyfmi_ctl.export.structure.shapes import Row, Shape
+from pyfmi_ctl.modelica.flat import Role, Scalar
 
 
 class Kernel(NamedTuple):

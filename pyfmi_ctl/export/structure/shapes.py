@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from pyfmi_ctl.export.model import Equation, Place, Role, Scalar
-from pyfmi_ctl.export.terms import Expr, Subroutine, Symbol, Term, is_number, postorder
+from pyfmi_ctl.modelica.flat import Equation, Role, Scalar
+from pyfmi_ctl.modelica.places import Place
+from pyfmi_ctl.modelica.terms import Expr, Subroutine, Symbol, Term, is_number, postorder
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "pow")},

@@ -1,0 +1,111 @@
+"""Where an expression stands, and what it may do there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import TYPE_CHECKING, Any
+
+from pyfmi_ctl.modelica import limits
+from pyfmi_ctl.modelica.evaluation.arrays import Value, each, elementwise
+from pyfmi_ctl.modelica.flat import Assertion, CallSite, Equation, Role, Scalar
+from pyfmi_ctl.modelica.places import LimitError, Place
+from pyfmi_ctl.modelica.terms import Expr, apply, fold, is_known, is_number
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.modelica.evaluation.variables import Variables
+
+# A long sum becomes a tree of partial sums of this many terms. Then the generated code does not grow with an
+# array's size, and the Jacobian has no dense row.
+_SUM_WIDTH = 4
+
+Effect = Assertion | CallSite
+
+
+class Mode(Enum):
+    MODEL = auto()  # a call stays a call
+    SIZES = auto()  # as MODEL, but only the value's size is wanted, so nothing is added to the model
+    TRACING = auto()  # in a function that runs on symbols
+    RUNNING = auto()  # in a function that runs on known values
+
+
+@dataclass
+class Budget:
+    """Ends a loop or a recursion that would not end."""
+
+    most: int = limits.STATEMENTS
+    spent: int = 0
+    depth: int = 0
+
+    def spend(self, amount: int, place: Place) -> None:
+        self.spent += amount
+        if self.spent > self.most:
+            raise LimitError(place, f"this has not ended after {self.most:,} steps, which is the limit at export.")
+
+
+@dataclass(slots=True)
+class Context:
+    """`guard` is the condition under which the expression counts, and `effects` collects its assertions and calls.
+
+    `events` is off inside noEvent() and functions. `store` has the values of a function's variables and of loop
+    indices, and if `assigning`, what an algorithm has assigned to the model's variables so far.
+    """
+
+    variables: Variables
+    effects: list[Effect]
+    mode: Mode = Mode.MODEL
+    events: bool = False
+    split_sums: bool = False
+    guard: Expr = True
+    assigning: bool = False
+    store: dict[Any, Value] = field(default_factory=dict)
+    budget: Budget = field(default_factory=Budget)
+
+    @property
+    def in_function(self) -> bool:
+        return self.mode is Mode.TRACING or self.mode is Mode.RUNNING
+
+    def under(self, condition: Expr) -> Context:
+        return self if condition is True else replace(self, guard=apply("and", self.guard, condition), split_sums=False)
+
+    def quiet(self) -> Context:
+        return replace(self, events=False) if self.events else self
+
+    def unsplit(self) -> Context:
+        return replace(self, split_sums=False) if self.split_sums else self
+
+    def require(self, assertion: Assertion) -> None:
+        violated = apply("and", self.guard, assertion.violated)
+        if not is_number(violated) or violated:
+            self.effects.append(replace(assertion, violated=violated))
+
+    def fixed(self, value: Value) -> Value:
+        """The value at export if only parameters decide it, which makes those structural; or else as it is."""
+        return value if is_number(value) else self.variables.constants.fixed_if_possible(value)
+
+    def total(self, terms: list[Expr], place: Place) -> Any:
+        if (
+            self.split_sums
+            and len(terms) > 2 * _SUM_WIDTH
+            and not all(map(self.variables.constants.is_parametric, terms))
+        ):
+            terms = [term for term in terms if term != 0]
+            while len(terms) > 2 * _SUM_WIDTH:
+                terms = [
+                    self._partial_sum(terms[at : at + _SUM_WIDTH], place) for at in range(0, len(terms), _SUM_WIDTH)
+                ]
+        return fold("add", terms, 0)
+
+    def _partial_sum(self, terms: list[Expr], place: Place) -> Any:
+        total = fold("add", terms, 0)
+        if is_known(total) or len(terms) == 1:
+            return total
+        variable, model = Scalar("a partial sum", Role.ALGEBRAIC, place, generated=True), self.variables.model
+        model.variables.append(variable)
+        model.equations.append(Equation(apply("sub", variable, total), place, generated=True))
+        return variable
+
+    def discontinuity(self, operation: str, place: Place, *values: Value) -> Value:
+        if not self.events:
+            return each(operation, *values)
+        return elementwise(lambda *operands: self.variables.events.switch(operation, operands, place), *values)

@@ -1,0 +1,140 @@
+"""The external functions that the front end knows the meaning of. It never runs a model's own C."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlparse
+from urllib.request import url2pathname
+
+from pyfmi_ctl.modelica.evaluation import calls, expressions, lapack, statements, tables
+from pyfmi_ctl.modelica.evaluation.arrays import Value, scalars
+from pyfmi_ctl.modelica.evaluation.context import Context, Mode
+from pyfmi_ctl.modelica.flat import Assertion, Level
+from pyfmi_ctl.modelica.places import Place
+from pyfmi_ctl.modelica.terms import apply, is_known
+from pyfmi_ctl.modelica.types import typed
+from pyfmi_ctl.modelica.types.builtins import MATHEMATICS
+from pyfmi_ctl.modelica.types.functions import Function
+
+_LOAD_RESOURCE = "ModelicaServices.ExternalReferences.loadResource"
+_REPORTS = {"ModelicaError": Level.ERROR, "ModelicaInternal_print": Level.WARNING}
+_OF_C = {**{name: name for name in (*MATHEMATICS, "atan2", "pow", "floor", "ceil")}, "fabs": "abs"}
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+
+
+@dataclass(eq=False)
+class ExternalObject:
+    """What a constructor was given, by the names of its inputs."""
+
+    constructor: Function
+    arguments: dict[str, Value]
+    table: tables.Table | None = None
+
+
+def stands_in_for(function: Function) -> bool:
+    return function.external is not None or function.name == _LOAD_RESOURCE
+
+
+def has_effects(function: Function) -> bool:
+    """Whether a call must not be replaced by its value."""
+    return "impure" in function.cls.prefixes or function.type.kind == "Object"
+
+
+def call(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
+    name = function.external_name
+    if function.name == _LOAD_RESOURCE and is_known(arguments[0]):
+        return [_resource(arguments[0], context, place)]
+    if function.type.kind == "Object":
+        return [ExternalObject(function, {x.name: value for x, value in zip(function.inputs, arguments, strict=True)})]
+    if name.startswith(tables.PREFIXES):
+        return [tables.table_function(name, [_table(arguments[0], context, place), *arguments[1:]], context, place)]
+    if name in _REPORTS:
+        return _report(name, arguments, context, place)
+    known = all(is_known(scalar) for argument in arguments for scalar in scalars(argument))
+    routine = _STRINGS.get(name) or lapack.ROUTINES.get(name)
+    if not (name in _OF_C or (routine and known)):
+        raise function.place.unsupported(f"external functions ({function.name})").reached_from(place)
+    for variable in (variable for variable in function.variables if variable not in context.store):
+        calls.initialised(variable, context)
+    values = [expressions.evaluate(argument, context) for argument in function.external_arguments]
+    result, changed = routine(*values) if routine else (apply(_OF_C[name], *values), {})
+    for position, value in changed.items():
+        if isinstance(target := function.external_arguments[position], typed.Local):
+            statements.give(target, value, context)
+    if returned := function.external_result:
+        context.store[returned] = result
+    return [context.store[output] for output in function.outputs]
+
+
+def _table(handle: Value, context: Context, place: Place) -> tables.Table:
+    if not isinstance(handle, ExternalObject):
+        raise place.unsupported("a table that is not made where it is declared")
+    if handle.table is None:
+        checking = Context(context.variables, context.variables.effects, Mode.TRACING)
+        handle.table = tables.make_table(handle.arguments, checking, place)
+    return handle.table
+
+
+def _report(name: str, arguments: list[Value], context: Context, place: Place) -> list[Value]:
+    if _REPORTS[name] is Level.ERROR and context.mode is Mode.RUNNING:
+        raise place.error(f"an assertion fails: {arguments[0]}")
+    context.require(Assertion(True, ("", arguments[0], ""), place, _REPORTS[name]))
+    return []
+
+
+def _resource(uri: str, context: Context, place: Place) -> str:
+    if uri.lower().startswith("modelica://"):
+        if not (found := context.variables.program.library.resource(uri)):
+            raise place.error(f"{uri} names a library that is not found.")
+        return found.as_posix()
+    return _full_path(url2pathname(urlparse(uri).path) if uri.lower().startswith("file://") else uri)
+
+
+def _full_path(name: str) -> str:
+    return os.path.abspath(name).replace(os.sep, "/")
+
+
+def _compare(one: str, other: str, case_sensitive: bool) -> int:
+    one, other = (text if case_sensitive else text.lower() for text in (one, other))
+    return 2 + (one > other) - (one < other)
+
+
+def _after_space(text: str, start: int) -> int:
+    return len(text) - len(text[start - 1 :].lstrip()) + 1 if start <= len(text) else start
+
+
+def _scanner(pattern: str, convert: Callable[[str], Any], nothing: Any) -> Callable[..., tuple[Any, dict[int, Any]]]:
+    """A function that reads a token, and gives the position after it and its value in its last two arguments."""
+
+    def scan(text: str, start: int, *others: Any) -> tuple[Any, dict[int, Any]]:
+        found = re.compile(pattern).match(text, _after_space(text, start) - 1)
+        if found and len(others) == 3 and others[0] and found[0][0] in "+-":  # only an unsigned number is wanted
+            found = None
+        last = len(others) + 1
+        return None, {last - 1: found.end() + 1 if found else start, last: convert(found[0]) if found else nothing}
+
+    return scan
+
+
+def _returning(function: Callable[..., Any]) -> Callable[..., tuple[Any, dict[int, Any]]]:
+    return lambda *arguments: (function(*arguments), {})
+
+
+# Each gives its result, and the new values of its arguments by position.
+_STRINGS: dict[str, Callable[..., tuple[Any, dict[int, Any]]]] = {
+    "ModelicaStrings_length": _returning(len),
+    "ModelicaStrings_substring": _returning(
+        lambda text, first, last: text[max(first, 1) - 1 : last if last >= 0 else first]
+    ),
+    "ModelicaStrings_compare": _returning(_compare),
+    "ModelicaStrings_skipWhiteSpace": _returning(_after_space),
+    "ModelicaStrings_scanIdentifier": _scanner(r"[A-Za-z][A-Za-z0-9_]*", str, ""),
+    "ModelicaStrings_scanInteger": _scanner(r"[+-]?\d++(?![.eE])", int, 0),
+    "ModelicaStrings_scanReal": _scanner(_NUMBER, float, 0.0),
+    "ModelicaStrings_scanString": _scanner(r'"(?:[^"\\]|\\.)*"', lambda token: token[1:-1], ""),
+    "ModelicaInternal_fullPathName": _returning(_full_path),
+}

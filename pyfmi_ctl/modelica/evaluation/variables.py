@@ -1,0 +1,299 @@
+"""The model's variables. Each gets its size, its scalars and its value when they are first needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from pyfmi_ctl.errors import listing
+from pyfmi_ctl.modelica import limits
+from pyfmi_ctl.modelica.evaluation import arrays
+from pyfmi_ctl.modelica.evaluation.arrays import Record, Shape, Value, elements, elementwise, shape_of, shaped
+from pyfmi_ctl.modelica.evaluation.constants import Constants
+from pyfmi_ctl.modelica.evaluation.context import Context, Effect, Mode
+from pyfmi_ctl.modelica.evaluation.events import Events
+from pyfmi_ctl.modelica.evaluation.expressions import evaluate, located
+from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.instantiation.tree import Element, Instance, Program
+from pyfmi_ctl.modelica.places import LimitError, ModelError
+from pyfmi_ctl.modelica.syntax.nodes import annotated_value
+from pyfmi_ctl.modelica.types import declarations
+from pyfmi_ctl.modelica.types.typed import Node, type_of
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.modelica.connections import Connections
+    from pyfmi_ctl.modelica.evaluation.signatures import Signature
+
+_STATE_SELECT = ("never", "avoid", "default", "prefer", "always")
+_FIELDS = {"displayUnit": "display_unit", "stateSelect": "state_select"}
+
+
+class Variables:
+    """`effects` collects the assertions and calls of parameters' bindings."""
+
+    def __init__(self, program: Program, model: FlatModel) -> None:
+        self.program, self.model = program, model
+        self.events = Events(model)
+        self.constants = Constants(self._bind_scalar)
+        self.connections: Connections | None = None
+        self.signatures: dict[tuple[Any, ...], Signature] = {}
+        self.effects: list[Effect] = []
+        self.shapes: dict[Element, Shape] = {}
+        self._sizes: dict[tuple[Element, int], int] = {}
+        self._present: dict[Element, bool] = {}
+        self._instances: dict[Element, Value] = {}
+        self._scalars: dict[Element, Value] = {}
+        self._values: dict[Element, Value] = {}
+        self.element_of: dict[Scalar, Element] = {}
+        self._bound: set[Element] = set()
+        self._described: set[Element] = set()
+        self._open: dict[tuple[Element, str], None] = {}
+        self._counts = {"variables": 0, "components": 0}
+
+    def context(self, mode: Mode = Mode.MODEL) -> Context:
+        """For an expression whose assertions say nothing about the run, such as a size or a start value."""
+        return Context(self, [], mode)
+
+    def fixed(self, node: Node, what: str) -> Value:
+        return self.constants.fixed(evaluate(node, self.context()), node.place, what)
+
+    @contextmanager
+    def _working_on(self, element: Element, what: str) -> Iterator[None]:
+        if (element, what) in self._open:
+            cycle = list(self._open)
+            names = [f"the {part} of {one.path}" for one, part in cycle[cycle.index((element, what)) :]]
+            raise element.place.error(
+                f"{listing(names)} depend on each other." if names[1:] else f"{names[0]} depends on itself."
+            )
+        self._open[element, what] = None
+        try:
+            yield
+        finally:
+            del self._open[element, what]
+
+    def is_present(self, element: Element) -> bool:
+        """Whether no condition has removed it, or a component that it lies in."""
+        if element not in self._present:
+            present = element.owner.element is None or self.is_present(element.owner.element)
+            if present and element.condition and not element.owner.is_prototype:
+                node = declarations.written_in(element.condition[1], element.condition[0])
+                if node.type.kind != "Boolean" or node.type.rank:
+                    raise node.place.error(
+                        f"the condition of {element.name} must be a scalar Boolean, not {node.type}."
+                    )
+                with self._working_on(element, "condition"):
+                    present = bool(self.fixed(node, f"the condition of {element.name}"))
+            self._present[element] = present
+        return self._present[element]
+
+    def shape(self, element: Element) -> Shape:
+        if element not in self.shapes:
+            shape = tuple(self.size(element, dimension) for dimension in range(len(element.dimensions)))
+            with located(element.place):
+                self.shapes[element] = arrays.checked_shape(shape)
+        return self.shapes[element]
+
+    def size(self, element: Element, dimension: int) -> int:
+        if element in self.shapes:
+            return self.shapes[element][dimension]
+        if (element, dimension) not in self._sizes:
+            with self._working_on(element, f"size {dimension + 1}" if element.dimensions[1:] else "size"):
+                self._sizes[element, dimension] = self._size(element, dimension)
+        return self._sizes[element, dimension]
+
+    def _size(self, element: Element, dimension: int) -> int:
+        if node := declarations.sizes_of(element)[dimension]:
+            with located(node.place):
+                return arrays.whole_number(self.fixed(node, f"the size of {element.name}"), "a size")
+        given = declarations.binding_of(element)
+        if given is None and element.cls.primitive:
+            given = declarations.attributes_of(element).get("start")
+        if given is None or given.type.rank != len(element.dimensions):
+            if element.owner.cls.prefixes & {"expandable"}:
+                return 0
+            raise element.place.error(f"{element.name} has a size that is left open, and no value to take it from.")
+        return int(shape_of(evaluate(given, self.context(Mode.SIZES)))[dimension])
+
+    def _count(self, what: str, shape: Shape, most: int, element: Element) -> None:
+        self._counts[what] += math.prod(shape)
+        if self._counts[what] > most:
+            raise LimitError(
+                element.place, f"with {element.name}, the model has more than the limit of {most:,} {what}."
+            )
+
+    def instances(self, element: Element) -> Value:
+        """The instance of a component with elements, or the array of them."""
+        if element not in self._instances:
+            shape = self.shape(element)
+            self._count("components", shape, limits.COMPONENTS, element)
+            made = map(element.instance_at, product(*map(range, shape))) if shape else [element.prototype]
+            self._instances[element] = shaped(made, shape)
+        return self._instances[element]
+
+    def scalars(self, element: Element) -> Value:
+        """The scalar of a variable of a simple type, or the array of them."""
+        if element not in self._scalars:
+            shape = self.shape(element)
+            self._count("variables", shape, limits.SCALARS, element)
+            role, of, place = _role(element), type_of(element), element.place
+            path = element.path if element.owner.in_model else f"{_package_of(element)}.{element.path}"
+            positions = product(*(map(str, range(1, size + 1)) for size in shape))
+            names = (f"{path}[{','.join(position)}]" for position in positions) if shape else [path]
+            labels = _labels(element, role)
+            made = [Scalar(name, role, place, of.kind, **labels) for name in names]
+            if role in (Role.PARAMETER, Role.CONSTANT) or "stream" in element.all_prefixes:
+                self.element_of.update(dict.fromkeys(made, element))
+            self._scalars[element] = shaped(made, shape)
+        return self._scalars[element]
+
+    def value(self, element: Element) -> Value:
+        """What stands for a variable in expressions: its scalars, or their values where those are fixed."""
+        if element in self._values:
+            return self._values[element]
+        if type_of(element).kind == "Record":
+            found = elementwise(self.record, self.instances(element))
+        elif not _is_evaluated(element):
+            found = self.scalars(element)
+        elif (element, "value") in self._open:  # its elements follow from each other
+            return self.scalars(element)
+        else:
+            found = self._evaluated(element)
+        self._values[element] = found
+        return found
+
+    def record(self, instance: Instance) -> Record:
+        present = (field.target for field in instance.components if self.is_present(field))
+        return Record({field.name: self.value(field) for field in present})
+
+    def _evaluated(self, element: Element) -> Value:
+        scalars = self.scalars(element)
+        if _role(element) is Role.CONSTANT:
+            found = self.constants.fixed(scalars, element.place, f"the constant {element.name}")
+        else:
+            found = scalars
+            with suppress(ModelError):  # Evaluate=true is only a wish
+                found = self.constants.fixed_if_possible(scalars)
+        return found
+
+    def _bind_scalar(self, scalar: Scalar) -> None:
+        if element := self.element_of.get(scalar):
+            self.bind(element)
+            if scalar.binding is None:
+                self.describe(element)
+
+    def bind(self, element: Element) -> None:
+        """Give a parameter, a constant or an input its binding."""
+        if element in self._bound:
+            return
+        if node := declarations.binding_of(element):
+            self.shape(element)
+            with self._working_on(element, "value"):
+                effects: list[Effect] = []
+                value = evaluate(node, Context(self, effects))
+                if element.layers[-1].from_record and not all(map(self.constants.is_parametric, elements(value))):
+                    # The value of a changing record says nothing of its parameters.
+                    node = declarations.own_binding_of(element) or node
+                    value = evaluate(node, Context(self, effects))
+            self.effects += effects if element.owner.in_model else ()
+            for scalar, item in self.shares(element, value, node):
+                scalar.binding = item
+        self._bound.add(element)
+
+    def shares(self, element: Element, value: Value, node: Node, what: str = "") -> list[tuple[Scalar, Any]]:
+        """Each scalar of a variable with its part of a value. That of an attribute may be for each of the rows."""
+        shape, given = self.shape(element), shape_of(value)
+        if not arrays.same_size(shape[len(shape) - len(given) :], given):
+            raise node.place.error(
+                f"{element.path} has the size {list(shape)}, but {what or 'its value'} {list(given)}."
+            )
+        scalars = elements(self.scalars(element))
+        return list(zip(scalars, elements(value) * (len(scalars) // max(math.prod(given), 1)), strict=False))
+
+    def describe(self, element: Element) -> None:
+        """Give a variable's scalars their attributes."""
+        if element in self._described:
+            return
+        self._described.add(element)
+        try:
+            self._describe(element)
+        except ModelError:
+            self._described.remove(element)
+            raise
+
+    def _describe(self, element: Element) -> None:
+        attributes = declarations.attributes_of(element)
+        if not math.prod(self.shape(element)):
+            return
+        for name, node in attributes.items():
+            if name == "unbounded":
+                continue
+            value = evaluate(node, self.context())
+            if name not in ("start", "min", "max", "nominal"):
+                value = self.constants.fixed(value, node.place, f"the attribute {name}")
+            if name == "stateSelect":
+                value = elementwise(lambda ordinal: _STATE_SELECT[ordinal - 1], value)
+            for scalar, item in self.shares(element, value, node, f"its {name}"):
+                setattr(scalar, _FIELDS.get(name, name), item)
+        if element.cls.primitive == "Real" and _is_difference(element):
+            for scalar in elements(self.scalars(element)):
+                scalar.relative = scalar.unit in ("K", "degC", "degF", "degRk")
+
+
+def _role(element: Element) -> Role:
+    prefixes = element.all_prefixes
+    if "constant" in prefixes or not element.owner.in_model:
+        return Role.CONSTANT
+    if "parameter" in prefixes or type_of(element).kind == "Object":
+        return Role.PARAMETER
+    return Role.INPUT if "input" in prefixes and _is_port(element) else Role.ALGEBRAIC
+
+
+def _is_port(element: Element) -> bool:
+    """Whether it is a public variable of the model itself, or of one of the model's own connectors or records."""
+    outer = element.owner.element
+    if element.protected or "expandable" in element.owner.cls.prefixes:
+        return False
+    if outer is None:
+        return True
+    return (outer.cls.kind == "connector" or bool(outer.all_prefixes & {"input", "output"})) and _is_port(outer)
+
+
+def _labels(element: Element, role: Role) -> dict[str, Any]:
+    of = type_of(element)
+    modified = (layer.node.description for layer in reversed(element.layers) if not layer.from_record)
+    return {
+        "description": next(filter(None, modified), element.description),
+        "literals": of.literals,
+        "type_name": element.cls.steps[-1][0] if of.literals else "",
+        "output": "output" in element.all_prefixes and _is_port(element),
+        "protected": any(one.protected for one in _outwards(element)),
+        "final": any(one.final for one in _outwards(element)),
+        "fixed": role in (Role.PARAMETER, Role.CONSTANT),
+    }
+
+
+def _outwards(element: Element | None) -> Iterator[Element]:
+    while element:
+        yield element
+        element = element.owner.element
+
+
+def _package_of(element: Element) -> str:
+    return [*_outwards(element)][-1].owner.cls.name
+
+
+def _is_evaluated(element: Element) -> bool:
+    role = _role(element)
+    if role is not Role.PARAMETER or type_of(element).kind == "Object":
+        return role is Role.CONSTANT
+    wishes = (annotated_value(one.annotation, "Evaluate") for one in _outwards(element))
+    return element.cls.primitive == "String" or next((wish for wish in wishes if wish is not None), False) is True
+
+
+def _is_difference(element: Element) -> bool:
+    """Whether it is one such as a temperature rise, which is converted without its unit's offset."""
+    own = annotated_value(element.annotation, "absoluteValue")
+    return (annotated_value(element.cls.annotation("absoluteValue")) if own is None else own) is False

@@ -1,0 +1,117 @@
+"""The components that a model has, its variables, and what their declarations say."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from pyfmi_ctl.modelica.connections import Connections
+from pyfmi_ctl.modelica.connections.expandable import is_bus
+from pyfmi_ctl.modelica.evaluation.arrays import elements
+from pyfmi_ctl.modelica.evaluation.context import Context
+from pyfmi_ctl.modelica.evaluation.expressions import evaluate
+from pyfmi_ctl.modelica.evaluation.variables import Variables
+from pyfmi_ctl.modelica.flat import Equality, Role, Scalar
+from pyfmi_ctl.modelica.flattening import restrictions
+from pyfmi_ctl.modelica.instantiation.tree import Element, Instance
+from pyfmi_ctl.modelica.terms import symbols_of
+from pyfmi_ctl.modelica.types import declarations
+from pyfmi_ctl.modelica.types.typed import type_of
+
+_FIXED = (Role.PARAMETER, Role.CONSTANT)
+
+
+@dataclass
+class Declared:
+    """The variables of simple types, in the order of their declarations."""
+
+    elements: dict[Element, list[Scalar]] = field(default_factory=dict)
+    flows: list[Scalar] = field(default_factory=list)
+
+    def put_own_first(self, root: Instance) -> None:
+        """Those of the components that the model itself declares before the inherited ones."""
+
+        def is_inherited(element: Element) -> bool:
+            outermost = [element, *_enclosing(element.owner)][-1]
+            return outermost.name not in root.scope.definition.members
+
+        self.elements = dict(sorted(self.elements.items(), key=lambda entry: is_inherited(entry[0])))
+
+    def present(self, equalities: list[Equality], connections: Connections) -> Iterator[Scalar]:
+        """Each array with its derivatives after it. An expandable connector has only what something uses."""
+        unused = set(connections.buses.held)
+        for equality in equalities if unused else ():
+            unused.difference_update(symbols_of(equality.left), symbols_of(equality.right))
+        for scalars in self.elements.values():
+            yield from (scalar for scalar in scalars if scalar not in unused)
+            yield from (scalar.derivative for scalar in scalars if scalar.derivative)
+
+
+def _components(instance: Instance, variables: Variables) -> Iterator[Element]:
+    """An outer component is none of its own. If it lacks an inner one, the model gets that last."""
+    for element in instance.components:
+        if variables.is_present(element) and (element.target is element or "inner" in element.prefixes):
+            yield element
+    if instance is variables.program.root:
+        done: list[Element] = []
+        while more := list(variables.program.implicit_inners.values())[len(done) :]:
+            done += more
+            yield from more
+
+
+def instances_in(instance: Instance, variables: Variables) -> list[Instance]:
+    """The model and the components in it that can have equations, the innermost first."""
+    found = []
+    for element in _components(instance, variables):
+        restrictions.check_component(element)
+        if type_of(element).kind == "Record" and not is_bus(element):
+            for inner in elements(variables.instances(element)):
+                found += instances_in(inner, variables)
+    for element in instance.components:
+        restrictions.check_outer(element, variables)
+    return [*found, instance]
+
+
+def declare(
+    instance: Instance, variables: Variables, connections: Connections, found: Declared | None = None
+) -> Declared:
+    found = found or Declared()
+    around = list(_enclosing(instance))
+    for element in _components(instance, variables):
+        if type_of(element).kind == "Record":
+            for inner in elements(variables.instances(element)):
+                declare(inner, variables, connections, found)
+            restrictions.check_connector(element, variables)
+            continue
+        scalars = found.elements[element] = elements(variables.scalars(element))
+        variables.describe(element)
+        if not scalars or scalars[0].role in _FIXED:
+            variables.bind(element)
+            continue
+        if "flow" in element.all_prefixes and any(one.cls.kind == "connector" for one in (element, *around)):
+            found.flows += scalars
+        if any(map(is_bus, around)):
+            connections.buses.held.update(scalars)
+    return found
+
+
+def _enclosing(instance: Instance | None) -> Iterator[Element]:
+    while instance and instance.element:
+        yield instance.element
+        instance = instance.parent
+
+
+def bindings(declared: Declared, context: Context) -> Iterator[Equality]:
+    """The declaration equations. That of an input only says what it holds until someone sets it."""
+    variables = context.variables
+    for element, scalars in declared.elements.items():
+        if not scalars or scalars[0].role in _FIXED or not (node := declarations.binding_of(element)):
+            continue
+        is_real = element.cls.primitive == "Real"
+        for scalar, value in variables.shares(element, evaluate(node, context if is_real else context.unsplit()), node):
+            if scalar.role is Role.INPUT and variables.constants.is_parametric(value):
+                scalar.binding = value
+            elif scalar.role is Role.INPUT:
+                raise scalar.place.error(f"the input {scalar.name} is bound to something that changes. Drop `input`.")
+            else:
+                yield Equality(scalar, value, node.place, is_real)

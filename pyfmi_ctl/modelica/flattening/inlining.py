@@ -1,0 +1,193 @@
+"""Writes the calls of a flat model out, and refuses the operators that the back end lacks."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pyfmi_ctl.modelica.derivatives import ask_for_derivative, time_derivative
+from pyfmi_ctl.modelica.evaluation import calls
+from pyfmi_ctl.modelica.evaluation.arrays import scalars
+from pyfmi_ctl.modelica.evaluation.context import Context, Mode
+from pyfmi_ctl.modelica.evaluation.expressions import compared, located
+from pyfmi_ctl.modelica.evaluation.signatures import Output, Signature
+from pyfmi_ctl.modelica.evaluation.variables import Variables
+from pyfmi_ctl.modelica.flat import Assertion, FlatModel, Operator, Role, Scalar
+from pyfmi_ctl.modelica.flattening import finishing
+from pyfmi_ctl.modelica.places import ModelError, Place
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, apply, is_known, symbols_of
+
+_CONSTRUCTS = {"delay": "delay()", "spatialDistribution": "spatialDistribution()", "hold": "clocks and hold()"}
+_LONGEST_CHOICE = 8  # parts of a message that gives both of two texts
+
+
+def write_out(variables: Variables) -> None:
+    model, fixed = variables.model, len(variables.constants.values)
+    _drop_unused_switches(model)
+    _substitute_strings(model)
+    calls_ = _Calls(variables)
+    sites, model.calls = model.calls, []
+    calls_.places = {site.call.operation.signature: site.place for site in reversed(sites)}  # type: ignore[union-attr]
+    for site in sites:
+        if (guard := calls_.change(site.guard)) is not False:
+            for assertion in calls_.assertions_of(site.call):
+                model.assertions.append(replace(assertion, violated=apply("and", guard, assertion.violated)))
+    model.variables = [variable for variable in model.variables if variable.type != "Object"]
+    finishing.rewrite(model, calls_.change)
+    finishing.collect_effects(variables)
+    finishing.fix_whole_arrays(variables)
+    if calls_.has_operators or len(variables.constants.values) > fixed:
+        finishing.rewrite(model, Rewriter(variables.constants.values, lambda term, x: _operator(term, x, model)))
+    model.assertions = [replace(one, message=_message(one.message)) for one in model.assertions]
+    _settle_states(model)
+
+
+class _Calls:
+    def __init__(self, variables: Variables) -> None:
+        self._variables = variables
+        self.places: dict[Signature, Place] = {}
+        self.has_operators = False
+        self._objects: dict[Scalar, Any] = {}
+        self._done: dict[tuple[Any, ...], tuple[list[Any], list[Any]]] = {}
+        self.change = Rewriter({}, self._changed)
+
+    def assertions_of(self, call: Term) -> list[Assertion]:
+        assert isinstance(call.operation, Output)
+        return self._outcome(call.operation.signature, tuple(map(self.change, call.operands)))[1]
+
+    def _changed(self, term: Term, operands: tuple[Any, ...]) -> Any:
+        if isinstance(term.operation, Output):
+            return self._outcome(term.operation.signature, operands)[0][term.operation.position]
+        assert isinstance(term.operation, Operator)
+        if term.operation.name != "der" and not term.operation.name.startswith("String"):
+            raise term.operation.place.unsupported(_CONSTRUCTS.get(term.operation.name, "clocks"))
+        self.has_operators = True
+        return Term(term.operation, operands)
+
+    def _object(self, operand: Any) -> Any:
+        if not isinstance(operand, Scalar) or operand.type != "Object":
+            return operand
+        if operand not in self._objects:
+            if operand.binding is None:
+                raise operand.place.error(f"the external object {operand.name} is never constructed.")
+            self._objects[operand] = self._object(self.change(operand.binding))
+        return self._objects[operand]
+
+    def _outcome(self, signature: Signature, operands: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+        """The scalars of the outputs, and the assertions."""
+        key = signature, *operands
+        if key not in self._done:
+            place = self.places.get(signature, signature.function.place)
+            try:
+                with located(place):
+                    self._done[key] = self._traced(signature, tuple(map(self._object, operands)), place)
+            except ModelError as error:
+                raise error.reached_from(place) from None
+        return self._done[key]
+
+    def _traced(self, signature: Signature, operands: tuple[Any, ...], place: Place) -> tuple[list[Any], list[Any]]:
+        context = Context(self._variables, [], Mode.TRACING)
+        try:
+            outputs = calls.written_out(signature.function, signature.with_operands(operands), context, place)
+        except ModelError:
+            # What cannot be written out on symbols may be worked out from the parameters' values.
+            operands = tuple(map(self._variables.constants.fixed_if_possible, operands))
+            if not any(map(is_known, operands)):
+                raise
+            context = Context(self._variables, [], Mode.RUNNING if all(map(is_known, operands)) else Mode.TRACING)
+            outputs = calls.inlined(signature.function, signature.with_operands(operands), context, place)
+        return [scalar for output in outputs for scalar in scalars(output)], context.effects
+
+
+def _operator(term: Term, operands: tuple[Any, ...], model: FlatModel) -> Any:
+    operator = term.operation
+    assert isinstance(operator, Operator)
+    if operator.name == "der":
+        return time_derivative(operands[0], model, operator.place)
+    if (found := compared(operator.name.removeprefix("String "), *operands)) is None:
+        raise operator.place.unsupported("comparing strings that change during a run")
+    return found
+
+
+def _substitute_strings(model: FlatModel) -> None:
+    """A String variable is replaced by its definition. The FMU shows it if that is constant."""
+    for port in (variable for variable in model.with_role(Role.INPUT, Role.PARAMETER) if variable.type == "String"):
+        raise port.place.unsupported(f"{port.name}, a String that is not known at export")
+    texts = {e.defines: e.value for e in model.equations if e.defines and e.defines.type == "String"}
+    if not texts:
+        return
+    for _ in texts:
+        change = Rewriter(dict(texts))
+        texts = {variable: change(text) for variable, text in texts.items()}
+        if not any(symbol in texts for text in texts.values() for symbol in symbols_of(text)):
+            break
+    for variable, text in texts.items():
+        if any(symbol.type == "String" for symbol in symbols_of(text)) or (variable.output and not is_known(text)):
+            raise variable.place.unsupported("String variables that are outputs or remember their value")
+        if isinstance(text, str):
+            variable.role, variable.text = Role.CONSTANT, text
+    model.equations = [equation for equation in model.equations if equation.defines not in texts]
+    model.variables = [v for v in model.variables if v.type != "String" or v.role is Role.CONSTANT]
+    finishing.rewrite(model, Rewriter(texts))
+
+
+def _message(parts: tuple[Any, ...]) -> tuple[str | Expr, ...]:
+    """Text and values in turn, from parts of which some are expressions of strings."""
+    joined: list[Any] = [""]
+    for piece in (piece for part in parts for piece in _pieces(part)):
+        if isinstance(piece, str):
+            joined[-1] += piece
+        else:
+            joined += [piece, ""]
+    return tuple(joined)
+
+
+def _pieces(text: Any) -> Iterator[Any]:
+    operation = text.operation if isinstance(text, Term) else None
+    if operation == "join":
+        yield from (piece for operand in text.operands for piece in _pieces(operand))
+    elif operation == "format":
+        yield from _pieces(text.operands[0]) if re.search("s$", text.operands[1]) else text.operands[:1]
+    elif operation == "if" and _is_text(text):  # only a number can be put in during a run
+        then, otherwise = (list(_pieces(branch)) for branch in text.operands[1:])
+        yield from then if then == otherwise or len(then + otherwise) > _LONGEST_CHOICE else [*then, " or ", *otherwise]
+    else:
+        yield text
+
+
+def _is_text(expr: Any) -> bool:
+    if isinstance(expr, Term):
+        return _is_text(expr.operands[1]) if expr.operation == "if" else expr.operation in ("join", "format")
+    return isinstance(expr, str)
+
+
+def _drop_unused_switches(model: FlatModel) -> None:
+    """Those in branches that structural parameters have ruled out."""
+    if not model.switches:
+        return
+    roots = [e.residual for e in (*model.equations, *model.initial_equations)]
+    roots += [*(a.violated for a in model.assertions), *(site.guard for site in model.calls)]
+    roots += [value for value, _ in model.resets.values()]
+    unused = {switch.held for switch in model.switches}.difference(symbols_of(Term("all", tuple(roots))))
+    model.switches = [switch for switch in model.switches if switch.held not in unused]
+    model.variables = [variable for variable in model.variables if variable not in unused]
+
+
+def _settle_states(model: FlatModel) -> None:
+    """A variable is a state only if its derivative is still needed."""
+    elsewhere = [*(a.violated for a in model.assertions), *(value for value, _ in model.resets.values())]
+    elsewhere += [equation.residual for equation in model.initial_equations]
+    running = set(symbols_of(Term("all", tuple(equation.residual for equation in model.equations))))
+    initial = set(symbols_of(Term("all", tuple(elsewhere))))
+    unused = set()
+    for variable in reversed(model.with_role(Role.STATE, Role.DERIVATIVE)):
+        if (derivative := variable.derivative) is None or derivative in running or derivative.derivative:
+            continue
+        if derivative in initial:
+            ask_for_derivative(variable, model)
+        else:
+            unused.add(derivative)
+            variable.role, variable.derivative = Role.ALGEBRAIC if variable.role is Role.STATE else variable.role, None
+    model.variables = [variable for variable in model.variables if variable not in unused]

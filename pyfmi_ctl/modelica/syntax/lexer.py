@@ -1,0 +1,54 @@
+"""Modelica text as tokens (chapter 2 of the specification). A token is its text, and its kind shows in that."""
+
+from __future__ import annotations
+
+import re
+
+IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*|'(?:[^'\\]|\\.)+'"
+
+KEYWORDS = frozenset(
+    """algorithm and annotation block break class connect connector constant constrainedby der discrete each else
+    elseif elsewhen encapsulated end enumeration equation expandable extends external false final flow for function if
+    import impure in initial inner input loop model not operator or outer output package parameter partial protected
+    public pure record redeclare replaceable return stream then true type when while within""".split()  # noqa: SIM905
+)
+
+# A string or comment that is never closed takes the rest of the text, which keeps the search linear.
+_TOKEN = re.compile(
+    r"""(?:\s++|//[^\n]*+|/\*.*?\*/|\ufeff)*+(
+        [A-Za-z_][A-Za-z0-9_]*+
+      | [(){}\[\],;]
+      | (?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?
+      | "[^"\\]*+(?:\\.[^"\\]*+)*+"?
+      | '[^'\\\n]*+(?:\\.[^'\\\n]*+)*+'?
+      | ==|<=|>=|<>|:=|\.[-+*/^]|/\*.*|\S|\Z)""",
+    re.DOTALL | re.VERBOSE,
+)
+_CLOSED = re.compile(r""""[^"\\]*+(?:\\.[^"\\]*+)*+"|'(?:[^'\\]|\\.)++'""", re.DOTALL)
+_ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "a": "\a", "b": "\b", "f": "\f", "v": "\v"}
+_NAME_STARTS = frozenset("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_")
+
+
+def tokenize(text: str) -> list[str]:
+    """The last token is empty."""
+    return _TOKEN.findall(text)
+
+
+def token_offsets(text: str) -> list[int]:
+    end = len(text.rstrip())
+    return [min(match.start(1), end) for match in _TOKEN.finditer(text)]
+
+
+def is_identifier(token: str) -> bool:
+    first = token[:1]
+    return (first in _NAME_STARTS and token not in KEYWORDS) or (first == "'" and is_closed(token))
+
+
+def is_closed(token: str) -> bool:
+    """Whether a string or a quoted name has its closing quote."""
+    return _CLOSED.fullmatch(token) is not None
+
+
+def string_value(token: str) -> str:
+    """The characters that a string literal stands for. An unknown escape stays as it is written."""
+    return re.sub(r"""\\([abfnrtv'"?\\])""", lambda match: _ESCAPES.get(match[1], match[1]), token[1:-1])
