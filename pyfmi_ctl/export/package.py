@@ -29,8 +29,6 @@ def write_fmu(model: FlatModel, source: Source, options: Options, key: str, targ
     plan = Plan(model)
     guid = f"{{{uuid.UUID(key)}}}"
     shown = ports(plan)
-    if not shown:
-        raise model.place.error(f"{model.name} has no variables, and an FMU needs at least one.")
     generated = model_sources(plan, shown, guid)
     files = {"modelDescription.xml": model_description(plan, shown, identifier, guid, _SINGLE_UNIT, fmi)}
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:

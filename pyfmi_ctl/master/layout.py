@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from pyfmi_ctl.control.controller import SETPOINT_SUFFIX
 from pyfmi_ctl.errors import unknown_name
+from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.master.parts import INPUTS, OWN, Link, Port
 from pyfmi_ctl.master.ports import record_variables
 from pyfmi_ctl.master.row import Row, column_of
@@ -112,6 +113,7 @@ class Layout:
     def _shown_ports(self, further: Sequence[Port]) -> list[Port]:
         plants = self.wiring.plants
         usual = [Port(part, name, False) for part, plant in plants.items() for name in plant.outputs or plant.states]
+        usual = usual or [Port(part, name, False) for part, plant in plants.items() for name in _changing(plant)]
         return [port for port in dict.fromkeys([*usual, *further]) if port.name not in plants[port.part].inputs]
 
     def _python_ports(self) -> Iterator[Port]:
@@ -185,3 +187,9 @@ class Layout:
 
     def _label(self, part: str, name: str) -> str:
         return self.wiring.label(Port(part, name, False))
+
+
+def _changing(plant: Plant) -> list[str]:
+    """What there is to show of a plant with neither outputs nor states."""
+    local = (variable for variable in plant.variables.values() if variable.causality == "local")
+    return [variable.name for variable in local if variable.variability in ("continuous", "discrete")]

@@ -124,7 +124,7 @@ class Library:
         if not (found := self._locate(uri)) or not (entry := self._entries[found[0]]):
             return None
         file = self._ask(found[0], Path(os.path.relpath(found[1].parent, entry)).as_posix(), found[1].name)
-        return file and self._snapshot.text(file)
+        return self._snapshot.text(file) if file else None
 
     def _locate(self, uri: str) -> tuple[str, Path] | None:
         name, _, relative = uri.partition("://")[2].partition("/")

@@ -50,7 +50,7 @@ Number: TypeAlias = bool | int | float
 Expr: TypeAlias = Term | Symbol | Number
 
 # The operation "held" takes (is live, held value, live value): between events a relation keeps its value.
-ARITHMETIC: Mapping[str, Callable[..., Number]] = {
+ARITHMETIC: Mapping[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")},
     **{name: getattr(math, name) for name in ("sqrt", "exp", "log", "log10", "pow", "floor", "ceil", "trunc")},
     **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},

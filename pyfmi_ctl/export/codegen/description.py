@@ -54,6 +54,9 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
             entry = add(parent, tag, **{key: variables.numbers[unknown]})
             if knowns is not None:
                 entry.set("dependencies", " ".join(str(variables.numbers[known]) for known in knowns))
+    if fmi == 2 and not ports:  # FMI asks for at least one variable
+        time = add(listed, "ScalarVariable", name="time", valueReference=0, causality="independent")
+        add(time, "Real", unit="s")
     if fmi == 3:
         _add_time_and_indicators(listed, structure, ports, indicators)
     return document(root)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 from pyfmi_ctl.cache import digest
@@ -59,4 +60,4 @@ def _refers_to_class(text: str, name: str) -> bool:
 
 
 def _defines(words: list[str], name: str) -> bool:
-    return any(word == name and before in _CLASS_KINDS for before, word in zip(words, words[1:], strict=False))
+    return any(word == name and before in _CLASS_KINDS for before, word in pairwise(words))

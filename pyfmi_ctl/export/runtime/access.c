@@ -48,7 +48,7 @@ static bool read_values(Instance *m, Request r, void *out) {
     const bool as_they_stand = m->progress.mode & (MODE_ERROR | MODE_INSTANTIATED);
     for (size_t i = 0; i < r.count; i++) {
         const unsigned extra = r.numbers[i] - (unsigned)model.reference_count;
-        if (FMI_VERSION == 3 && r.type == TYPE_REAL && extra <= (unsigned)model.margins.total) {
+        if ((FMI_VERSION == 3 || model.reference_count == 0) && r.type == TYPE_REAL && extra <= (unsigned)model.margins.total) {
             if (!read_extra(m, extra, as_they_stand, (double *)out + i)) return false;
             continue;
         }

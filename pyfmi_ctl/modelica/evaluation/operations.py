@@ -133,7 +133,7 @@ def _linspace(node: Operation, context: Context) -> Value:
 
 def _reshaped(node: Operation, context: Context) -> Value:
     """scalar(), vector() and matrix(), which may drop only dimensions of the size 1."""
-    array, rank = arrays.promoted(*_operands(node, context), 2), node.type.rank
+    array, rank = arrays.promoted(_operands(node, context)[0], 2), node.type.rank
     shape = array.shape[:2] if rank == 2 else (array.size,) * rank
     if np.prod(shape) != array.size or (rank == 1 and sum(size > 1 for size in array.shape) > 1):
         raise OperandError(f"an array of the size {list(array.shape)} is no {node.name}")
@@ -320,7 +320,7 @@ OPERATIONS: dict[str, _Rule] = {
     "diagonal": _on_values(arrays.diagonal),
     "linspace": _linspace,
     **dict.fromkeys(("scalar", "vector", "matrix"), _reshaped),
-    "promote": lambda node, context: arrays.promoted(*_operands(node, context), node.type.rank),
+    "promote": lambda node, context: arrays.promoted(_operands(node, context)[0], node.type.rank),
     "row": partial(_joined, 1),
     "rows": partial(_joined, 0),
     "cat": _cat,

@@ -35,7 +35,8 @@ class Variables:
     """`effects` collects the assertions and calls of parameters' bindings."""
 
     def __init__(self, program: Program, model: FlatModel) -> None:
-        self.program, self.model = program, model
+        self.program = program
+        self.model: FlatModel = model
         self.events = Events(model)
         self.constants = Constants(self._bind_scalar)
         self.connections: Connections | None = None

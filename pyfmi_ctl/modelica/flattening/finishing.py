@@ -18,9 +18,8 @@ def finish(variables: Variables, declared: Declared) -> None:
     for element, scalars in declared.elements.items():
         if scalars and scalars[0].role in (Role.CONSTANT, Role.PARAMETER):
             valueless.update(_settle(element, scalars, variables))
-        elif "discrete" in element.all_prefixes and (loose := next((s for s in scalars if s.continuous), None)):
-            if "input" not in element.all_prefixes:
-                breach(element.place, f"{loose.name} is declared discrete, but no when-clause assigns it.")
+        elif element.all_prefixes & {"discrete", "input"} == {"discrete"} and any(s.continuous for s in scalars):
+            breach(element.place, f"{element.path} is declared discrete, but no when-clause assigns it.")
     for variable in model.with_role(Role.INPUT):
         # FMI gives an input a number to start from, which no parameter can move.
         for value in (variable.binding, variable.start):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyfmi_ctl.modelica import limits
@@ -15,9 +16,9 @@ from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.modelica.instantiation.tree import Instance, Scope
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.syntax import nodes
-from pyfmi_ctl.modelica.types import typed
 from pyfmi_ctl.modelica.types.builtins import GRAPH_OPERATORS
 from pyfmi_ctl.modelica.types.expressions import Typer
+from pyfmi_ctl.modelica.types.typed import Node, Reference
 
 if TYPE_CHECKING:
     from pyfmi_ctl.modelica.flattening.algorithms import Algorithm
@@ -97,11 +98,11 @@ class Structure:
         finally:
             self._rounds = None if outermost else self._rounds
 
-    def condition(self, test: nodes.Expression, typer: Typer) -> typed.Node:
+    def condition(self, test: nodes.Expression, typer: Typer) -> Node:
         return self.typed(test, typer, lambda: typer.condition(test, "if"))
 
-    def when_conditions(self, clause: nodes.When, typer: Typer) -> list[typed.Node]:
-        def conditions() -> list[typed.Node]:
+    def when_conditions(self, clause: nodes.When, typer: Typer) -> list[Node]:
+        def conditions() -> list[Node]:
             first = typer(clause.branches[0][0])
             return (
                 [first] if first.type.kind == "Clock" else [typer.condition(c, "when", 1) for c, _ in clause.branches]
@@ -141,9 +142,10 @@ class Structure:
                     raise typer.at(clause.at).error("a connection cannot stand in a when-clause or an initial section.")
                 if isinstance(clause, nodes.Invocation):
                     connections.add_to_graph(clause.call, typer, context)
-                elif isinstance(clause, nodes.Connect):
-                    if left_out.isdisjoint((clause.spelling, clause.left.parts[0], clause.right.parts[0])):
-                        connections.add(clause, typer, context)
+                elif isinstance(clause, nodes.Connect) and left_out.isdisjoint(
+                    (clause.spelling, clause.left.parts[0], clause.right.parts[0])
+                ):
+                    connections.add(clause, typer, context)
         connections.close()
 
     def mark_discrete(self, instances: Sequence[Instance], algorithms: Sequence[Algorithm]) -> None:
@@ -170,11 +172,11 @@ class Structure:
                     if holds is True:
                         break
             elif isinstance(clause, nodes.Equality):
-                for left in clause.left.items if isinstance(clause.left, nodes.Outputs) else [clause.left]:
-                    target = left and self.typed(left, typer, lambda left=left: typer(left))  # type: ignore[misc]
-                    if target and not isinstance(target, typed.Reference):
+                lefts = clause.left.items if isinstance(clause.left, nodes.Outputs) else [clause.left]
+                for left in filter(None, lefts):
+                    if not isinstance(target := self.typed(left, typer, partial(typer, left)), Reference):
                         raise target.place.error("in a when-clause, the left side must be a variable.")
-                    for variable in scalars(expressions.variables_named(target, context)) if target else ():
+                    for variable in scalars(expressions.variables_named(target, context)):
                         require_variable(variable, typer.at(clause.at)).discrete = True
 
 

@@ -99,7 +99,7 @@ def conversions(library: Library, name: str, wanted: str) -> list[Conversion] | 
         step = _step_from(top, version)
         if step is None or len(found) > 20:
             return None
-        if step is True:
+        if not isinstance(step, Modification):
             break
         uri = str(annotated_value(step, "script") or "")
         if (script := _script(library, step, uri)) is None:

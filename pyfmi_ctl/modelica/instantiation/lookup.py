@@ -31,7 +31,7 @@ def _declared(scope: Scope, name: str) -> tuple[Element, Scope] | None:
     if scope.conversions and not scope.member(name):
         name = _renamed(scope, scope, name)
     element = scope.instance.find(name) if scope.declares(name) else None
-    return element and (element, scope)
+    return (element, scope) if element else None
 
 
 def _further_out(scope: Scope, name: str) -> tuple[Element, Scope | None] | None:
@@ -41,7 +41,7 @@ def _further_out(scope: Scope, name: str) -> tuple[Element, Scope | None] | None
         return find_simple(scope.parent, name)
     else:
         element = scope.program.top_level(name)
-    return element and (element, None)
+    return (element, None) if element else None
 
 
 def _imported(scope: Scope, name: str) -> tuple[Element, None] | None:
@@ -97,7 +97,7 @@ def _is_lacking(scope: Scope, clause: nodes.Import) -> bool:
 def try_first(scope: Scope, name: nodes.Name) -> tuple[Element, Scope | None] | None:
     if name.is_global:
         element = scope.program.top_level(name.parts[0])
-        return element and (element, None)
+        return (element, None) if element else None
     found = find_simple(scope, name.parts[0])
     return found and (found[0].target, found[1])
 
@@ -110,8 +110,8 @@ def find_member(scope: Scope, name: nodes.Name, count: int, outer: Element, with
     """The element that part `count` of a dotted name stands for, given the one before."""
     part = name.parts[count]
     owner = outer.cls.constraint_owner
-    instance = within or ((owner and owner.instance) if outer.cls.primitive else outer.prototype)
-    element = instance and try_member(scope, instance, part)
+    instance = within or (owner.instance if owner else None if outer.cls.primitive else outer.prototype)
+    element = try_member(scope, instance, part) if instance else None
     if element is None or instance is None:
         raise _no_member(scope, name, count, instance)
     if scope.definition.source.own:
@@ -154,11 +154,11 @@ def find_class(scope: Scope, written: nodes.Name, as_base: bool = False) -> tupl
     """The class, and the modifiers that a conversion script gives to each use of it."""
     name, added = converted(scope, written)
     element = _base_class_start(scope, name) if as_base else find_first(scope, name, "class")[0]
-    if not element.is_class and len(name.parts) == 1 and element.scope is scope and scope.parent:
-        # As in `Medium Medium;`, where the component hides its own class.
-        if (outer := _imported(scope, name.parts[0]) or _further_out(scope, name.parts[0])) and outer[0].is_class:
-            scope.breach(name.at, f"a component should not have the name of the class {name}.")
-            element = outer[0]
+    # As in `Medium Medium;`, where the component hides its own class.
+    hides = not element.is_class and len(name.parts) == 1 and element.scope is scope
+    if hides and (outer := _imported(scope, name.parts[0]) or _further_out(scope, name.parts[0])) and outer[0].is_class:
+        scope.breach(name.at, f"a component should not have the name of the class {name}.")
+        element = outer[0]
     for count in range(1, len(name.parts) + 1):
         if as_base and "replaceable" in element.prefixes and scope.definition.source.own:
             scope.breach(name.at, f"{element.name} is replaceable, so it cannot give a base class.")
@@ -210,7 +210,7 @@ def inner_of(outer: Element) -> Element:
 
 def _enclosing(instance: Instance) -> Instance | None:
     """A class that is declared in a model sees that model's inner elements."""
-    return instance.parent or (instance.cls.scope and instance.cls.scope.instance)
+    return instance.parent or (instance.cls.scope.instance if instance.cls.scope else None)
 
 
 def converted(scope: Scope, name: nodes.Name) -> tuple[nodes.Name, list[Layer]]:

@@ -149,7 +149,9 @@ def _check_subtype(element: Element, cls: Class, original: Element) -> None:
     cause = ""
     if cls.primitive != wanted.primitive:
         cause = "it is of another kind"
-    elif _inherited_rank(cls, element) != _inherited_rank(wanted, None if constraint else original) or (not element.is_class and len(element.own_dimensions) != len(original.own_dimensions)):
+    elif _inherited_rank(cls, element) != _inherited_rank(wanted, None if constraint else original) or (
+        not element.is_class and len(element.own_dimensions) != len(original.own_dimensions)
+    ):
         cause = "it has another number of dimensions"
     elif not cls.primitive and cls.definition is not wanted.definition:
         public = (c.name for c in wanted.instance.components if not c.protected)
@@ -161,9 +163,8 @@ def _check_subtype(element: Element, cls: Class, original: Element) -> None:
 
 def _inherited_rank(cls: Class, definition: Element | None) -> int:
     """The dimensions that a short definition adds are not part of its type."""
-    return len(cls.dimensions) - (
-        len(definition.own_dimensions) if definition and definition.cls is cls and definition.is_class else 0
-    )
+    adds = definition is not None and definition.is_class and definition.cls is cls
+    return len(cls.dimensions) - (len(definition.own_dimensions) if definition and adds else 0)
 
 
 def one_of(kept: Element, other: Element) -> Element:
@@ -232,7 +233,8 @@ def _essence(declaration: Declaration) -> list[str]:
         if skipping or word == "annotation":
             skipping += (word in ("(", "annotation")) - (word == ")")
             skipping = 0 if word == ")" and skipping == 1 else skipping
-        elif word not in (".", ";") and words[at + 1 : at + 2] != (".",):
-            if not word.startswith('"') or words[at - 1] in ("=", "(", ",", "{"):
-                kept.append(word)
+        elif word in (".", ";") or words[at + 1 : at + 2] == (".",):
+            continue
+        elif not word.startswith('"') or words[at - 1] in ("=", "(", ",", "{"):
+            kept.append(word)
     return kept or [str(id(declaration))]

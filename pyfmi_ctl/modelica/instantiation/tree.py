@@ -358,7 +358,7 @@ class Element:
         self.memo: dict[str, Any] = {}  # for later passes
         own: list[Layer] = []
         if isinstance(declaration, Component):
-            self.condition = declaration.condition and (declaration.condition, scope)
+            self.condition = (declaration.condition, scope) if declaration.condition else None
             own = layers_of(declaration.modification, scope, indices)
         elif declaration.base:
             own = layers_of(declaration.modification, scope, indices)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 MATHEMATICS = frozenset("sqrt exp log log10 sin cos tan asin acos atan sinh cosh tanh".split())  # noqa: SIM905
 CLOCKED = frozenset(
-    ["Clock", "previous", "hold", "subSample", "superSample", "shiftSample", "backSample", "noClock", "interval", "firstTick"]
+    "Clock previous hold subSample superSample shiftSample backSample noClock interval firstTick".split()  # noqa: SIM905
 )
 _STATE_MACHINES = frozenset(("transition", "initialState", "activeState", "ticksInState", "timeInState"))
 _KINDS = {
@@ -302,12 +302,9 @@ def to_enumeration(cls: Class, given: list[Node], place: Place) -> Node:
 def for_external(found: typed.Call) -> Node | None:
     """The built-in function that an external one only passes its inputs to, as those of Modelica.Math do."""
     function = found.function
-    name = function.external_name
-    if not (
-        name in MATHEMATICS or name == "atan2" or (name in _SIGNATURES and function.external.language == "builtin")
-    ):  # type: ignore[union-attr]
+    name, is_builtin = function.external_name, function.external and function.external.language == "builtin"
+    if not (name in MATHEMATICS or name == "atan2" or (name in _SIGNATURES and is_builtin)):
         return None
-    passed = [getattr(argument, "variable", None) for argument in function.external_arguments]
-    if len(function.outputs) != 1 or not all(x in function.inputs and x.name in found.arguments for x in passed):  # type: ignore[union-attr]
-        return None
-    return _plain(name, [found.arguments[x.name] for x in passed if x], {}, found.place)
+    inputs = {formal: found.arguments.get(formal.name) for formal in function.inputs}
+    passed = [inputs.get(getattr(argument, "variable", None)) for argument in function.external_arguments]  # type: ignore[arg-type]
+    return _plain(name, list(filter(None, passed)), {}, found.place) if all(passed) and function.outputs else None

@@ -36,11 +36,10 @@ def call(typer: Typer, written: nodes.Call) -> Node:
             return found
         if len(positional) == 1 and not named and _is_model(positional[0]):
             return _as_record(cls, positional[0], place)
-    elif cls.kind == "operator":
-        if found := best_match(
-            operators.operator_functions(element.owner, element.name[1:-1]), positional, named, place
-        ):
-            return found
+    elif cls.kind == "operator" and (
+        found := best_match(operators.operator_functions(element.owner, element.name[1:-1]), positional, named, place)
+    ):
+        return found
     if cls.kind not in ("function", "record") or cls.primitive:
         raise place.error(f"{written.function} is a {cls.kind}, and cannot be called like this.")
     function = functions.function_of(cls)

@@ -96,7 +96,7 @@ class Typer:
     def _conditional(self, written: nodes.Conditional) -> Node:
         branches = [(self.condition(test, "if"), self.leniently(value)) for test, value in written.branches]
         otherwise = self.leniently(written.otherwise)
-        values = [value for value in (*(value for _, value in branches), otherwise)]
+        values = [*(value for _, value in branches), otherwise]
         sound = [value for value in values if not isinstance(value, typed.Faulty)]
         if isinstance(values[0], typed.Faulty) and not sound:
             raise values[0].error

@@ -91,7 +91,7 @@ class Function:
         assert self.external is not None
         if self.external.call is None:
             return self.outputs[0] if len(self.outputs) == 1 else None
-        return self.external.result and self.instance.find(self.external.result.parts[0])
+        return self.instance.find(self.external.result.parts[0]) if self.external.result else None
 
     def flag(self, annotation: str) -> bool:
         return any(annotated_value(scope.definition.annotation, annotation) is True for scope in self.instance.scopes)

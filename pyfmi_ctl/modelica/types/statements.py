@@ -83,7 +83,7 @@ def outputs_statement(typer: Typer, left: nodes.Outputs, right: nodes.Expression
         raise place.error("only the call of a function can give several values.")
     if len(left.items) > len(types):
         raise place.error(f"the function has {len(types)} outputs, and the left side takes more.")
-    targets = [item and typer(item) for item in left.items]
+    targets = [typer(item) if item else None for item in left.items]
     for target, given in zip(targets, types, strict=False):
         if target and (target.type.rank != given.rank or not target.type.takes(given)):
             raise target.place.error(f"this is {target.type}, but the function's output is {given}.")

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import threading
 import time
 
 from pyfmi_ctl.errors import Error
 from pyfmi_ctl.fmu.stepper import FmuLost
+from pyfmi_ctl.studies.sweeps.case import Runner
 from pyfmi_ctl.studies.sweeps.outcome import CRASHED, TIMEOUT, Job, Outcome, Parcel
 from pyfmi_ctl.studies.sweeps.process import Process
 
@@ -66,7 +68,7 @@ class Pool:
     def _started(self) -> Process:
         self._require_open()
         try:
-            return Process()
+            return Process(Runner, os.getcwd())
         except (FmuLost, OSError) as error:
             raise Error(f"A worker cannot be started. {str(error).rstrip('.')}.") from error
 

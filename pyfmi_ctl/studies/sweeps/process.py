@@ -6,12 +6,11 @@ import os
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from pyfmi_ctl.fmu.child import Child
-from pyfmi_ctl.studies.sweeps.case import Runner
 
 _START_LIMIT = 300.0  # seconds
 _HASH_SEED = "PYTHONHASHSEED"
@@ -26,9 +25,11 @@ finally:
 
 
 class Process(Child):
-    def __init__(self) -> None:
+    """Holds ``make(*arguments)``."""
+
+    def __init__(self, make: Callable[..., Any], *arguments: Any) -> None:
         with _same_hashes():
-            super().__init__("A worker", _START_LIMIT, Runner, os.getcwd())
+            super().__init__("A worker", _START_LIMIT, make, *arguments)
         self._guard = subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _GUARD, str(self._process.pid), str(self._folder)],
             stdin=subprocess.PIPE,

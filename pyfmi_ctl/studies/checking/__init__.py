@@ -1,0 +1,98 @@
+"""Whether models flatten, export, run and agree with reference results. Each is tried in a worker process."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+
+from pyfmi_ctl.errors import Error, UsageError
+from pyfmi_ctl.export.source import Location, find_source
+from pyfmi_ctl.fmu.stepper import FmuLost
+from pyfmi_ctl.modelica.summary import ModelicaClass
+from pyfmi_ctl.progress import progress
+from pyfmi_ctl.studies.checking.verdict import Job, Request, Verdict
+from pyfmi_ctl.studies.checking.worker import Checker
+from pyfmi_ctl.studies.sweeps.process import Process
+
+
+def jobs_for(name: str, libraries: Sequence[Path]) -> list[Job | Verdict]:
+    """The model that is named, or every one in the package with an experiment. A broken file is a failed verdict."""
+    location = Location(name, libraries)
+    within = location.class_name
+    if within and (found := location.by_full_name(within)) and found.simulable:
+        return [Job(name, found.name)]
+    classes: list[ModelicaClass] = []
+    broken: list[Job | Verdict] = []
+    for file in location.files():
+        try:
+            classes += location.classes_of(file)
+        except Error as error:
+            broken.append(Verdict(str(file), {"flattens": False}, cause=str(error)))
+    inside = [found for found in classes if not within or f"{found.name}.".startswith(f"{within}.")]
+    chosen = [found for found in inside if found.simulable and found.has_experiment]
+    if inside and inside[0].simulable and inside[0] not in chosen:
+        chosen = [find_source(name, None, libraries).model]
+    if not chosen and not broken:
+        if not inside:
+            find_source(name, None, libraries)  # for its message
+        raise UsageError(f"{name} has no model with an experiment annotation. Name a model.")
+    return [*(Job(found.name if within else str(found.place.file), found.name) for found in chosen), *broken]
+
+
+def check(jobs: Sequence[Job | Verdict], request: Request, workers: int, verdicts: dict[int, Verdict]) -> None:
+    """Fills `verdicts` by the place in `jobs`, so that an interruption loses none that are finished."""
+    verdicts.update((at, job) for at, job in enumerate(jobs) if isinstance(job, Verdict))
+    crew = _Crew(request)
+    with progress("Checking", len(jobs)) as advance, ThreadPoolExecutor(workers) as threads:
+        try:
+            waiting = {threads.submit(crew.verdict_on, job): at for at, job in enumerate(jobs) if isinstance(job, Job)}
+            for future in as_completed(waiting):
+                verdicts[waiting[future]] = future.result()
+                advance(len(verdicts))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+            crew.close()
+
+
+class _Crew:
+    """One process for each thread, which keeps the libraries that it has parsed. One that is lost is replaced."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._processes: dict[int, Process] = {}
+        self._is_closed = False
+
+    def close(self) -> None:
+        self._is_closed = True
+        for process in list(self._processes.values()):
+            process.kill()
+            process.close()
+
+    def verdict_on(self, job: Job) -> Verdict:
+        was_used = threading.get_ident() in self._processes
+        verdict, has_crashed = self._attempt(job)
+        # An earlier model may have damaged the process, so only a crash in a new one is this model's own.
+        return self._attempt(job)[0] if has_crashed and was_used and not self._is_closed else verdict
+
+    def _attempt(self, job: Job) -> tuple[Verdict, bool]:
+        thread, limit = threading.get_ident(), self._request.time_limit
+        if thread not in self._processes:
+            self._processes[thread] = Process(Checker, self._request)
+        process, verdict, began = self._processes[thread], Verdict(job.model), time.monotonic()
+        has_crashed = False
+        for stage in self._request.stages:
+            try:
+                verdict = process.call_within(began + limit - time.monotonic(), "attempt", stage, job, verdict)
+            except FmuLost as loss:
+                self._processes.pop(thread).close()
+                has_crashed = time.monotonic() - began < limit
+                verdict.fail(
+                    stage, f"{loss}." if has_crashed else f"It did not finish within the time limit of {limit:g} s."
+                )
+            if verdict.cause:
+                break
+        verdict.seconds = time.monotonic() - began
+        return verdict, has_crashed
