@@ -10,6 +10,7 @@ import fmpy
 
 from pyfmi_ctl.compilers import find_compiler, zig_compiler
 from pyfmi_ctl.errors import ExportError
+from pyfmi_ctl.export.functions import CompiledFunctions
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.toolchain import compile_library
 
@@ -23,30 +24,40 @@ _PLATFORMS = {
 _PAGE_BITS = 14
 
 
-def binaries(sources: Sequence[Path], identifier: str, options: Options) -> dict[str, bytes]:
+def binaries(
+    sources: Sequence[Path], identifier: str, options: Options, functions: CompiledFunctions
+) -> dict[str, bytes]:
     """The files by their names in the archive. The folder of the sources takes the scratch files."""
 
-    def built(compiler: Sequence[str], name: str, extension: str) -> bytes:
+    beside: dict[str, bytes] = {}  # the shared libraries that it needs
+
+    def built(compiler: Sequence[str], name: str, extension: str, platform: str) -> bytes:
         library = sources[0].parent / name / (identifier + extension)
         library.parent.mkdir()
-        compile_library(compiler, sources, library, options.fmi)
+        found = [linked.file_for(platform) for linked in functions.linked]
+        for file in (file for file in found if file and file.suffix == extension):
+            beside[f"binaries/{platform if options.fmi == 2 else name}/{file.name}"] = file.read_bytes()
+        libraries = [file or linked.name for file, linked in zip(found, functions.linked, strict=True)]
+        with functions.blaming_externals():
+            compile_library(compiler, sources, library, options.fmi, functions.foreign, libraries)
         return library.read_bytes()
 
     zig = zig_compiler()
     is_own = all(fmpy.platform_tuple in _PLATFORMS[platform][1] for platform in options.platforms)
     if not options.platforms or (is_own and not zig):
         folder, extension = fmpy.platform if options.fmi == 2 else fmpy.platform_tuple, fmpy.sharedLibraryExtension
-        return {f"binaries/{folder}/{identifier}{extension}": built(find_compiler(), folder, extension)}
+        content = built(find_compiler(), folder, extension, fmpy.platform)
+        return {f"binaries/{folder}/{identifier}{extension}": content} | beside
     if not zig:
         raise ExportError("Binaries for other platforms need the extra ziglang. Get it with: pip install ziglang")
     files: dict[str, bytes] = {}
     for platform in options.platforms:
         extension, targets = _PLATFORMS[platform]
-        found = {name: built([*zig, "-target", target], name, extension) for name, target in targets.items()}
+        found = {name: built([*zig, "-target", target], name, extension, platform) for name, target in targets.items()}
         if options.fmi == 2:  # which has one folder for both kinds of Mac
             found = {platform: _universal(list(found.values())) if len(found) > 1 else found.popitem()[1]}
         files |= {f"binaries/{name}/{identifier}{extension}": content for name, content in found.items()}
-    return files
+    return files | beside
 
 
 def _universal(libraries: Sequence[bytes]) -> bytes:

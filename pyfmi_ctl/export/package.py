@@ -14,6 +14,7 @@ from pyfmi_ctl.export.codegen.description import build_description, model_descri
 from pyfmi_ctl.export.codegen.documentation import documentation_page
 from pyfmi_ctl.export.codegen.interface import ports
 from pyfmi_ctl.export.codegen.tables import model_sources
+from pyfmi_ctl.export.functions import compile_functions
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.source import Source
 from pyfmi_ctl.export.structure.plan import Plan
@@ -29,22 +30,31 @@ def write_fmu(model: FlatModel, source: Source, options: Options, key: str, targ
     plan = Plan(model)
     guid = f"{{{uuid.UUID(key)}}}"
     shown = ports(plan)
-    generated = model_sources(plan, shown, guid)
-    files = {"modelDescription.xml": model_description(plan, shown, identifier, guid, _SINGLE_UNIT, fmi)}
+    generated, routines = model_sources(plan, shown, guid)
+    functions = compile_functions(routines)
+    units = [_SINGLE_UNIT, *functions.units]
+    description = model_description(plan, shown, identifier, guid, units, fmi, functions.can_be_saved)
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        for name, text in generated.items():
-            Path(scratch, name).write_text(text, encoding="ascii")
-        compiled = binaries([Path(scratch, name) for name in generated], identifier, options)
-    files |= compiled
+        for name, content in (
+            {name: text.encode("ascii") for name, text in generated.items()} | functions.files
+        ).items():
+            Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
+            Path(scratch, name).write_bytes(content)
+        compiled = binaries(
+            [Path(scratch, name) for name in (*functions.units, *generated)], identifier, options, functions
+        )
+    files = {"modelDescription.xml": description} | compiled
     sources = generated | {_SINGLE_UNIT: _single_unit(identifier, generated, fmi)}
     files |= {f"sources/{name}": text.encode() for name, text in sources.items()}
+    files |= {f"sources/{name}": content for name, content in functions.files.items()}
+    files |= {f"resources/{name}": content for name, content in functions.resources.items()}
     runtime = [file for file in sorted(RUNTIME.glob("*.[ch]")) if not file.name.startswith(f"fmi{5 - fmi}")]
     files |= {f"sources/{file.name}": file.read_bytes() for file in runtime}
     if fmi == 3:
-        files["sources/buildDescription.xml"] = build_description(identifier, _SINGLE_UNIT)
+        files["sources/buildDescription.xml"] = build_description(identifier, units)
     modelica = source.own_files(model.files) if options.include_source else {}
     files |= {f"documentation/{name}": text.encode() for name, text in modelica.items()}
-    platforms = (name.split("/")[1] for name in compiled)
+    platforms = dict.fromkeys(name.split("/")[1] for name in compiled)
     files["documentation/index.html"] = documentation_page(plan, shown, fmi, platforms, modelica)
     with zipfile.ZipFile(target, "w") as archive:
         for name, content in files.items():
@@ -54,7 +64,7 @@ def write_fmu(model: FlatModel, source: Source, options: Options, key: str, targ
 
 
 def _single_unit(identifier: str, generated: Iterable[str], fmi: int) -> str:
-    """The one file that an importer compiles."""
+    """The one file that an importer compiles, but for those of compiled functions."""
     assert re.fullmatch(r"\w+", identifier, re.ASCII)
     prefix = f"FMI{fmi}_FUNCTION_PREFIX"
     return (

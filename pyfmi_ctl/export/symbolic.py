@@ -12,14 +12,22 @@ from pyfmi_ctl.export.codegen.interface import ports, start_value
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import Loop, Step
 from pyfmi_ctl.export.structure.shapes import Row, Shape
+from pyfmi_ctl.modelica.derivatives import partial_derivative
+from pyfmi_ctl.modelica.evaluation import calls
+from pyfmi_ctl.modelica.evaluation.arrays import scalars
+from pyfmi_ctl.modelica.evaluation.context import Context, Mode
+from pyfmi_ctl.modelica.evaluation.routines import CALLED, FAILS, Compiled
 from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
-from pyfmi_ctl.modelica.terms import Expr, symbols_of
+from pyfmi_ctl.modelica.recursion import deep_recursion
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, Symbol, Term, substitute, symbols_of
 
+_DEEPEST_CALL, _MOST_CALLS = 50, 20_000
 _LARGEST_SOLVED_LOOP = 12  # unknowns of a linear loop; the formula for more would be huge
 
 
 def symbolic_equations(model: FlatModel) -> dict[str, Any]:
     """The function takes (t, x, z, u, p), and gives the states' rates, the residuals that decide z, and `names`."""
+    _write_routines_out(model)
     plan = Plan(model)
     _refuse_memory(plan)
     shown = [port for port in ports(plan) if port.variable.type != "String"]
@@ -47,6 +55,41 @@ def symbolic_equations(model: FlatModel) -> dict[str, Any]:
         "names": [port.variable.name for port in shown],
         "function": function.serialize(),
     }
+
+
+def _write_routines_out(model: FlatModel) -> None:
+    """CasADi needs formulas, so here a loop of unknown length gets a fixed number of rounds."""
+    done: dict[tuple[Any, ...], list[Any]] = {}
+    depth = 0
+
+    def written_out(term: Term, operands: tuple[Any, ...]) -> Any:
+        nonlocal depth
+        call = term.operation
+        assert isinstance(call, Compiled)
+        routine, key = call.routine, (call.routine, *operands[1:])
+        if call.position == FAILS:
+            return False
+        if call.by:  # from der() of a call
+            inputs = [Symbol() for _ in operands[1:]]
+            slope = written_out(Term(Compiled(routine, call.position), ()), (True, *inputs))
+            for at in call.by:
+                slope = partial_derivative(slope, inputs[at])
+            return substitute(slope, dict(zip(inputs, operands[1:], strict=True)))
+        if key not in done:
+            if (depth := depth + 1) > _DEEPEST_CALL or len(done) > _MOST_CALLS or routine.function.external:
+                why = "is external" if routine.function.external else "is recursive, or makes too many calls"
+                raise AnalysisError(f"{routine.place}: {routine.function.name} {why}, so it has no formula.")
+            context = Context(routine.variables, [], Mode.TRACING)
+            arguments = routine.signature.with_operands(routine.all_operands(operands[1:]))
+            outputs = calls.inlined(routine.function, arguments, context, routine.place)
+            done[key] = [change(scalar) for output in outputs for scalar in scalars(output)]
+            depth -= 1
+        return done[key][call.position]
+
+    change = Rewriter({CALLED: True}, written_out)
+    with deep_recursion():
+        model.rewrite(change)
+        model.rewrite_attributes(change)
 
 
 def _refuse_memory(plan: Plan) -> None:

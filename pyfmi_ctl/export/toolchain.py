@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import fmpy
@@ -18,26 +20,62 @@ RUNTIME = Path(__file__).parent / "runtime"
 _FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=off"]
 
 
-def compile_library(compiler: Sequence[str], sources: Sequence[Path], library: Path, fmi: int) -> None:
-    """Compile a model's C files side by side, and link them with the runtime, which is compiled only once."""
+# For C that is not ours, which may use POSIX, and whose style is not our concern.
+_FOREIGN_FLAGS = ["-std=gnu99", "-O1", "-w"]
+_LEVELS = {"model.c": "-O1", "derivatives.c": "-O1", "functions.c": "-O1"}  # large, and with little to gain
+_SAME_IN_EVERY_MODEL = re.compile(r"Modelica\w+\.c|machine\.c|lapack\.c")
+
+
+def compile_library(
+    compiler: Sequence[str],
+    sources: Sequence[Path],
+    library: Path,
+    fmi: int,
+    foreign: Collection[str] = (),
+    libraries: Sequence[Path | str] = (),
+) -> None:
+    """Compile a model's C files side by side, and link them with the runtime, which is compiled only once.
+
+    `foreign` names the sources that are not ours. `libraries` are files, or names for the linker to look for.
+    """
     flags = [*_FLAGS, f"-DFMI_VERSION={fmi}", *["-fPIC"] * (library.suffix != ".dll")]
     # zig would add debugging information, with the paths of this machine in it.
     is_zig = "ziglang" in compiler
     flags += ["-g0"] * is_zig
+    folder = sources[0].parent
 
     def compile_one(source: Path, target: Path) -> Path:
-        # model.c holds only tables, with nothing to optimise.
-        level = "-O1" if source.name == "model.c" else "-O2"
-        run_compiler(
-            [*compiler, *flags, level, f"-I{RUNTIME}", f"-I{FMI_HEADERS}", "-c", str(source), "-o", str(target)]
-        )
+        own = _FOREIGN_FLAGS if source.name in foreign else [_LEVELS.get(source.name, "-O2")]
+        included = (f"-I{path}" for path in (RUNTIME, FMI_HEADERS, source.parent))
+        run_compiler([*compiler, *flags, *own, *included, "-c", str(source), "-o", str(target)])
         return target
 
     key = digest(compiler, flags, fmpy.platform_tuple, [file.read_bytes() for file in sorted(RUNTIME.glob("*.[ch]"))])
+
+    def object_of(source: Path) -> Path:
+        if source.parent == folder and not _SAME_IN_EVERY_MODEL.fullmatch(source.name):
+            return compile_one(source, library.with_name(f"{source.stem}.o"))
+        content = (
+            [file.read_bytes() for file in (source, *sorted(folder.glob("*.h")))] if source.parent == folder else ""
+        )
+        return cached("runtime", digest(key, content), f"{source.stem}.o", partial(compile_one, source))
+
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        jobs = [pool.submit(cached, "runtime", key, "runtime.o", lambda path: compile_one(RUNTIME / "runtime.c", path))]
-        jobs += [pool.submit(compile_one, source, library.with_name(f"{source.stem}.o")) for source in sources]
-        objects = [str(job.result()) for job in jobs]
+        objects = list(map(str, pool.map(object_of, [RUNTIME / "runtime.c", *sources])))
+    link = [*compiler, "-shared", *["-s"] * is_zig, *objects, "-o", str(library), *_linking(libraries), "-lm"]
+    # A function that is missing would otherwise show only when the FMU is loaded. A sanitizer leaves its own open.
+    if foreign and library.suffix == ".so" and not any("sanitize" in word for word in compiler):
+        link.append("-Wl,--no-undefined")
     # zig caches its C library by a path from the working folder, and would build it again in each folder above it.
-    link = [*compiler, "-shared", *["-s"] * is_zig, *objects, "-o", str(library), "-lm"]
     run_compiler(link, folder=library.parent if is_zig else None)
+
+
+def _linking(libraries: Sequence[Path | str]) -> Iterator[str]:
+    """A shared library travels beside the FMU's own."""
+    for one in libraries:
+        if isinstance(one, str):
+            yield f"-l{one}"
+        elif one.suffix == ".so":
+            yield from (f"-L{one.parent}", f"-l:{one.name}", "-Wl,-rpath,$ORIGIN")
+        else:
+            yield from [str(one), *["-Wl,-rpath,@loader_path"] * (one.suffix == ".dylib")]

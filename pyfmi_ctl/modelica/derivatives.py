@@ -11,6 +11,7 @@ from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import (
     Expr,
+    Opaque,
     Subroutine,
     Symbol,
     Term,
@@ -102,6 +103,8 @@ def _is_zero(expr: Expr) -> bool:
 def _is_smooth_in(term: Term, position: int) -> bool:
     if isinstance(term.operation, Subroutine):
         return not _is_zero(_partial(term.operation, position))
+    if isinstance(term.operation, Opaque):
+        return term.operation.is_smooth_in(position)
     return position > 0 if term.operation == "if" else term.operation in _SLOPES or term.operation in ("min", "max")
 
 
@@ -124,6 +127,8 @@ def _chain_rule(term: Term, slopes: list[Expr]) -> Any:
     if isinstance(operation, Subroutine):
         values = dict(zip(operation.arguments, operands, strict=True))
         partials = [0 if _is_zero(s) else substitute(_partial(operation, at), values) for at, s in enumerate(slopes)]
+    elif isinstance(operation, Opaque):
+        partials = [0 if _is_zero(s) else Term(operation.partial(at), operands) for at, s in enumerate(slopes)]
     else:
         partials = _SLOPES[operation](term, *operands)
     return fold("add", (apply("mul", partial, slope) for partial, slope in zip(partials, slopes, strict=True)), 0)

@@ -59,6 +59,7 @@ class Library:
         self.sources = sources
         self.queries = queries or Queries()
         self.files: dict[Path, None] = {}
+        self.loaded_resources: set[str] = set()  # the paths that loadResource has given
         self._snapshot = sources.snapshot
         self._entries: dict[str, Path | None] = {_ROOT: sources.root}
         self._folders: dict[ClassDefinition, tuple[str, Path]] = {}
@@ -119,6 +120,9 @@ class Library:
         found = self._locate(uri)
         self.queries.by_path = True
         return found and found[1]
+
+    def resource_bytes(self, file: Path) -> bytes:
+        return file.read_bytes()
 
     def resource_text(self, uri: str) -> str | None:
         if not (found := self._locate(uri)) or not (entry := self._entries[found[0]]):

@@ -33,9 +33,19 @@ class Subroutine:
 
 
 class Opaque:
-    """An operation that never folds: a call that is not written out yet, or an operator with a memory."""
+    """An operation without a formula: a call, or an operator with a memory."""
 
     __slots__ = ()
+
+    def value(self, operands: tuple[Any, ...]) -> Any:
+        """For known operands; None if only a run can tell."""
+        return None
+
+    def is_smooth_in(self, operand: int) -> bool:
+        return False
+
+    def partial(self, operand: int) -> Opaque:
+        raise NotImplementedError
 
 
 @dataclass(eq=False, slots=True)
@@ -92,7 +102,10 @@ def apply(operation: str | Subroutine | Opaque, *operands: Any) -> Any:
     constants = 0
     for operand in operands:
         constants += not isinstance(operand, _UNKNOWNS)
-    if (not constants and operands) or isinstance(operation, Opaque):
+    if isinstance(operation, Opaque):
+        found = operation.value(operands) if constants == len(operands) else None
+        return Term(operation, operands) if found is None else found
+    if not constants and operands:
         return Term(operation, operands)
     if constants == len(operands):
         if isinstance(operation, Subroutine):

@@ -24,7 +24,10 @@ _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}
 _FMI3_UNKNOWNS = {"Outputs": "Output", "Derivatives": "ContinuousStateDerivative", "InitialUnknowns": "InitialUnknown"}
 
 
-def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: str, source: str, fmi: int) -> bytes:
+def model_description(
+    plan: Plan, ports: Sequence[Port], identifier: str, guid: str, sources: Sequence[str], fmi: int, saves: bool
+) -> bytes:
+    """`saves` is whether a saved state has all that an instance knows."""
     model = plan.model
     indicators = sum(len(batch.rows) for batch in plan.margins)
     structured = all(_STRUCTURED_NAME.fullmatch(port.variable.name) for port in ports)
@@ -37,7 +40,7 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
         generationTool=f"pyfmi-ctl {__version__}",
         variableNamingConvention="structured" if structured else "flat",
     )
-    _interfaces(root, identifier, source, fmi)
+    _interfaces(root, identifier, sources, fmi, saves)
     variables = _Variables(plan, ports, root, fmi)
     categories = add(root, "LogCategories")
     add(categories, "Category", name="logStatusWarning", description="Assertions of level warning")
@@ -62,16 +65,17 @@ def model_description(plan: Plan, ports: Sequence[Port], identifier: str, guid: 
     return document(root)
 
 
-def build_description(identifier: str, source: str) -> bytes:
+def build_description(identifier: str, sources: Sequence[str]) -> bytes:
     root = etree.Element("fmiBuildDescription", fmiVersion="3.0")
     files = add(add(root, "BuildConfiguration", modelIdentifier=identifier), "SourceFileSet", language="C99")
-    add(files, "SourceFile", name=source)
+    for source in sources:
+        add(files, "SourceFile", name=source)
     why = "For a shared library, whose functions have no prefix"
     add(files, "PreprocessorDefinition", name="FMI3_OVERRIDE_FUNCTION_PREFIX", value=1, optional=True, description=why)
     return document(root)
 
 
-def _interfaces(root: etree._Element, identifier: str, source: str, fmi: int) -> None:
+def _interfaces(root: etree._Element, identifier: str, sources: Sequence[str], fmi: int, saves: bool) -> None:
     shared = {
         2: (
             "canNotUseMemoryManagementFunctions",
@@ -81,14 +85,17 @@ def _interfaces(root: etree._Element, identifier: str, source: str, fmi: int) ->
         ),
         3: ("canGetAndSetFMUState", "canSerializeFMUState", "providesDirectionalDerivatives"),
     }[fmi]
+    claims = [flag for flag in shared if saves or not flag.lower().endswith("fmustate")]
     own = {
         "ModelExchange": ["needsCompletedIntegratorStep"] * (fmi == 3),
         "CoSimulation": ["canHandleVariableCommunicationStepSize"],
     }
     for interface, flags in own.items():
-        element = add(root, interface, modelIdentifier=identifier, **dict.fromkeys([*flags, *shared], True))
+        element = add(root, interface, modelIdentifier=identifier, **dict.fromkeys([*flags, *claims], True))
         if fmi == 2:
-            add(add(element, "SourceFiles"), "File", name=source)
+            files = add(element, "SourceFiles")
+            for source in sources:
+                add(files, "File", name=source)
 
 
 def _experiment(model: FlatModel) -> dict[str, float]:

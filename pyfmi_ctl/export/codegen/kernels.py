@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import casadi as ca
 
 from pyfmi_ctl.export.structure.schedule import Kernel
-from pyfmi_ctl.export.structure.shapes import instructions
+from pyfmi_ctl.export.structure.shapes import Shape, instructions
+from pyfmi_ctl.modelica.evaluation.routines import Compiled
 
 _FUNCTIONS = ("SQRT", "EXP", "LOG", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "SINH", "COSH", "TANH")
 _FORMATS = {
@@ -45,26 +49,50 @@ def c_number(value: float) -> str:
     return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
 
 
-def kernel_source(name: str, kernel: Kernel) -> str:
+def c_string(text: str) -> str:
+    """A string literal in which nothing can end the literal, start an escape or form a trigraph."""
+    data = text.replace("\0", "").encode(errors="replace")
+    return '"' + re.sub(rb'[^ -~]|["\\?]', lambda match: b"\\%03o" % match[0][0], data).decode() + '"'
+
+
+def kernel_source(name: str, kernel: Kernel, number_of: Callable[[Compiled], int]) -> str:
+    """`number_of` gives the number of the routine for each call that the kernel makes."""
     shape = kernel.shape
     if kernel.kind == "solve":
         values, targets = [shape.solved_for(kernel.selected[0])], [f"v[a[{kernel.selected[0]}]]"]
     else:
         values = [shape.partials[i] for i in kernel.selected] if kernel.kind == "partials" else [shape.value]
         targets = [f"out[{index}]" for index in range(len(values))]
+    lines, operands_of = [], dict[int, int]()
+    for at in shape.calls_needed(values):
+        _, operation, operands = shape.calls[at]
+        if (first := operands_of.setdefault(id(operands), at)) == at:  # a call shares them with its derivatives
+            lines += [f"double x{at}[{len(operands)}];", "{"]
+            lines += [
+                *(f"    {line}" for line in _lines(shape, operands, [f"x{at}[{k}]" for k in range(len(operands))])),
+                "}",
+            ]
+        by = ", ".join(map(str, (*operation.by, -1)))
+        arguments = f"{number_of(operation)}, {operation.position}, (const int[]){{{by}}}, x{first}"
+        lines.append(f"const double c{at} = call_routine(v, {arguments});")
+    lines += _lines(shape, values, targets)
+    advance = f"a += {shape.arity + 1}" + ("" if kernel.kind == "solve" else f", out += {len(values)}")
+    body = "".join(f"        {line}\n" for line in lines)
+    unused = "v, (void)out" if kernel.kind == "solve" else "v"
+    return f"KERNEL({name}) {{\n    (void){unused};\n    for (; count > 0; count--, {advance}) {{\n{body}    }}\n}}\n"
+
+
+def _lines(shape: Shape, values: Sequence[Any], targets: Sequence[str]) -> list[str]:
     lines = []
-    for operation, inputs, outputs, constant in instructions(shape.symbols, values):
+    for operation, inputs, outputs, constant in instructions([shape.symbols, shape.results], values):
         if operation == ca.OP_OUTPUT:
             lines.append(f"{targets[outputs[1]]} = w{inputs[0]};")
             continue
         if operation == ca.OP_INPUT:
-            value = f"v[a[{inputs[1]}]]"
+            value = f"c{inputs[1]}" if inputs[0] else f"v[a[{inputs[1]}]]"
         elif operation == ca.OP_CONST:
             value = c_number(constant)
         else:
             value = _FORMATS[operation].format(*(f"w{index}" for index in inputs))
         lines.append(f"const double w{outputs[0]} = {value};")
-    advance = f"a += {shape.arity + 1}" + ("" if kernel.kind == "solve" else f", out += {len(values)}")
-    body = "".join(f"        {line}\n" for line in lines)
-    unused = "v, (void)out" if kernel.kind == "solve" else "v"
-    return f"KERNEL({name}) {{\n    (void){unused};\n    for (; count > 0; count--, {advance}) {{\n{body}    }}\n}}\n"
+    return lines

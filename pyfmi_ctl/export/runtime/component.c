@@ -89,8 +89,38 @@ static void free_component(Component *c) {
     free(c);
 }
 
+static void warn_from_function(void *instance, const char *text) {
+    Instance *m = instance;
+    char kept[MESSAGE_SIZE];
+    strcpy(kept, m->message);
+    fail(m, "Warning at t = %.9g: %s", m->values[SLOT_TIME], text);
+    log_warning(m);
+    strcpy(m->message, kept);
+}
+
+/* FMI 2 gives a file URI, and FMI 3 a path. */
+static char *resource_folder(const char *given) {
+    const bool is_uri = FMI_VERSION == 2 && given && strncmp(given, "file:", 5) == 0;
+    char *path = given ? allocate(strlen(given), 1) : NULL, *end = path;
+    if (!path) return NULL;
+    if (is_uri) given += strncmp(given, "file://localhost/", 17) == 0 ? 16 : strncmp(given, "file:///", 8) == 0 ? 7 : 5;
+    if (is_uri && given[0] == '/' && given[1] && given[2] == ':') given++; /* a drive of Windows */
+    for (unsigned code; *given; given++) {
+        const bool is_escape = is_uri && given[0] == '%' && given[1] && given[2] && sscanf(given + 1, "%2x", &code) == 1;
+        *end++ = is_escape ? (char)code : *given;
+        given += is_escape ? 2 : 0;
+    }
+    return path;
+}
+
+static bool connect_functions(Instance *m, const char *resources) {
+    if (m->host) *m->host = (Host){m, warn_from_function, resource_folder(resources), {0}};
+    return true;
+}
+
 /* A refusal is the caller's own reason not to go on, or NULL. */
-static Component *create_component(Component settings, const char *name, const char *token, const char *refusal) {
+static Component *create_component(Component settings, const char *name, const char *token, const char *resources,
+                                   const char *refusal) {
     Component *c = allocate(0, sizeof *c);
     if (!c) return NULL;
     *c = settings;
@@ -98,7 +128,7 @@ static Component *create_component(Component settings, const char *name, const c
     c->name = allocate(name ? strlen(name) : 0, 1);
     m->warn = log_warning;
     if (c->name && name) strcpy(c->name, name);
-    if (!c->name || !instance_create(m)) {
+    if (!c->name || !instance_create(m) || !connect_functions(m, resources)) {
         fail(m, "Out of memory");
     } else if (!c->name[0]) {
         fail(m, "The instance needs a name");
@@ -155,6 +185,14 @@ static bool terminate_run(Instance *m, const char *function) {
 
 static bool reset_component(Instance *m) {
     if (!m) return false;
+    if (m->host) { /* external objects start afresh too */
+        Host *old = m->host, *new = model.create_host();
+        if (!new) return fail(m, "Out of memory");
+        *new = *old;
+        model.free_host(old);
+        m->host = new;
+        memcpy(m->values - 1, &new, sizeof new);
+    }
     instance_reset(m);
     m->progress.mode = MODE_INSTANTIATED;
     return true;

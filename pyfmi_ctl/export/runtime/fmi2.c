@@ -23,12 +23,12 @@ fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count, co
 
 fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
                               const fmi2CallbackFunctions *callbacks, fmi2Boolean visible, fmi2Boolean logging) {
-    (void)resources, (void)visible, (void)logging;
+    (void)visible, (void)logging;
     if (!callbacks) return NULL;
     const Component settings = {.co_simulation = type == fmi2CoSimulation, .logs_warnings = true, .logs_errors = true,
                                 .logger = (Callback)callbacks->logger, .environment = callbacks->componentEnvironment};
     const bool known = type == fmi2ModelExchange || type == fmi2CoSimulation;
-    return create_component(settings, name, guid, known ? NULL : "The interface type does not exist");
+    return create_component(settings, name, guid, resources, known ? NULL : "The interface type does not exist");
 }
 
 void fmi2FreeInstance(fmi2Component c) {

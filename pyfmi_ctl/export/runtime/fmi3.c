@@ -24,8 +24,8 @@ static Component settings_of(bool co_simulation, bool logging, void *environment
 fmi3Instance fmi3InstantiateModelExchange(fmi3String name, fmi3String token, fmi3String resources, fmi3Boolean visible,
                                           fmi3Boolean logging, fmi3InstanceEnvironment environment,
                                           fmi3LogMessageCallback logger) {
-    (void)resources, (void)visible;
-    return create_component(settings_of(false, logging, environment, logger), name, token, NULL);
+    (void)visible;
+    return create_component(settings_of(false, logging, environment, logger), name, token, resources, NULL);
 }
 
 fmi3Instance fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3String resources, fmi3Boolean visible,
@@ -33,9 +33,9 @@ fmi3Instance fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3
                                          const fmi3ValueReference intermediates[], size_t intermediate_count,
                                          fmi3InstanceEnvironment environment, fmi3LogMessageCallback logger,
                                          fmi3IntermediateUpdateCallback update) {
-    (void)resources, (void)visible, (void)early_return, (void)intermediates, (void)intermediate_count, (void)update;
+    (void)visible, (void)early_return, (void)intermediates, (void)intermediate_count, (void)update;
     const char *refusal = event_mode ? "There is no Event Mode in Co-Simulation, as the model description says" : NULL;
-    return create_component(settings_of(true, logging, environment, logger), name, token, refusal);
+    return create_component(settings_of(true, logging, environment, logger), name, token, resources, refusal);
 }
 
 void fmi3FreeInstance(fmi3Instance c) {

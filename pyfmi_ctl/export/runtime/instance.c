@@ -31,6 +31,7 @@ typedef struct Instance {
     double *seeds;       /* by slot; zero between calls */
     Matrix **matrices;   /* by system, each made when it is first needed */
     const System *factored_sensitivity;
+    Host *host; /* NULL without compiled functions */
     void (*warn)(struct Instance *);
     char message[MESSAGE_SIZE];
 } Instance;
@@ -42,6 +43,7 @@ static size_t stored_value_count(void) {
 static void invalidate(Instance *m) {
     m->progress.validity = VALID_NOTHING;
     m->factored_sensitivity = NULL;
+    if (m->host) m->host->failure[0] = 0;
 }
 
 static void signal_phase(Instance *m, int phase) {
@@ -64,9 +66,12 @@ static bool instance_create(Instance *m) {
     const size_t outcomes = (size_t)model.margins.total + model.instants.total + model.violations.total +
                             model.resets.total + model.most_relations;
     const size_t integration = INTEGRATOR_VECTORS * (size_t)model.state_count;
-    m->values = allocate(stored_value_count() + outcomes + integration + model.slot_count, sizeof(double));
+    double *block = allocate(1 + stored_value_count() + outcomes + integration + model.slot_count, sizeof(double));
+    m->values = block ? block + 1 : NULL;
     m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
-    if (!m->values || !m->matrices) return false;
+    m->host = model.create_host ? model.create_host() : NULL;
+    if (!m->values || !m->matrices || (model.create_host && !m->host)) return false;
+    memcpy(block, &m->host, sizeof m->host);
     m->outcomes = m->values + stored_value_count();
     m->before_event = m->values + model.slot_count + model.violations.total;
     m->integration = m->outcomes + outcomes;
@@ -79,7 +84,12 @@ static bool instance_create(Instance *m) {
 static void instance_free(Instance *m) {
     for (int i = 0; m->matrices && i < model.system_count; i++) matrix_free(m->matrices[i]);
     free(m->matrices);
-    free(m->values);
+    if (m->host) {
+        char *resources = m->host->resources;
+        model.free_host(m->host);
+        free(resources);
+    }
+    if (m->values) free(m->values - 1);
 }
 
 static void append_list(Instance *m, const char *format, va_list arguments) {
@@ -114,6 +124,7 @@ static void append_call(Instance *m, const Batch *batch, int index, int omitted)
             append(m, "%s %s = %.6g", shown++ ? "," : ", with", model.names[call[i]], m->values[call[i]]);
     }
     append(m, ")");
+    if (m->host && m->host->failure[0]) append(m, ". In a function: %s", m->host->failure);
 }
 
 /* The same for a call that is counted through all batches. */

@@ -7,6 +7,7 @@
 
 #include <math.h>
 #include <stddef.h>
+#include <string.h>
 
 /* all.c makes these static, so that several FMUs can be linked into one program. */
 #ifndef SHARED
@@ -101,6 +102,27 @@ typedef struct {
     int access;
 } Reference;
 
+enum { FAILURE_SIZE = 1024 };
+
+/* What compiled functions know of their instance. A pointer to it stands just before the values. */
+typedef struct {
+    void *instance;
+    void (*warn)(void *instance, const char *text);
+    char *resources;            /* the folder, or NULL */
+    char failure[FAILURE_SIZE]; /* why a function has failed since the values last changed */
+} Host;
+
+static inline Host *host_of(const double *values) {
+    Host *host;
+    memcpy(&host, values - 1, sizeof host);
+    return host;
+}
+
+/* See functions/machine.c, which only a model with compiled functions has. */
+Host *create_machine(void);
+void free_machine(Host *host);
+double call_routine(double *values, int number, int output, const int by[], const double arguments[]);
+
 typedef struct {
     const char *guid;
     int slot_count;
@@ -136,6 +158,9 @@ typedef struct {
     const System *integration;
     const System *sensitivity;
     const System *initial_sensitivity;
+
+    Host *(*create_host)(void); /* both NULL without compiled functions */
+    void (*free_host)(Host *);
 } Model;
 
 #ifdef SEPARATE_UNITS

@@ -54,6 +54,10 @@ static bool restore_state(Instance *m, const SavedState *saved, const char *func
     invalidate(m);
     m->progress = saved->progress;
     memcpy(m->values, saved->values, stored_value_count() * sizeof(double));
+    if (m->host && saved->progress.mode != MODE_INSTANTIATED) { /* this instance may not have made its tables yet */
+        run_program(m, &model.preparation);
+        memcpy(m->values, saved->values, stored_value_count() * sizeof(double));
+    }
     return true;
 }
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from pyfmi_ctl.modelica.evaluation.routines import Compiled
 from pyfmi_ctl.modelica.flat import Equation, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import Expr, Subroutine, Symbol, Term, is_number, postorder
@@ -47,49 +48,96 @@ class Instruction(NamedTuple):
     constant: float
 
 
-def instructions(symbols: Any, values: Sequence[Any]) -> Iterator[Instruction]:
-    function = ca.Function("f", [symbols], [ca.cse(ca.densify(ca.vertcat(*values)))], {"live_variables": False})
+def instructions(inputs: Sequence[Any], values: Sequence[Any]) -> Iterator[Instruction]:
+    function = ca.Function("f", list(inputs), [ca.cse(ca.densify(ca.vertcat(*values)))], {"live_variables": False})
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         constant = function.instruction_constant(k) if operation == ca.OP_CONST else 0.0
         yield Instruction(operation, function.instruction_input(k), function.instruction_output(k), constant)
 
 
-class Shape:
-    """`value` in terms of the column `symbols`."""
+class Call(NamedTuple):
+    """A symbol that stands for an output of a compiled function, of which CasADi knows nothing."""
 
-    def __init__(self, symbols: Any, value: Any) -> None:
+    symbol: Any
+    operation: Compiled
+    operands: list[Any]
+
+
+class Shape:
+    """`value` in terms of the column `symbols`, and of `calls`, each of which may use those before it."""
+
+    def __init__(self, symbols: Any, value: Any, calls: Sequence[Call] = ()) -> None:
         self.symbols = symbols
         self.value = value
+        self.calls = list(calls)
         self.arity: int = symbols.numel()
+
+    @property
+    def results(self) -> Any:
+        """The column of the calls' symbols."""
+        return ca.vertcat(ca.SX(0, 1), *(call.symbol for call in self.calls))
 
     @cached_property
     def partials(self) -> list[Any]:
         # Forward mode keeps a NaN in the inactive branch of an if-expression out of the result; reverse mode does not.
-        return list(ca.horzsplit(ca.densify(ca.jtimes(self.value, self.symbols, ca.SX(ca.DM.eye(self.arity).full())))))
+        known, seeds = self.symbols, ca.SX(ca.DM.eye(self.arity).full())
+        for call in list(self.calls):
+            slopes = ca.densify(ca.jtimes(ca.vertcat(*call.operands), known, seeds))
+            seed = ca.SX.zeros(1, self.arity)
+            for at in filter(call.operation.is_smooth_in, range(len(call.operands))):
+                if not slopes[at, :].is_zero():
+                    self.calls.append(Call(ca.SX.sym("c"), call.operation.partial(at), call.operands))
+                    seed += self.calls[-1].symbol * slopes[at, :]
+            known, seeds = ca.vertcat(known, call.symbol), ca.vertcat(seeds, seed)
+        return list(ca.horzsplit(ca.densify(ca.jtimes(self.value, known, seeds))))
 
     @cached_property
     def differentiable(self) -> tuple[int, ...]:
         """The arguments that the value changes with, other than by jumps."""
         return tuple(i for i in range(self.arity) if not self.partials[i].is_zero())
 
+    def _reads(self, values: Sequence[Any]) -> list[set[int]]:
+        """For each value the arguments that it depends on, and after those, the calls."""
+        found: list[set[int]] = [set() for _ in values]
+        pattern = ca.jacobian_sparsity(ca.vertcat(*values), ca.vertcat(self.symbols, self.results))
+        for row, column in zip(*pattern.get_triplet(), strict=True):
+            found[row].add(column)
+        return found
+
+    def calls_needed(self, values: Sequence[Any]) -> list[int]:
+        needed = {at - self.arity for reads in self._reads(values) for at in reads} if self.calls else set()
+        for at in (at for at in reversed(range(len(self.calls))) if at in needed):
+            needed.update(column - self.arity for reads in self._reads(self.calls[at].operands) for column in reads)
+        return sorted(at for at in needed if at >= 0)
+
+    @cached_property
+    def _passed(self) -> frozenset[int]:
+        """The arguments that reach a call."""
+        operands = [operand for call in self.calls for operand in call.operands]
+        return (
+            frozenset(at for reads in self._reads(operands) for at in reads if at < self.arity)
+            if operands
+            else frozenset()
+        )
+
     @cached_property
     def coefficient_arguments(self) -> list[frozenset[int]]:
         """For each argument, those that the partial derivative by it depends on."""
-        pattern = ca.jacobian_sparsity(ca.vertcat(*self.partials), self.symbols)
-        found: list[set[int]] = [set() for _ in range(self.arity)]
-        for row, column in zip(*pattern.get_triplet(), strict=True):
-            found[row].add(column)
-        return [frozenset(arguments) for arguments in found]
+        arguments = frozenset(range(self.arity))
+        return [
+            frozenset(reads) if reads <= arguments else arguments & reads | self._passed
+            for reads in self._reads(self.partials)
+        ]
 
     @cached_property
     def jumping(self) -> frozenset[int]:
-        """The arguments that reach a relation or a rounding."""
+        """The arguments that reach a relation, a rounding or a call."""
         reads: dict[int, frozenset[int]] = {}
-        found: frozenset[int] = frozenset()
-        for operation, inputs, outputs, _ in instructions(self.symbols, [self.value]):
+        found = self._passed
+        for operation, inputs, outputs, _ in instructions([self.symbols, self.results], [self.value]):
             if operation == ca.OP_INPUT:
-                reads[outputs[0]] = frozenset(inputs[1:])
+                reads[outputs[0]] = frozenset(inputs[1:] if inputs[0] == 0 else ())
             elif operation != ca.OP_OUTPUT:
                 reads[outputs[0]] = frozenset().union(*(reads[i] for i in inputs))
                 found |= reads[outputs[0]] if operation in _JUMPS else frozenset()
@@ -169,9 +217,10 @@ class Shapes:
         arguments = ca.vertsplit(symbols)
         lifted = iter(arguments[variables:])
         numbers = [next(lifted) if literal is None else ca.SX(literal) for literal in literals]
-        return Shape(symbols, self._run(code, arguments, numbers))
+        calls: list[Call] = []
+        return Shape(symbols, self._run(code, arguments, numbers, calls), calls)
 
-    def _run(self, code: tuple[Any, ...], arguments: Sequence[Any], numbers: Sequence[Any]) -> Any:
+    def _run(self, code: tuple[Any, ...], arguments: Sequence[Any], numbers: Sequence[Any], calls: list[Call]) -> Any:
         values: list[Any] = []
         next_argument, next_number = iter(arguments), iter(numbers)
         for step in code:
@@ -179,6 +228,9 @@ class Shapes:
                 values.append(next(next_argument if step is _VARIABLE else next_number))
             elif isinstance(step, float):
                 values.append(ca.SX(step))
+            elif isinstance(step[0], Compiled):
+                calls.append(Call(ca.SX.sym("c"), step[0], [values[operand] for operand in step[1:]]))
+                values.append(calls[-1].symbol)
             else:
                 operation, *operands = step
                 function = self._subroutine(operation) if isinstance(operation, Subroutine) else _OPERATIONS[operation]
@@ -193,7 +245,7 @@ class Shapes:
         if subroutine not in self._subroutines:
             code, order, numbers = _outline(subroutine.body)
             symbols = {argument: ca.SX.sym("a") for argument in subroutine.arguments}
-            body = self._run(code, [symbols[argument] for argument in order], [ca.SX(number) for number in numbers])
+            body = self._run(code, [symbols[argument] for argument in order], [ca.SX(number) for number in numbers], [])
             self._subroutines[subroutine] = ca.Function("f", list(symbols.values()), [body])
         return self._subroutines[subroutine]
 

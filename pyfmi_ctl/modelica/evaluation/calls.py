@@ -14,17 +14,22 @@ from pyfmi_ctl.modelica import limits
 from pyfmi_ctl.modelica.evaluation import arrays, expressions, externals, statements
 from pyfmi_ctl.modelica.evaluation.arrays import OperandError, Record, Value, elementwise, scalars, shape_of
 from pyfmi_ctl.modelica.evaluation.context import Budget, Context, Mode
+from pyfmi_ctl.modelica.evaluation.routines import CALLED, FAILS, Compiled, Routine
 from pyfmi_ctl.modelica.evaluation.signatures import Output, Signature, mapped_arguments, mapped_value, split_arguments
 from pyfmi_ctl.modelica.flat import Assertion, CallSite, Operator, Scalar
 from pyfmi_ctl.modelica.instantiation.tree import Element, Instance
-from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
-from pyfmi_ctl.modelica.terms import Rewriter, Subroutine, Term, apply, is_known, symbols_of
+from pyfmi_ctl.modelica.places import LimitError, ModelError, Place, UnsupportedError
+from pyfmi_ctl.modelica.terms import Opaque, Rewriter, Subroutine, Symbol, Term, apply, is_known, postorder
 from pyfmi_ctl.modelica.types import declarations, operators, typed
 from pyfmi_ctl.modelica.types.functions import Function
 from pyfmi_ctl.modelica.types.typed import type_of
+from pyfmi_ctl.modelica.types.walking import has_open_size, own_parts
 
 # Beyond this, an export would take hours.
-_MOST_OPERATIONS = 2_000_000
+MOST_OPERATIONS = 2_000_000
+# A small function is inlined, which keeps the model's structure exact and lets its constants fold.
+_MOST_NODES_INLINED, _MOST_STEPS_INLINED, _MOST_OPERATIONS_INLINED = 300, 50_000, 300
+_MOST_OPERANDS = 100  # of a compiled call whose parameters stay settable
 
 
 class _Unset(float):
@@ -63,10 +68,7 @@ def outputs(node: typed.Call | typed.Operation, context: Context) -> list[Value]
     given = {name: expressions.evaluate(argument, inner) for name, argument in node.arguments.items()}
     if node.closure:
         passed = expressions.evaluate(node.closure, context)
-        function, names = passed.function, [formal.name for formal in node.function.inputs]
-        free = [formal.name for formal in function.inputs if formal.name not in passed.fields]
-        renamed = {} if set(given) <= set(free) else dict(zip(names, free, strict=False))
-        given = passed.fields | {renamed.get(name, name): value for name, value in given.items()}
+        function, given = passed.function, passed.function.passed(node.function, passed.fields, given)
     try:
         if not node.vectorised:
             return call(function, given, inner, node.place)
@@ -223,13 +225,13 @@ def _as_node(function: Function, arguments: list[Value], context: Context, place
         function, arguments, lambda x, kind: x if kind in ("Real", "Object") else context.fixed(x)
     )
     signature, operands = _signature(function, arguments, context, place)
+    if externals.has_effects(function):  # two such calls are two, whatever their arguments
+        signature = Signature(function, arguments, partial(_results, context, place))
     if signature.outputs is None and signature.template is None:
         signature.outputs = _output_nodes(signature, context, place)
     if signature.outputs is None:  # only running it tells the sizes
         arguments = [context.fixed(argument) for argument in arguments]
-        return written_out(
-            function, arguments, replace(context, mode=Mode.TRACING, events=False, budget=Budget()), place
-        )
+        return _written_out_now(function, arguments, context, place)
     if all(map(is_known, operands)) and function.outputs and not externals.has_effects(function):
         # If it fails, the run tells of that, but only where the call is really made.
         with suppress(ModelError):
@@ -238,6 +240,15 @@ def _as_node(function: Function, arguments: list[Value], context: Context, place
                 return [elementwise(lambda output: results[output.position], one) for one in signature.outputs]
     context.effects.append(CallSite(Term(Output(signature, -1), operands), context.guard, place))
     return [elementwise(lambda output: Term(output, operands), one) for one in signature.outputs]
+
+
+def _written_out_now(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
+    effects: list[Any] = []
+    tracing = replace(context, mode=Mode.TRACING, events=False, effects=effects, budget=Budget())
+    always = Rewriter({CALLED: True})
+    found = [elementwise(always, output) for output in written_out(function, arguments, tracing, place)]
+    context.effects += (replace(x, violated=always(x.violated), message=tuple(map(always, x.message))) for x in effects)
+    return found
 
 
 def _output_nodes(signature: Signature, caller: Context, place: Place) -> list[Value] | None:
@@ -249,20 +260,13 @@ def _output_nodes(signature: Signature, caller: Context, place: Place) -> list[V
         raise place.error(f"{function.name} is partial, so it cannot be called. Is a redeclaration missing?")
     _check_sizes(function, context, place)
     _ = function.body  # its faults are the model's, even if it is never run at export
-    if any(map(_has_open_size, function.outputs)):
+    if any(map(has_open_size, function.outputs)):
         return None
     try:
         blanks = [_blank(output, context) for output in function.outputs]
     except (OperandError, ModelError):
         return None
     return [elementwise(lambda _: Output(signature, next(positions)), blank) for blank in blanks]
-
-
-def _has_open_size(variable: Element) -> bool:
-    is_record = type_of(variable).kind == "Record"
-    return not all(declarations.sizes_of(variable)) or (
-        is_record and any(map(_has_open_size, variable.prototype.components))
-    )
 
 
 def _blank(variable: Element, context: Context) -> Value:
@@ -273,8 +277,8 @@ def _blank(variable: Element, context: Context) -> Value:
 
 
 def written_out(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
-    """The outputs as terms. The function is run once on symbols, and every such call shares what that gave."""
-    if externals.stands_in_for(function):
+    """The outputs as terms. A small function is run once on symbols, and any other is left to be compiled."""
+    if externals.is_at_hand(function, arguments):
         return _run(function, arguments, context, place)
     signature, operands = _signature(function, arguments, context, place)
     if all(map(is_known, operands)) and not externals.has_effects(function):
@@ -290,19 +294,62 @@ def written_out(function: Function, arguments: list[Value], context: Context, pl
     if signature.template is None:
         signature.template = _BEING_MADE
         try:
-            signature.template = _trace(signature, context, place)
+            signature.template = _template(signature, context, place)
         except ModelError as error:
             signature.template = error
     if isinstance(signature.template, ModelError):
         raise signature.template
-    bind = Rewriter(dict(zip(signature.symbols, operands, strict=True)))
+    called = apply("and", CALLED, context.guard)
+    if isinstance(signature.template, dict):
+        return _compiled(signature, operands, called, context, place)
+    bind = Rewriter(dict(zip(signature.symbols, operands, strict=True)) | {CALLED: called})
     for assertion in signature.template.assertions:
-        context.require(
-            replace(assertion, violated=bind(assertion.violated), message=tuple(map(bind, assertion.message)))
-        )
+        message = tuple(map(bind, assertion.message))
+        context.require(replace(assertion, violated=bind(assertion.violated), message=message))
     found = [elementwise(bind, output) for output in signature.template.outputs]
     _note_rates(function, arguments, found, context, place)
     return found
+
+
+def _template(signature: Signature, context: Context, place: Place) -> _Template | dict[Any, Routine]:
+    """For a function that is compiled, its routines by the data that they have built in."""
+    function = signature.function
+    signature.outputs = signature.outputs or _output_nodes(signature, context, place)
+    kinds = {type_of(output).kind for output in function.outputs}
+    mapped_arguments(function, signature.arguments, lambda x, kind: is_known(x) or kinds.add(kind))
+    if signature.outputs is None or "String" in kinds:
+        return _trace(signature, context, place)
+    parts = own_parts(function)
+    if function.external or len(parts) > _MOST_NODES_INLINED or any(isinstance(part, typed.While) for part in parts):
+        return {}
+    try:
+        template = _trace(
+            signature, replace(context, budget=Budget(_MOST_STEPS_INLINED, depth=context.budget.depth)), place
+        )
+    except ModelError as error:
+        if isinstance(error, UnsupportedError | LimitError) or "known at export" in error.cause:
+            return {}
+        raise
+    is_cut_short = any(str(one.message[0]).startswith("The loop has not ended") for one in template.assertions)
+    return (
+        {} if is_cut_short or max(map(_size, _results_of(template)), default=0) > _MOST_OPERATIONS_INLINED else template
+    )
+
+
+def _compiled(
+    signature: Signature, operands: tuple[Any, ...], called: Any, context: Context, place: Place
+) -> list[Value]:
+    function, variables = signature.function, context.variables
+    if len(operands) > _MOST_OPERANDS:  # a table is data
+        operands = tuple(map(context.fixed, operands))
+    data = {at: x for at, x in enumerate(operands) if is_known(x)} if len(operands) > _MOST_OPERANDS else {}
+    key = object() if externals.has_effects(function) else tuple(data.items())
+    if key not in signature.template:
+        signature.template[key] = Routine(signature, data, variables, place)
+    routine, operands = signature.template[key], tuple(x for at, x in enumerate(operands) if at not in data)
+    fails = Term(Compiled(routine, FAILS), (called, *operands))
+    context.require(Assertion(fails, (f"{function.name} fails",), place))
+    return routine.results(called, operands)  # type: ignore[no-any-return]
 
 
 def inlined(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
@@ -318,20 +365,31 @@ def _trace(signature: Signature, caller: Context, place: Place) -> _Template:
     )
     found = [mapped_value(x, type_of(output), _as_operation) for output, x in zip(function.outputs, found, strict=True)]
     assertions = [replace(assertion, violated=_as_operation(assertion.violated)) for assertion in effects]
-    results = [*(scalar for output in found for scalar in scalars(output)), *(a.violated for a in assertions)]
-    made = (result.operation for result in results if isinstance(result, Term))
-    if sum(one.size for one in made if isinstance(one, Subroutine)) > _MOST_OPERATIONS:
+    template = _Template(found, assertions)
+    if sum(map(_size, _results_of(template))) > MOST_OPERATIONS:
         raise function.place.unsupported(
-            f"{function.name}, whose loops and calls come to more than {_MOST_OPERATIONS:,} operations when written out"
+            f"{function.name}, whose loops and calls come to more than {MOST_OPERATIONS:,} operations when written out"
         )
-    return _Template(found, assertions)
+    return template
+
+
+def _results_of(template: _Template) -> list[Any]:
+    return [*(x for output in template.outputs for x in scalars(output)), *(a.violated for a in template.assertions)]
+
+
+def _size(result: Any) -> int:
+    operations = (item.operation for item in postorder(result) if isinstance(item, Term))
+    return sum(operation.size if isinstance(operation, Subroutine) else 1 for operation in operations)
 
 
 def _as_operation(scalar: Value, kind: str = "Real") -> Value:
     """One term over just the arguments that the result needs, so that the model's structure stays true."""
     if not isinstance(scalar, Term) or kind == "String":
         return scalar
-    needed = tuple(symbols_of(scalar))
+    parts = postorder(scalar)
+    if any(isinstance(part, Term) and isinstance(part.operation, Opaque) for part in parts):
+        return scalar
+    needed = tuple(part for part in parts if isinstance(part, Symbol))
     return apply(Subroutine(needed, scalar), *needed)
 
 

@@ -41,7 +41,21 @@ def stands_in_for(function: Function) -> bool:
 
 def has_effects(function: Function) -> bool:
     """Whether a call must not be replaced by its value."""
-    return "impure" in function.cls.prefixes or function.type.kind == "Object"
+    return function.is_impure or function.type.kind == "Object"
+
+
+def is_at_hand(function: Function, arguments: list[Value]) -> bool:
+    """Whether `call` can give its outputs for these arguments, so that no C is needed."""
+    name = function.external_name
+    if function.type.kind == "Object":
+        return name.startswith(tables.PREFIXES) and tables.is_small_and_plain(_by_name(function, arguments))
+    if name.startswith(tables.PREFIXES):
+        return isinstance(arguments[0], ExternalObject)
+    return name in _REPORTS or name in _OF_C or function.name == _LOAD_RESOURCE
+
+
+def _by_name(function: Function, arguments: list[Value]) -> dict[str, Value]:
+    return {formal.name: value for formal, value in zip(function.inputs, arguments, strict=True)}
 
 
 def call(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
@@ -49,8 +63,8 @@ def call(function: Function, arguments: list[Value], context: Context, place: Pl
     if function.name == _LOAD_RESOURCE and is_known(arguments[0]):
         return [_resource(arguments[0], context, place)]
     if function.type.kind == "Object":
-        return [ExternalObject(function, {x.name: value for x, value in zip(function.inputs, arguments, strict=True)})]
-    if name.startswith(tables.PREFIXES):
+        return [ExternalObject(function, _by_name(function, arguments))]
+    if name.startswith(tables.PREFIXES) and tables.is_small_and_plain(arguments[0].arguments):
         return [tables.table_function(name, [_table(arguments[0], context, place), *arguments[1:]], context, place)]
     if name in _REPORTS:
         return _report(name, arguments, context, place)
@@ -70,9 +84,7 @@ def call(function: Function, arguments: list[Value], context: Context, place: Pl
     return [context.store[output] for output in function.outputs]
 
 
-def _table(handle: Value, context: Context, place: Place) -> tables.Table:
-    if not isinstance(handle, ExternalObject):
-        raise place.unsupported("a table that is not made where it is declared")
+def _table(handle: ExternalObject, context: Context, place: Place) -> tables.Table:
     if handle.table is None:
         checking = Context(context.variables, context.variables.effects, Mode.TRACING)
         handle.table = tables.make_table(handle.arguments, checking, place)
@@ -90,8 +102,11 @@ def _resource(uri: str, context: Context, place: Place) -> str:
     if uri.lower().startswith("modelica://"):
         if not (found := context.variables.program.library.resource(uri)):
             raise place.error(f"{uri} names a library that is not found.")
-        return found.as_posix()
-    return _full_path(url2pathname(urlparse(uri).path) if uri.lower().startswith("file://") else uri)
+        path = found.as_posix()
+    else:
+        path = _full_path(url2pathname(urlparse(uri).path) if uri.lower().startswith("file://") else uri)
+    context.variables.program.library.loaded_resources.add(path)
+    return path
 
 
 def _full_path(name: str) -> str:

@@ -77,3 +77,5 @@ ROUTINES: dict[str, Callable[..., _Outcome]] = {
     "dgelsy": _dgelsy,
     "dgeev": _dgeev,
 }
+# The runtime has C for the others.
+AT_EXPORT_ONLY = ("dgelsy", "dgeev")

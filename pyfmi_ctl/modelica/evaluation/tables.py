@@ -1,4 +1,4 @@
-"""The table functions behind CombiTable1Ds, CombiTable1Dv and CombiTimeTable, which the standard library has in C."""
+"""The table functions behind CombiTable1Ds, CombiTable1Dv and CombiTimeTable, for small tables without splines."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ PREFIXES = ("ModelicaStandardTables_CombiTable1D_", "ModelicaStandardTables_Comb
 # The values of Modelica.Blocks.Types.Smoothness and Extrapolation.
 _LINEAR, _CONSTANT = 1, 3
 _HOLD, _LAST_TWO_POINTS, _PERIODIC, _NO_EXTRAPOLATION = 1, 2, 3, 4
+_MOST_ROWS = 50
 _NEVER = sys.float_info.max
 _JUST_PAST = 1e-13
 
@@ -59,13 +60,14 @@ def table_function(symbol: str, arguments: list[Value], context: Context, place:
     return apply("if", started, _value(table, column, others[1], before_next, context.under(started), place), 0)
 
 
+def is_small_and_plain(arguments: dict[str, Value]) -> bool:
+    """Such a table becomes equations, so its numbers stay parameters and the FMU's state can be saved."""
+    is_plain = arguments["tableName"] == "NoName" and arguments["smoothness"] in (_LINEAR, _CONSTANT)
+    return is_plain and len(arguments["table"]) <= _MOST_ROWS
+
+
 def make_table(arguments: dict[str, Value], context: Context, place: Place) -> Table:
     """`arguments` are those of the constructor, by name."""
-    if arguments["tableName"] != "NoName":
-        raise place.unsupported("tables in files; give the numbers as the parameter table")
-    smoothness = constant(arguments["smoothness"], "a table's smoothness")
-    if smoothness not in (_LINEAR, _CONSTANT):
-        raise place.unsupported("splines in tables; choose LinearSegments or ConstantSegments")
     rows = arguments["table"]
     chosen = [constant(column, "a table's column") for column in arguments["columns"]]
     if not rows.size or not all(1 <= column <= rows.shape[1] for column in chosen):
@@ -79,7 +81,7 @@ def make_table(arguments: dict[str, Value], context: Context, place: Place) -> T
     return Table(
         [apply("add", knot, arguments.get("shiftTime", 0)) for knot in rows[:, 0]],
         [list(rows[:, column - 1]) for column in chosen],
-        smoothness == _LINEAR,
+        arguments["smoothness"] == _LINEAR,
         constant(arguments.get("extrapolation", _LAST_TWO_POINTS), "a table's extrapolation")
         if len(rows) > 1
         else _HOLD,

@@ -8,16 +8,18 @@ from dataclasses import replace
 from typing import Any
 
 from pyfmi_ctl.modelica.derivatives import ask_for_derivative, time_derivative
-from pyfmi_ctl.modelica.evaluation import calls
+from pyfmi_ctl.modelica.evaluation import calls, lapack
 from pyfmi_ctl.modelica.evaluation.arrays import scalars
 from pyfmi_ctl.modelica.evaluation.context import Context, Mode
 from pyfmi_ctl.modelica.evaluation.expressions import compared, located
+from pyfmi_ctl.modelica.evaluation.routines import CALLED
 from pyfmi_ctl.modelica.evaluation.signatures import Output, Signature
 from pyfmi_ctl.modelica.evaluation.variables import Variables
-from pyfmi_ctl.modelica.flat import Assertion, FlatModel, Operator, Role, Scalar
+from pyfmi_ctl.modelica.flat import Assertion, CallSite, FlatModel, Operator, Role, Scalar
 from pyfmi_ctl.modelica.flattening import finishing
 from pyfmi_ctl.modelica.places import ModelError, Place
-from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, apply, is_known, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, apply, fold, is_known, postorder, symbols_of
+from pyfmi_ctl.modelica.types.walking import reached_from
 
 _CONSTRUCTS = {"delay": "delay()", "spatialDistribution": "spatialDistribution()", "hold": "clocks and hold()"}
 _LONGEST_CHOICE = 8  # parts of a message that gives both of two texts
@@ -27,14 +29,15 @@ def write_out(variables: Variables) -> None:
     model, fixed = variables.model, len(variables.constants.values)
     _drop_unused_switches(model)
     _substitute_strings(model)
-    calls_ = _Calls(variables)
     sites, model.calls = model.calls, []
-    calls_.places = {site.call.operation.signature: site.place for site in reversed(sites)}  # type: ignore[union-attr]
+    calls_ = _Calls(variables, sites)
     for site in sites:
         if (guard := calls_.change(site.guard)) is not False:
             for assertion in calls_.assertions_of(site.call):
                 model.assertions.append(replace(assertion, violated=apply("and", guard, assertion.violated)))
-    model.variables = [variable for variable in model.variables if variable.type != "Object"]
+    model.variables = [v for v in model.variables if v.type != "Object" or calls_.stays_object(v)]
+    for variable in (variable for variable in model.variables if variable.type == "Object"):
+        variable.generated = True
     finishing.rewrite(model, calls_.change)
     finishing.collect_effects(variables)
     finishing.fix_whole_arrays(variables)
@@ -45,26 +48,32 @@ def write_out(variables: Variables) -> None:
 
 
 class _Calls:
-    def __init__(self, variables: Variables) -> None:
+    def __init__(self, variables: Variables, sites: list[CallSite]) -> None:
         self._variables = variables
-        self.places: dict[Signature, Place] = {}
         self.has_operators = False
         self._objects: dict[Scalar, Any] = {}
         self._done: dict[tuple[Any, ...], tuple[list[Any], list[Any]]] = {}
+        self._sites: dict[tuple[Any, ...], list[CallSite]] = {}
         self.change = Rewriter({}, self._changed)
+        for site in sites:
+            self._sites.setdefault(_key(site.call), []).append(site)
 
     def assertions_of(self, call: Term) -> list[Assertion]:
-        assert isinstance(call.operation, Output)
-        return self._outcome(call.operation.signature, tuple(map(self.change, call.operands)))[1]
+        return self._outcome(call, tuple(map(self.change, call.operands)))[1]
 
     def _changed(self, term: Term, operands: tuple[Any, ...]) -> Any:
         if isinstance(term.operation, Output):
-            return self._outcome(term.operation.signature, operands)[0][term.operation.position]
-        assert isinstance(term.operation, Operator)
+            return self._outcome(term, operands)[0][term.operation.position]
+        if not isinstance(term.operation, Operator):
+            return apply(term.operation, *operands)
         if term.operation.name != "der" and not term.operation.name.startswith("String"):
             raise term.operation.place.unsupported(_CONSTRUCTS.get(term.operation.name, "clocks"))
         self.has_operators = True
         return Term(term.operation, operands)
+
+    def stays_object(self, variable: Scalar) -> bool:
+        """Whether it is made in the FMU. A small table is written out instead."""
+        return variable.binding is not None and self._object(variable) is variable
 
     def _object(self, operand: Any) -> Any:
         if not isinstance(operand, Scalar) or operand.type != "Object":
@@ -72,38 +81,64 @@ class _Calls:
         if operand not in self._objects:
             if operand.binding is None:
                 raise operand.place.error(f"the external object {operand.name} is never constructed.")
-            self._objects[operand] = self._object(self.change(operand.binding))
+            made = self._object(self.change(operand.binding))
+            self._objects[operand] = made if is_known(made) else operand
         return self._objects[operand]
 
-    def _outcome(self, signature: Signature, operands: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+    def _outcome(self, call: Term, operands: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         """The scalars of the outputs, and the assertions."""
-        key = signature, *operands
+        assert isinstance(call.operation, Output)
+        key, signature = _key(call), call.operation.signature
         if key not in self._done:
-            place = self.places.get(signature, signature.function.place)
+            sites = self._sites.get(key, [])
+            place = sites[0].place if sites else signature.function.place
             try:
                 with located(place):
-                    self._done[key] = self._traced(signature, tuple(map(self._object, operands)), place)
+                    outputs, assertions = self._traced(signature, tuple(map(self._object, operands)), place)
             except ModelError as error:
                 raise error.reached_from(place) from None
+            guarded = Rewriter({CALLED: self._guard(sites)})
+            assertions = [
+                replace(x, violated=guarded(x.violated), message=tuple(map(guarded, x.message))) for x in assertions
+            ]
+            self._done[key] = list(map(guarded, outputs)), assertions
         return self._done[key]
 
+    def _guard(self, sites: list[CallSite]) -> Any:
+        """Where the call is needed. If it is made in several places, one's condition might need its result."""
+        guards = list(dict.fromkeys(site.guard for site in sites))
+        parts = (part for guard in guards for part in postorder(guard) if isinstance(part, Term))
+        if not guards or (guards[1:] and any(isinstance(part.operation, Output) for part in parts)):
+            return True
+        return fold("or", map(self.change, guards), True)
+
     def _traced(self, signature: Signature, operands: tuple[Any, ...], place: Place) -> tuple[list[Any], list[Any]]:
+        function, constants = signature.function, self._variables.constants
+        if any(one.external_name in lapack.AT_EXPORT_ONLY for one in reached_from(function)):
+            operands = tuple(map(constants.fixed_if_possible, operands))
         context = Context(self._variables, [], Mode.TRACING)
         try:
-            outputs = calls.written_out(signature.function, signature.with_operands(operands), context, place)
+            outputs = calls.written_out(function, signature.with_operands(operands), context, place)
         except ModelError:
             # What cannot be written out on symbols may be worked out from the parameters' values.
-            operands = tuple(map(self._variables.constants.fixed_if_possible, operands))
+            operands = tuple(map(constants.fixed_if_possible, operands))
             if not any(map(is_known, operands)):
                 raise
             context = Context(self._variables, [], Mode.RUNNING if all(map(is_known, operands)) else Mode.TRACING)
-            outputs = calls.inlined(signature.function, signature.with_operands(operands), context, place)
+            outputs = calls.inlined(function, signature.with_operands(operands), context, place)
         return [scalar for output in outputs for scalar in scalars(output)], context.effects
+
+
+def _key(call: Term) -> tuple[Any, ...]:
+    """The same for all outputs of a call."""
+    assert isinstance(call.operation, Output)
+    return call.operation.signature, *call.operands
 
 
 def _operator(term: Term, operands: tuple[Any, ...], model: FlatModel) -> Any:
     operator = term.operation
-    assert isinstance(operator, Operator)
+    if not isinstance(operator, Operator):
+        return apply(operator, *operands)
     if operator.name == "der":
         return time_derivative(operands[0], model, operator.place)
     if (found := compared(operator.name.removeprefix("String "), *operands)) is None:

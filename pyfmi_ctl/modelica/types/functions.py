@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple, TypeVar
 
 from pyfmi_ctl.modelica.instantiation import lookup
 from pyfmi_ctl.modelica.instantiation.tree import Class, Element, Instance, Scope
@@ -19,6 +20,17 @@ def function_of(cls: Class) -> Function:
     if "function" not in cls.memo:
         cls.memo["function"] = Function(cls)
     return cls.memo["function"]  # type: ignore[no-any-return]
+
+
+_Value = TypeVar("_Value")
+
+
+class Derivative(NamedTuple):
+    """A first derivative from an annotation. It holds if the inputs in `zero` are constant, and leaves out `ignored`."""
+
+    function: Function
+    zero: frozenset[str]
+    ignored: frozenset[str]
 
 
 class Function:
@@ -93,16 +105,48 @@ class Function:
             return self.outputs[0] if len(self.outputs) == 1 else None
         return self.instance.find(self.external.result.parts[0]) if self.external.result else None
 
+    @property
+    def implementation_name(self) -> str:
+        """The full name of the class that has its body."""
+        return self._implementation.name if self._implementation else self.name
+
+    @cached_property
+    def is_impure(self) -> bool:
+        """C without inputs or without outputs can be called only for what it does or finds outside."""
+        if "impure" in self.cls.prefixes or self.flag("__ModelicaAssociation_Impure"):
+            return True
+        return bool(self.external) and "pure" not in self.cls.prefixes and not (self.inputs and self.outputs)
+
+    def passed(self, interface: Function, bound: dict[str, _Value], given: dict[str, _Value]) -> dict[str, _Value]:
+        """Its arguments by its own names, when it is called as a function argument that is declared as `interface`."""
+        free = [formal.name for formal in self.inputs if formal.name not in bound]
+        names = {} if set(given) <= set(free) else dict(zip((x.name for x in interface.inputs), free, strict=False))
+        return bound | {names.get(name, name): value for name, value in given.items()}
+
     def flag(self, annotation: str) -> bool:
         return any(annotated_value(scope.definition.annotation, annotation) is True for scope in self.instance.scopes)
 
-    def rates(self) -> Iterator[Function]:
-        """The derivative functions that tell of a derivative which the statements do not show (`noDerivative`)."""
-        for scope in self.instance.scopes if self.flag("InlineAfterIndexReduction") else ():
+    def _derivative_annotations(self) -> Iterator[tuple[Function, nodes.Modification]]:
+        for scope in self.instance.scopes:
             whole = scope.definition.annotation
             for key, entry in [*whole.arguments.items(), *whole.repeated] if whole else ():
-                if key == "derivative" and annotated(entry, "noDerivative") and isinstance(entry.value, nodes.Name):
-                    yield function_of(lookup.find_class(scope, entry.value)[0])
+                if key == "derivative" and isinstance(entry.value, nodes.Name):
+                    yield function_of(lookup.find_class(scope, entry.value)[0]), entry
+
+    def derivatives(self) -> Iterator[Derivative]:
+        for function, entry in self._derivative_annotations():
+            options = [*entry.arguments.items(), *entry.repeated]
+            zero, ignored = (
+                frozenset(str(x.value) for key, x in options if key == kind)
+                for kind in ("zeroDerivative", "noDerivative")
+            )
+            if annotated_value(entry, "order") in (None, 1):
+                yield Derivative(function, zero, ignored)
+
+    def rates(self) -> Iterator[Function]:
+        """The derivative functions that tell of a derivative which the statements do not show (`noDerivative`)."""
+        if self.flag("InlineAfterIndexReduction"):
+            yield from (found for found, entry in self._derivative_annotations() if annotated(entry, "noDerivative"))
 
     def _check(self) -> None:
         sections = [(scope, section) for scope in self.instance.scopes for section in scope.definition.sections]

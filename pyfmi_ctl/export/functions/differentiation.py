@@ -1,0 +1,121 @@
+"""Derivatives that do not come from a function's statements: from its annotation, or else by differences.
+
+The numbers carry derivatives in several directions (see numbers.h). A rule here takes the last direction off them,
+works with one direction fewer, and puts the slope that it has found back on.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from pyfmi_ctl.export.functions.writer import Code, Fields, Value, leaves, mapped
+from pyfmi_ctl.modelica.places import ModelError
+from pyfmi_ctl.modelica.types.functions import Derivative
+from pyfmi_ctl.modelica.types.typed import Type, type_of
+from pyfmi_ctl.modelica.types.walking import iterates
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.export.functions.bodies import Body
+
+
+def write_rule(c: Body) -> None:
+    """The derivative of an iteration's steps need not be that of its result, so there an annotation is better."""
+    function = c.function
+    has_slopes = any(_has_reals(type_of(output)) for output in function.outputs)
+    if not has_slopes or function.is_impure:
+        return
+    c.lines.append("#if ORDER")
+    for derivative in function.derivatives() if function.external or iterates(function) else ():
+        if _fits(c, derivative):
+            _by_annotation(c, derivative)
+    if function.external:
+        _by_differences(c)
+    c.lines.append("#endif")
+
+
+def _has_reals(of: Type) -> bool:
+    return any(map(_has_reals, of.detail.fields.values())) if of.kind == "Record" else of.kind == "Real"
+
+
+def _fits(c: Body, derivative: Derivative) -> bool:
+    try:
+        count = len(c.function.inputs) + len(_moving(c, derivative))
+        outputs = sum(_has_reals(type_of(output)) for output in c.function.outputs)
+        return (len(derivative.function.inputs), len(derivative.function.outputs)) == (count, outputs)
+    except ModelError:
+        return False
+
+
+def _moving(c: Body, derivative: Derivative) -> list[int]:
+    """The inputs whose derivatives the annotation's function takes."""
+    left_out = derivative.zero | derivative.ignored
+    return [at for at, x in enumerate(c.function.inputs) if _has_reals(type_of(x)) and x.name not in left_out]
+
+
+def _each(c: Body, form: str, *values: Value) -> Value:
+    """A form of C, applied to whatever can carry derivatives."""
+
+    def one(*leaves_: Code) -> Code:
+        if leaves_[0].type not in ("real", "Array"):
+            return leaves_[0]
+        found = c.elementwise(lambda *x: Code(form.format(*(y.real for y in x)), "real"), c.function.place, *leaves_)
+        return c.simple(found)
+
+    return mapped(one, *values)
+
+
+def _visit(c: Body, value: Value, line: Callable[[str], str]) -> None:
+    for leaf in leaves(value):
+        if leaf.type == "real":
+            c.add(line(leaf.text))
+        elif leaf.rank:
+            with c.counting(f"count_of({leaf.text})") as at:
+                c.add(line(f"{leaf.text}.data[{at}]"))
+
+
+def _finish(c: Body, bases: list[Value], slopes: list[Value]) -> None:
+    rest = iter(slopes)
+    for result, output, base in zip(c.results, c.function.outputs, bases, strict=True):
+        c.set(result, base)
+        if _has_reals(type_of(output)):
+            c.set(result, _each(c, "with_slope(m, {0}, {1})", base, next(rest)))
+    c.add("m->order++;")
+    c.add("return;")
+
+
+def _by_annotation(c: Body, derivative: Derivative) -> None:
+    applies = c.keep(Code("m->order > 0", "double"))
+    for formal, value in zip(c.function.inputs, c.inputs, strict=True):
+        if formal.name in derivative.zero:
+            _visit(c, value, lambda x: f"if (!is_constant({x})) {applies.text} = 0;")
+    with c.block(f"if ({applies.text} != 0)"):
+        c.add("m->order--;")
+        bases = [_each(c, "base_of(m, {0})", value) for value in c.inputs]
+        slopes = [_each(c, "slope_of(m, {0})", c.inputs[at]) for at in _moving(c, derivative)]
+        place = c.function.place
+        _finish(c, c.invoke(c.function, bases, place), c.invoke(derivative.function, bases + slopes, place))
+
+
+def _by_differences(c: Body) -> None:
+    function, place = c.function, c.function.place
+    with c.block("if (m->order > 0)"):
+        c.add("m->order--;")
+        step = c.keep(Code("1", "double")).text
+        _visit(
+            c,
+            Fields(dict(zip(map(str, range(len(c.inputs))), c.inputs, strict=True))),
+            lambda x: f"{step} = difference_step(m, {x}, {step});",
+        )
+
+        def moved(by: str) -> list[Value]:
+            form = f"r_add(base_of(m, {{0}}), r_mul(REAL({by}), slope_of(m, {{0}})))"
+            return c.invoke(function, [_each(c, form, value) for value in c.inputs], place)
+
+        ahead, behind = moved(step), moved(f"-{step}")
+        slopes = [
+            _each(c, f"r_div(r_sub({{0}}, {{1}}), REAL(2 * {step}))", one, other)
+            for output, one, other in zip(function.outputs, ahead, behind, strict=True)
+            if _has_reals(type_of(output))
+        ]
+        _finish(c, moved("0"), slopes)

@@ -1,0 +1,61 @@
+/* What compiled Modelica functions run on: memory, strings, errors, and the results that they have given before. */
+#ifndef MACHINE_H
+#define MACHINE_H
+
+#include <setjmp.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "model.h"
+
+typedef const char *Text;
+
+/* Memory that is given back all at once, down to a mark. */
+typedef struct Chunk Chunk;
+typedef struct {
+    Chunk *chunk;
+    size_t used;
+} Arena;
+
+typedef struct Machine {
+    Host host; /* first, so that either pointer serves for the other */
+    Arena temporaries, variables;
+    Chunk *spare;
+    size_t allocated;
+    long rounds;
+    int depth;
+    int order; /* of the derivatives that the numbers carry now */
+    Text place; /* of the external function that runs */
+    Text warning;
+    jmp_buf escape;
+    struct Memo *memos;
+    void **objects;
+} Machine;
+
+/* A function with the sizes of its arguments fixed. `derive` gives the outputs' derivative by the inputs in `by`. */
+typedef struct {
+    void (*run)(Machine *, const double *inputs, double *outputs);
+    void (*derive)(Machine *, const double *inputs, const int *by, double *outputs);
+    int input_count, output_count;
+    int memo_size;
+    int is_impure;
+    void (*destroy)(Machine *, double object); /* for the constructor of an external object */
+} Routine;
+
+extern const Routine routines[];
+extern const int routine_count;
+
+void *take(Machine *m, Arena *arena, size_t count, size_t size);
+void give_back(Machine *m, Arena *arena, Arena mark);
+void raise_error(Machine *m, const char *format, ...);
+void warn_later(Machine *m, Text message, Text place);
+void tell(Machine *m, Text message);
+void enter_function(Machine *m, Text name);
+void count_round(Machine *m, Text place);
+Text text_of(Machine *m, const char *format, ...);
+Text resource_path(Machine *m, Text name);
+void enter_external(Machine *m, Text place);
+double keep_object(Machine *m, void *object);
+void *object_of(Machine *m, double handle);
+
+#endif
