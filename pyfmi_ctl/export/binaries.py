@@ -37,6 +37,7 @@ def binaries(
         found = [linked.file_for(platform) for linked in functions.linked]
         for file in (file for file in found if file and file.suffix == extension):
             beside[f"binaries/{platform if options.fmi == 2 else name}/{file.name}"] = file.read_bytes()
+        functions.inputs.update(dict.fromkeys(filter(None, found)))
         libraries = [file or linked.name for file, linked in zip(found, functions.linked, strict=True)]
         with functions.blaming_externals():
             compile_library(compiler, sources, library, options.fmi, functions.foreign, libraries)

@@ -24,8 +24,11 @@ from pyfmi_ctl.modelica.flat import FlatModel
 _SINGLE_UNIT = "all.c"
 
 
-def write_fmu(model: FlatModel, source: Source, options: Options, key: str, target: Path) -> None:
-    """`key` is a hash, in 32 hexadecimal digits, of all that the FMU depends on; it becomes the GUID."""
+def write_fmu(model: FlatModel, source: Source, options: Options, key: str, target: Path) -> list[Path]:
+    """`key` is a hash, in 32 hexadecimal digits, of all that the FMU depends on; it becomes the GUID.
+
+    Gives the files other than Modelica that have gone into it.
+    """
     identifier, fmi = source.identifier, options.fmi
     plan = Plan(model)
     guid = f"{{{uuid.UUID(key)}}}"
@@ -61,6 +64,7 @@ def write_fmu(model: FlatModel, source: Source, options: Options, key: str, targ
             entry = zipfile.ZipInfo(name)  # with a fixed date, so that equal models give equal files
             entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
             archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+    return list(functions.inputs)
 
 
 def _single_unit(identifier: str, generated: Iterable[str], fmi: int) -> str:

@@ -121,9 +121,6 @@ class Library:
         self.queries.by_path = True
         return found and found[1]
 
-    def resource_bytes(self, file: Path) -> bytes:
-        return file.read_bytes()
-
     def resource_text(self, uri: str) -> str | None:
         if not (found := self._locate(uri)) or not (entry := self._entries[found[0]]):
             return None

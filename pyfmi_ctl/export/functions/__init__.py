@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from pyfmi_ctl.errors import ExportError
 from pyfmi_ctl.export.functions.libraries import SUPPORT, Linked
@@ -51,6 +52,7 @@ class CompiledFunctions:
     resources: dict[str, bytes] = field(default_factory=dict)
     externals: dict[str, Function] = field(default_factory=dict)
     can_be_saved: bool = True
+    inputs: dict[Path, None] = field(default_factory=dict)  # the files that have gone into it
 
     @contextmanager
     def blaming_externals(self) -> Iterator[None]:
@@ -103,6 +105,7 @@ def compile_functions(routines: Mapping[Routine, Usage]) -> CompiledFunctions:
         programs["plain"].resources,
         externals.functions,
         not any(routine.has_memory for routine in routines),
+        externals.inputs,
     )
 
 

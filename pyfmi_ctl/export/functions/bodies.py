@@ -14,7 +14,7 @@ from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.types import declarations, typed
 from pyfmi_ctl.modelica.types.functions import Function
 from pyfmi_ctl.modelica.types.typed import Node, Statement, type_of
-from pyfmi_ctl.modelica.types.walking import assigned_locals, has_open_size
+from pyfmi_ctl.modelica.types.walking import assigned_locals, has_kind, has_open_size
 
 if TYPE_CHECKING:
     from pyfmi_ctl.export.functions.program import Program
@@ -56,7 +56,7 @@ class Body(Expressions):
         for result, output in zip(self.results, function.outputs, strict=True):
             copy = mapped(lambda x: Code(f"copy_of(m, {x.text})", x.type, x.rank) if x.rank else x, self.frame[output])
             self.set(result, copy)
-        if not any(leaf.type == "Text" for result in self.results for leaf in leaves(result)):
+        if not any(has_kind(type_of(output), "String") for output in function.outputs):
             self.add("if (!m->warning) give_back(m, &m->variables, mark);")
         self.add("(void)mark, m->depth--;")
 

@@ -13,7 +13,7 @@ from pyfmi_ctl.export.functions.writer import Code, Fields, Value, leaves, mappe
 from pyfmi_ctl.modelica.places import ModelError
 from pyfmi_ctl.modelica.types.functions import Derivative
 from pyfmi_ctl.modelica.types.typed import Type, type_of
-from pyfmi_ctl.modelica.types.walking import iterates
+from pyfmi_ctl.modelica.types.walking import has_kind, iterates
 
 if TYPE_CHECKING:
     from pyfmi_ctl.export.functions.bodies import Body
@@ -35,7 +35,7 @@ def write_rule(c: Body) -> None:
 
 
 def _has_reals(of: Type) -> bool:
-    return any(map(_has_reals, of.detail.fields.values())) if of.kind == "Record" else of.kind == "Real"
+    return has_kind(of, "Real")
 
 
 def _fits(c: Body, derivative: Derivative) -> bool:

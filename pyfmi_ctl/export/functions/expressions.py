@@ -32,9 +32,9 @@ class Expressions(Writer):
         if not (at_run_time or isinstance(node, typed.Faulty)) and (known := self.program.known(node)) is not None:
             return self.program.constant(known, node.type, node.place, self)
         found: Value = getattr(self, f"_{type(node).__name__.lower()}")(node)
-        # An element of an Integer array is stored as a real, but has no derivative.
-        is_whole = isinstance(found, Code) and found.type == "real" and node.type.kind != "Real"
-        return Code(found.double, "double") if isinstance(found, Code) and is_whole else found
+        if isinstance(found, Code) and found.type == "real" and node.type.kind != "Real":  # an element of an array
+            return Code(found.string, "Text") if node.type.kind == "String" else Code(found.double, "double")
+        return found
 
     def code(self, node: Node) -> Code:
         found = self.value(node)

@@ -76,8 +76,8 @@ def _from_c(text: str, of: Type) -> Code:
 
 def _argument(c: Body, node: Node, is_fortran: bool, after: list[str]) -> tuple[str, str]:
     """Its type in C and its text. `after` gets the lines that take back what the function has written."""
-    if node.type.kind == "Record":
-        raise node.place.unsupported("a record as the argument of an external function")
+    if node.type.kind == "Record" or (node.type.kind in ("String", "Object") and node.type.rank):
+        raise node.place.unsupported(f"{node.type} as the argument of an external function")
     code, type_ = c.code(node), _c_type(node.type)
     variable = node.variable if isinstance(node, typed.Local) else None
     is_written = isinstance(variable, Element) and variable not in c.function.inputs
@@ -88,7 +88,11 @@ def _argument(c: Body, node: Node, is_fortran: bool, after: list[str]) -> tuple[
         return f"{type_} *", name
     is_size = isinstance(node, typed.Operation) and node.name == "size" and not is_fortran
     type_ = "size_t" if is_size else type_
-    text = f"object_of(m, {code.double})" if node.type.kind == "Object" else f"({type_}){code.double}"
+    text = (
+        f"object_of(m, {code.double})"
+        if node.type.kind == "Object"
+        else f"({type_}){code.text if code.type == 'Text' else code.double}"
+    )
     is_output = is_written and isinstance(variable, Element) and (variable in c.function.outputs or is_fortran)
     if not (is_output or (is_fortran and code.type != "Text")):
         return type_, text

@@ -44,7 +44,7 @@ def _scalar(name: str, *operands: Code) -> Code:
     if name in _STEPS:
         return Code(f"((double){_STEPS[name]}({operands[0].double}))", "double")
     if name == "join":
-        return Code(f'text_of(m, "%s%s", {operands[0].text}, {operands[1].text})', "Text")
+        return Code(f'text_of(m, "%s%s", {operands[0].string}, {operands[1].string})', "Text")
     if any(operand.type == "real" for operand in operands):
         return Code(f"r_{name}({', '.join(operand.real for operand in operands)})", "real")
     if name in _SIGNS:
@@ -153,9 +153,8 @@ def _linspace(node: Operation, c: Expressions) -> Value:
     (result,) = leaves(filled(first, [count.double], c))
     with c.counting(count.double) as at:
         share = Code(f"({at} / ({count.double} - 1.0))", "double")
-        c.add(
-            f"{result.text}.data[{at}] = {_scalar('add', first, _scalar('mul', _scalar('sub', last, first), share)).real};"
-        )
+        point = _scalar("add", first, _scalar("mul", _scalar("sub", last, first), share))
+        c.add(f"{result.text}.data[{at}] = {point.real};")
     return result
 
 

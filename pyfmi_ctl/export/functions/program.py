@@ -20,7 +20,7 @@ from pyfmi_ctl.modelica.evaluation.expressions import evaluate
 from pyfmi_ctl.modelica.evaluation.routines import Routine
 from pyfmi_ctl.modelica.evaluation.variables import Variables
 from pyfmi_ctl.modelica.places import ModelError, Place
-from pyfmi_ctl.modelica.terms import Symbol, is_known
+from pyfmi_ctl.modelica.terms import Symbol, is_known, is_number
 from pyfmi_ctl.modelica.types import typed
 from pyfmi_ctl.modelica.types.functions import Function
 from pyfmi_ctl.modelica.types.typed import Node, Type, type_of
@@ -100,7 +100,7 @@ class Program:
         """A string that names a resource is the path of its copy in the FMU."""
         library = self._variables.program.library
         if (text in library.loaded_resources or text in self._files) and os.path.isfile(text):
-            content = library.resource_bytes(Path(text))
+            content = self.externals.read(Path(text))
             name = next((name for name, known in self.resources.items() if known == content), None)
             name = name or f"{len(self.resources)}/{Path(text).name}"
             self.resources[name] = content
@@ -131,13 +131,16 @@ class Program:
                 return Code(symbols[value], "real")
             if not isinstance(value, str | int | float):
                 raise place.unsupported(f"passing this {of.kind} to a function that runs in the FMU")
-            return self.text(value) if isinstance(value, str) else number(value)
+            return self._scalar(value)
         shape = f"{of.rank}, {braces(value.shape)}"
-        if all(map(is_known, items)):
+        if all(map(is_number, items)):
             table = self._tables.setdefault(braces([c_number(item) for item in items]), f"table{len(self._tables)}")
             return c.array(f"constant_array(m, {table}, {shape})", of.rank)
-        listed = braces([symbols[x] if symbols and not is_known(x) else number(x).real for x in items])
+        listed = braces([symbols[x] if symbols and not is_known(x) else self._scalar(x).real for x in items])
         return c.array(f"(Array){{listed(m, 1, {len(items)}, (real[]){listed}).data, {shape}}}", of.rank)
+
+    def _scalar(self, value: Any) -> Code:
+        return self.text(value) if isinstance(value, str) else number(value)
 
     def add_routine(self, routine: Routine, name: str) -> None:
         """`name`_plain takes the inputs as doubles, and `name`_derived also what to differentiate by."""
@@ -190,8 +193,11 @@ def _taken(result: Value, nodes: Any, outer: tuple[int, ...], place: Place) -> I
         first, total = 0, 1
         for at, count in zip(outer[::2], outer[1::2], strict=True):
             first, total = first * count + at, total * count
-        yield f"require_same_size(m, (Array){{NULL, 1, {{(int)count_of({result.text})}}}}, (Array){{NULL, 1, {{{total * len(positions)}}}}}, {where(place)});"
-        yield f"for (int i = 0; i < {len(positions)}; i++) outputs[{positions[0]} + i] = OUTPUT({result.text}.data[{first * len(positions)} + i]);"
+        count, start = len(positions), positions[0]
+        sizes = (f"(Array){{NULL, 1, {{{size}}}}}" for size in (f"(int)count_of({result.text})", total * count))
+        yield f"require_same_size(m, {', '.join(sizes)}, {where(place)});"
+        element = f"{result.text}.data[{first * count} + i]"
+        yield f"for (int i = 0; i < {count}; i++) outputs[{start} + i] = OUTPUT({element});"
 
 
 def _outline(formal: Value) -> Any:

@@ -29,18 +29,22 @@ class Code:
 
     @property
     def real(self) -> str:
-        return self.text if self.type == "real" else f"REAL({self.text})"
+        return self.text if self.type == "real" else f"REAL({self.double})"
 
     @property
     def double(self) -> str:
-        return f"VALUE({self.text})" if self.type == "real" else self.text
+        return {"real": f"VALUE({self.text})", "Text": f"number_of_text({self.text})"}.get(self.type, self.text)
+
+    @property
+    def string(self) -> str:
+        return self.text if self.type == "Text" else f"text_of_number({self.double})"
 
     @property
     def array(self) -> str:
         return self.text if self.rank else f"boxed(m, {self.real})"
 
     def as_type(self, type_: str) -> str:
-        return {"real": self.real, "double": self.double}.get(type_, self.text)
+        return {"real": self.real, "double": self.double, "Text": self.string}.get(type_, self.text)
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ def layout_of(of: Type, place: Place, outer_rank: int = 0) -> Value:
     rank = of.rank + outer_rank
     if of.kind == "Record":
         return Fields({name: layout_of(field, place, rank) for name, field in of.detail.fields.items()})
-    if rank > MOST_RANK or (rank and of.kind == "String") or of.kind in ("Function", "Clock"):
+    if rank > MOST_RANK or of.kind in ("Function", "Clock"):
         raise place.unsupported(f"{of.with_rank(rank)} in a function that runs in the FMU")
     return Code("", "Array" if rank else {"Real": "real", "String": "Text"}.get(of.kind, "double"), rank)
 

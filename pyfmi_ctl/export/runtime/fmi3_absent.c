@@ -58,5 +58,5 @@ fmi3Instance fmi3InstantiateScheduledExecution(fmi3String name, fmi3String token
                                                fmi3Boolean logging, fmi3InstanceEnvironment environment,
                                                fmi3LogMessageCallback logger, fmi3ClockUpdateCallback update,
                                                fmi3LockPreemptionCallback lock, fmi3UnlockPreemptionCallback unlock) {
-    return create_component(settings_of(false, logging, environment, logger), name, token, "There is no Scheduled Execution");
+    return create_component(settings_of(false, logging, environment, logger), name, token, NULL, "There is no Scheduled Execution");
 }

@@ -23,7 +23,7 @@ from pyfmi_ctl.modelica.terms import Opaque, Rewriter, Subroutine, Symbol, Term,
 from pyfmi_ctl.modelica.types import declarations, operators, typed
 from pyfmi_ctl.modelica.types.functions import Function
 from pyfmi_ctl.modelica.types.typed import type_of
-from pyfmi_ctl.modelica.types.walking import has_open_size, own_parts
+from pyfmi_ctl.modelica.types.walking import has_open_size, own_parts, reached_from
 
 # Beyond this, an export would take hours.
 MOST_OPERATIONS = 2_000_000
@@ -346,6 +346,7 @@ def _compiled(
     key = object() if externals.has_effects(function) else tuple(data.items())
     if key not in signature.template:
         signature.template[key] = Routine(signature, data, variables, place)
+        variables.program.library.queries.by_path |= any(one.external for one in reached_from(function))
     routine, operands = signature.template[key], tuple(x for at, x in enumerate(operands) if at not in data)
     fails = Term(Compiled(routine, FAILS), (called, *operands))
     context.require(Assertion(fails, (f"{function.name} fails",), place))

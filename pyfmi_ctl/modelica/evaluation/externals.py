@@ -36,7 +36,7 @@ class ExternalObject:
 
 
 def stands_in_for(function: Function) -> bool:
-    return function.external is not None or function.name == _LOAD_RESOURCE
+    return function.external is not None or function.implementation_name == _LOAD_RESOURCE
 
 
 def has_effects(function: Function) -> bool:
@@ -51,7 +51,7 @@ def is_at_hand(function: Function, arguments: list[Value]) -> bool:
         return name.startswith(tables.PREFIXES) and tables.is_small_and_plain(_by_name(function, arguments))
     if name.startswith(tables.PREFIXES):
         return isinstance(arguments[0], ExternalObject)
-    return name in _REPORTS or name in _OF_C or function.name == _LOAD_RESOURCE
+    return name in _REPORTS or name in _OF_C or function.implementation_name == _LOAD_RESOURCE
 
 
 def _by_name(function: Function, arguments: list[Value]) -> dict[str, Value]:
@@ -60,7 +60,7 @@ def _by_name(function: Function, arguments: list[Value]) -> dict[str, Value]:
 
 def call(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
     name = function.external_name
-    if function.name == _LOAD_RESOURCE and is_known(arguments[0]):
+    if function.implementation_name == _LOAD_RESOURCE and is_known(arguments[0]):
         return [_resource(arguments[0], context, place)]
     if function.type.kind == "Object":
         return [ExternalObject(function, _by_name(function, arguments))]

@@ -26,7 +26,7 @@ _Value = TypeVar("_Value")
 
 
 class Derivative(NamedTuple):
-    """A first derivative from an annotation. It holds if the inputs in `zero` are constant, and leaves out `ignored`."""
+    """A first derivative from an annotation. It needs the inputs in `zero` constant, and leaves out `ignored`."""
 
     function: Function
     zero: frozenset[str]

@@ -10,7 +10,7 @@ from typing import Any
 from pyfmi_ctl.modelica.instantiation.tree import Element
 from pyfmi_ctl.modelica.types import declarations, typed
 from pyfmi_ctl.modelica.types.functions import Function
-from pyfmi_ctl.modelica.types.typed import LoopIndex, Node, Statement, type_of
+from pyfmi_ctl.modelica.types.typed import LoopIndex, Node, Statement, Type, type_of
 
 
 @cache
@@ -57,6 +57,11 @@ def assigned_locals(statements: Iterable[Statement]) -> Iterator[Element | LoopI
                 target = target.array if isinstance(target, typed.Index) else target.record
             if isinstance(target, typed.Local):
                 yield target.variable
+
+
+def has_kind(of: Type, kind: str) -> bool:
+    """Whether it is such a simple type, or a record with one in it."""
+    return any(has_kind(x, kind) for x in of.detail.fields.values()) if of.kind == "Record" else of.kind == kind
 
 
 def has_open_size(variable: Element) -> bool:

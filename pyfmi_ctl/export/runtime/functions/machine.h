@@ -3,12 +3,22 @@
 #define MACHINE_H
 
 #include <setjmp.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "model.h"
 
 typedef const char *Text;
+
+/* In an array a string stands as its address, which a double holds exactly. */
+static inline double number_of_text(Text text) {
+    return (double)(uintptr_t)text;
+}
+
+static inline Text text_of_number(double number) {
+    return number > 0 ? (Text)(uintptr_t)number : "";
+}
 
 /* Memory that is given back all at once, down to a mark. */
 typedef struct Chunk Chunk;

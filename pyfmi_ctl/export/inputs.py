@@ -1,0 +1,31 @@
+"""Caching an FMU that also depends on files other than Modelica: C, libraries and tables."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from pyfmi_ctl.cache import cached, digest
+
+_LISTING = "inputs.json"
+
+
+def cached_with_inputs(key: str, file_name: str, write: Callable[[Path, str], Iterable[Path]]) -> Path:
+    """`write` gets the target and its key, and tells which files it has read. If one has changed, it runs again."""
+    while True:
+
+        def make(target: Path, key: str = key) -> None:
+            hashes = _hashes(map(str, write(target, key)))
+            target.with_name(_LISTING).write_text(json.dumps(hashes), "utf-8")
+
+        fmu = cached("fmus", key, file_name, make)
+        then = json.loads(fmu.with_name(_LISTING).read_text("utf-8"))
+        if (now := _hashes(then)) == then:
+            return fmu
+        key = digest(key, now)
+
+
+def _hashes(files: Iterable[str]) -> dict[str, str]:
+    return {file: hashlib.sha256(Path(file).read_bytes()).hexdigest() if Path(file).is_file() else "" for file in files}

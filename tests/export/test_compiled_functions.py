@@ -1,0 +1,175 @@
+"""Functions that run as C in the FMU, against closed forms and against the front end's own evaluation."""
+
+import math
+import zipfile
+
+import casadi as ca
+import fmpy
+import pytest
+from pytest import approx
+from scipy.special import lambertw
+
+import pyfmi_ctl as fc
+
+# A while-loop is enough to have a function compiled.
+ONCE = "while false loop end while;"
+LAMBERT = """function lambert input Real x; output Real w; protected Real step = 1;
+  algorithm w := 1;
+    while abs(step) > 1e-14 loop step := (w*exp(w) - x)/(exp(w)*(w + 1)); w := w - step; end while;
+  end lambert;"""
+
+
+def final(plant, *names, **arguments):
+    result = fc.simulate(plant, record=names, tolerance=1e-10, **{"stop": 1, "dt": 1} | arguments)
+    return [result[name][-1] for name in names]
+
+
+def is_compiled(plant):
+    return (plant._archive.folder / "sources" / "functions.c").exists()
+
+
+HELPERS = """type Level = enumeration(low, middle, high);
+  record Pair Real a = 1; Real b[2] = {a, 2*a}; end Pair;
+  constant Pair pairs[2] = {Pair(3), Pair(4, {5, 6})}; constant Real primes[:] = {2, 3, 5, 7};
+  partial function Curve input Real u; output Real y; end Curve;
+  function line extends Curve; input Real slope; algorithm y := slope*u; end line;
+  function twice input Curve f; input Real u; output Real y; algorithm y := f(f(u)); end twice;
+  function two input Real u; input Real k = 2*u; output Real a = u + k, b[2] = {u, k}; algorithm end two;
+  function squares input Integer n; output Real y[:];
+    algorithm for i in 1:n loop y := cat(1, y, {i*i}); end for; end squares;
+  function swapped input Pair p; output Pair q = p; algorithm q := Pair(q.b[1], {q.a, q.b[2]}); end swapped;"""
+# Each has x = 1.5 and n = 3, and gives y.
+BODIES = {
+    "arithmetic": ("", "y := -x^2/4 + 7/2 - abs(-x) + sign(x) + min(x, n) + max(x, n);", -0.5625 + 3.5 - 1.5 + 1 + 4.5),
+    "rounding": ("", "y := floor(x) + 10*ceil(x) + 100*div(7, n) + mod(-x, 2) + rem(-x, 2) + integer(x);", 221),
+    "any size": ("Real v[n];", "for i in 1:n loop v[i] := i*x; end for; y := sum(v) + product(v) + v[end];", 33.75),
+    "slices": ("Real m[n, 2] = fill(x, n, 2);", "m[:, 2] := 1:n; m[{1, 3}, 1] := {7, 8}; y := sum(m[2:n, :]);", 14.5),
+    "overlap": ("Real v[:] = {x, 2, 3};", "v[2:3] := v[1:2]; y := v*{1, 10, 100};", 216.5),
+    "matrices": ("Real a[2, 2] = [x, 1; 0, 2];", "y := {1, 2}*(transpose(a)*a^2 + identity(2))*{1, 1};", 39.125),
+    "vectors": ("", "y := sum(cross({x, 0, 0}, {0, 2, 0})) + sum(outerProduct({x, 1}, {1, 2})) + max({x, n});", 13.5),
+    "more": ("", "y := sum(symmetric([1, x; 9, 2])) + sum(linspace(0, x, n)) + scalar(diagonal({x}));", 9.75),
+    "reductions": ("", "y := sum(i*j*x for i in 1:n, j in 1:2) + min(-i for i in 1:n) + sum({i for i in 2:n});", 29),
+    "jumps": ("", "for i in 10:-1:1 loop y := i; if i < n + x then break; end if; end for; return; y := 0;", 4),
+    "short circuit": ("Real v[2] = {x, x};", "y := if n < 3 and v[n] > 0 or not (n > 2 or v[n] > 0) then 1 else 2;", 2),
+    "records": ("Pair p(a=x), q;", "q := swapped(p); q.b[2] := 7; y := p.b[2] + q.a + sum(q.b);", 13),
+    "record arrays": ("Pair p[n];", "p[2] := Pair(x); p[3].b[1] := 9; y := sum(p.a) + sum(p.b) + p[n].b[1];", 31),
+    "constants": ("", "y := primes[n]*x + pairs[n - 1].b[2];", 13.5),
+    "outputs": ("Real v[2];", "(y, v) := two(x); (, v) := two(v[2], k=1); y := y + sum(v);", 8.5),
+    "each element": ("", "y := sum(line({x, 2}, n)) + sum(sin({x, x})./sin(x));", 12.5),
+    "function argument": ("", "y := twice(function line(slope=x), n);", 6.75),
+    "growing": ("", "y := sum(squares(n)) + size(squares(n + 1), 1)*x;", 20),
+    "enumerations": ("Real by[Level]; Level l = Level(n);", "by[l] := x; by[Level.low] := 1; y := by*{1, 2, 4};", 7),
+    "string arrays": ('String s[:] = {"a", "b", String(n)};', 'y := if s[n] + s[1] == "3a" then x else 0;', 1.5),
+    "strings": ("String s = String(n);", 'y := if s + String(x > 1) == "3true" then x else 0;', 1.5),
+}  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def bodies(modelica):
+    functions = "".join(
+        f"function f{k} input Real x; input Integer n; output Real y; protected {local} "
+        f"algorithm {ONCE} {body} end f{k};"
+        for k, (local, body, _) in enumerate(BODIES.values())
+    )
+    calls = (", ".join(f"f{k}({given})" for k in range(len(BODIES))) for given in ("x, n", "1.5, 3"))
+    plant = modelica(f"""model M {HELPERS} {functions}
+      input Real x(start=1.5); input Integer n(start=3);
+      output Real compiled[:] = {{{next(calls)}}}; Real evaluated[:] = {{{next(calls)}}};
+    end M;""")
+    assert is_compiled(plant)
+    return fc.simulate(plant, stop=0, record=["evaluated"])
+
+
+@pytest.mark.parametrize("case", BODIES)
+def test_statements_and_expressions(bodies, case):
+    at = list(BODIES).index(case) + 1
+    assert [bodies[f"{way}[{at}]"][0] for way in ("compiled", "evaluated")] == approx([BODIES[case][2]] * 2)
+
+
+def test_loops_and_recursion_have_no_small_limit(modelica):
+    plant = modelica("""model M
+      function halvings input Real u; output Integer n; protected Real x = u;
+      algorithm while x > 1 loop x := x/2; n := n + 1; end while; end halvings;
+      function digits input Real x; output Real n; algorithm n := if x < 10 then 1 else 1 + digits(x/10); end digits;
+      function triangle input Integer n; output Real s = 0;
+      algorithm for i in 1:n loop s := s + i; end for; end triangle;
+      Real a = halvings(2^900*time), b = digits(2e300*time), c = triangle(if time > 0.5 then 1000 else 0);
+    end M;""")
+    assert final(plant, "a", "b", "c") == [900, 301, 500500]
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"),
+    [
+        ("while x > 0.5 loop y := y + 1; end while;", r"the loop has not ended in 10000000 rounds \(M\.mo:2\)"),
+        ("y := if x > 0.5 then f(x) else 0;", "the recursion of M.f goes deeper than 1000 calls"),
+        (f'{ONCE} assert(x < 0.5, "100% is " + String(x));', r"100% is 0\.5 \(M\.mo:2\)"),
+        (f"{ONCE} y := v[integer(x + 2.5)];", r"the index 3 is outside the range 1 to 2 \(M\.mo:2\)"),
+        (f"{ONCE} v := ones(integer(x + 2.5));", "the sizes 2 and 3 do not match"),
+    ],
+)
+def test_a_failure_in_a_function_ends_the_run_with_its_cause(modelica, body, cause):
+    plant = modelica(f"""model M function f input Real x; output Real y = 0; protected Real v[2];
+      algorithm {body} end f; output Real y = f(time); end M;""")
+    with pytest.raises(fc.SimulationError, match=cause) as caught:
+        fc.simulate(plant, dt=0.25)
+    assert caught.value.result.time[-1] >= 0.25
+
+
+def test_a_call_in_a_branch_that_is_not_taken_is_not_made(modelica):
+    plant = modelica("""model M function f input Real x; output Real y;
+      algorithm while x > 0.6 loop end while; y := x; assert(x < 0.3, "high", AssertionLevel.warning); end f;
+      output Real y = if time < 0.5 then f(time) else 2; end M;""")
+    with pytest.warns(fc.ModelWarning, match="high") as warned:
+        assert list(fc.simulate(plant, dt=0.25)["y"]) == [0, 0.25, 2, 2, 2]
+    assert len(warned) == 1
+
+
+def test_derivatives_are_exact_to_the_third_order(modelica):
+    names = ["sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "abs"]
+    formula = f"{{{', '.join(f'{name}(x)' for name in names)}, atan2(x, 1 - x^2), x^x/(1 + x), max(x, x^2)^3}}"
+    size = len(names) + 3
+    plant = modelica(f"""model M function f input Real x; output Real y[{size}]; algorithm {ONCE} y := {formula}; end f;
+      input Real u(start=0); Real x(start=0.3, fixed=true), a[:] = f(x), b[:] = {formula};
+      output Real compiled[:] = der(der(a)), inlined[:] = der(der(b)); equation der(x) = x^2 + 1; end M;""")
+    row = fc.simulate(plant, stop=0).to_pandas().iloc[0]
+    assert list(row.filter(like="compiled")) == approx(list(row.filter(like="inlined")), rel=1e-12)
+    slopes = fc.linearize(plant, at="start").C[:, 0]
+    assert slopes[:size] == approx(slopes[size:], rel=1e-12)
+
+
+def test_an_iteration_in_an_algebraic_loop_and_under_a_derivative(modelica):
+    plant = modelica(f"""model M {LAMBERT} input Real u(start=1); Real z(start=1), w = lambert(x), rate = der(w);
+      output Real x(start=2, fixed=true); equation lambert(z) = time; der(x) = u - lambert(x); end M;""")
+    w = lambertw(2).real
+    assert final(plant, "z") == approx([math.e])
+    assert final(plant, "rate", stop=0) == approx([(1 - w) * w / (2 * (1 + w))], rel=1e-12)
+    assert fc.linearize(plant, at="start").poles() == approx([-w / (2 * (1 + w))], rel=1e-12)
+
+
+def test_an_annotation_gives_the_derivative_that_bisection_hides(modelica):
+    plant = modelica("""model M
+      function root input Real x; input Real most; output Real y = most/2; protected Real step = most/4;
+      algorithm while step > 1e-15 loop y := if y^3 > x then y - step else y + step; step := step/2; end while;
+        annotation(derivative(zeroDerivative=most) = slope); end root;
+      function slope input Real x, most, dx; output Real dy = dx/(3*root(x, most)^2); algorithm end slope;
+      output Real x(start=8, fixed=true); input Real u; equation der(x) = u - root(x, 4); end M;""")
+    assert fc.linearize(plant, at="start").poles() == approx([-1 / 12])
+
+
+def test_symbolic_analysis_still_sees_through_a_loop(modelica):
+    plant = modelica(f"model M {LAMBERT} input Real u; output Real x(start=2, fixed=true);"
+                     "equation der(x) = u - lambert(x); end M;")  # fmt: skip
+    model = fc.analysis.dynamics(plant)
+    assert float(ca.Function("rate", [model.x, model.u], [model.rates])(2, 1)) == approx(1 - lambertw(2).real)
+
+
+@pytest.mark.parametrize("fmi", [2, 3])
+def test_the_fmu_rebuilds_from_its_sources(source_file, tmp_path, fmi):
+    text = f"model M {LAMBERT} output Real x(start=2, fixed=true); equation der(x) = -x*lambert(x)/lambert(x); end M;"
+    built = fc.build(source_file(text), output=tmp_path, fmi=fmi)
+    assert fmpy.simulate_fmu(built, relative_tolerance=1e-9)["x"][-1] == approx(2 / math.e)
+    with zipfile.ZipFile(built) as old, zipfile.ZipFile(tmp_path / "sources.fmu", "w") as new:
+        for name in (name for name in old.namelist() if not name.startswith("binaries/")):
+            new.writestr(name, old.read(name))
+    assert final(fc.load(tmp_path / "sources.fmu"), "x") == approx([2 / math.e])
