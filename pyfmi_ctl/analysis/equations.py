@@ -54,6 +54,11 @@ class Equations:
     """Starts at the plant's initial state. A point that the model refuses raises FmuError, and does no harm."""
 
     def __init__(self, plant: Plant) -> None:
+        for delay in plant._archive.extras.delays:
+            raise AnalysisError(
+                f"{plant.name} has a delay, from {delay['input']} to {delay['output']}, which its states do not show. "
+                "Analyse a model that has a Padé approximation in its place, or give the controller its settings."
+            )
         self.plant = plant
         self.states, self.derivatives = list(plant._derivatives), list(plant._derivatives.values())
         try:

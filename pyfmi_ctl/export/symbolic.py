@@ -27,6 +27,8 @@ _LARGEST_SOLVED_LOOP = 12  # unknowns of a linear loop; the formula for more wou
 
 def symbolic_equations(model: FlatModel) -> dict[str, Any]:
     """The function takes (t, x, z, u, p), and gives the states' rates, the residuals that decide z, and `names`."""
+    for delay in model.delays:
+        raise AnalysisError(f"{delay.input.place}: {model.name} has a delay, so its past is part of its state.")
     _write_routines_out(model)
     plan = Plan(model)
     _refuse_memory(plan)

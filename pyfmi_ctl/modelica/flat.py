@@ -165,6 +165,16 @@ class Switch:
     margin: Expr | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """The variables of one delay(). `longest` bounds its history."""
+
+    input: Scalar
+    output: Scalar
+    time: Scalar
+    longest: Scalar
+
+
 @dataclass
 class FlatModel:
     """`instants` are the times of time events, and `resets` what `reinit` makes of each state.
@@ -184,6 +194,7 @@ class FlatModel:
     initial_equations: list[Equation] = field(default_factory=list)
     assertions: list[Assertion] = field(default_factory=list)
     calls: list[CallSite] = field(default_factory=list)
+    delays: list[Delay] = field(default_factory=list)
     switches: list[Switch] = field(default_factory=list)
     instants: list[tuple[Expr, Place]] = field(default_factory=list)
     rates: list[tuple[Expr, Expr]] = field(default_factory=list)  # expressions with their time derivatives

@@ -109,11 +109,11 @@ def test_a_preferred_variable_gives_its_start_value(modelica):
     assert at_two(plant) == approx(304)
 
 
-def test_a_function_that_is_too_large_to_write_out_is_refused(modelica):
+def test_a_function_that_is_too_large_to_write_out(modelica):
     levels = "".join(
         f"function f{k} input Real x; output Real y; algorithm y := x;"
         f"for i in 1:50 loop y := {inner}(y); end for; end f{k};"
         for k, inner in enumerate(["sin", "f0", "f1", "f2"])
     )
-    with pytest.raises(fc.ExportError, match=r"f3, whose loops and calls come to more than .*--compiler openmodelica"):
-        modelica(f"model M {levels} output Real y = f3(time); end M;")
+    plant = modelica(f"model M {levels} input Real u(start=1); output Real y = f3(u); end M;")
+    assert fc.simulate(plant, stop=0)["y"][0] == approx(math.sqrt(3 / 50**4), rel=1e-5)  # the limit of sin(sin(...))

@@ -302,24 +302,22 @@ def test_while_break_and_return(modelica):
     _, *columns = run(modelica(text), "a", "b", "c", dt=0.25)
     expected = [[0, 5 / 8, 5 / 8, 15 / 16, 5 / 8], [0.2, 0.6, 0.6, 0.9, -1], [0, 0.25, 0.5, 0.5, 0.5]]
     assert np.array(columns) == approx(np.array(expected))
-    with pytest.raises(fc.SimulationError, match=r"has not ended in 100 rounds \(M\.mo:3"):
-        run(modelica(text, scale=1e40), "a")
+    assert run(modelica(text, scale=2.0**200), "a")[1][-1] == 1
 
 
-def test_agrees_with_rumocas_own_solver(source_file):
-    import rumoca
-
-    file = source_file("""model M
+def test_an_oscillator_with_an_algebraic_loop_agrees_with_scipy(modelica):
+    plant = modelica("""model M
       Real x(start=2, fixed=true), v(start=0, fixed=true), z(start=1);
     equation
       der(x) = v; der(v) = z*(1 - x^2)*v - x; z^3 + z = 2 + 0.1*x;
     end M;""")
-    theirs = (
-        rumoca.Session()
-        .load(str(file), model="M")
-        .simulate(t=(0.0, 5.0), config=rumoca.SimConfig(rtol=1e-9, atol=1e-9))
-    )
-    assert run(fc.load(file), "x", stop=5, dt=1)[1][-1] == approx(theirs["x"][-1], abs=1e-5)
+
+    def rates(t, state):
+        x, v = state
+        return v, brentq(lambda z: z**3 + z - 2 - 0.1 * x, 0, 2, xtol=1e-14) * (1 - x**2) * v - x
+
+    theirs = solve_ivp(rates, (0, 5), [2, 0], rtol=1e-10, atol=1e-12)
+    assert run(plant, "x", stop=5, dt=1)[1][-1] == approx(theirs.y[0, -1], abs=1e-7)
 
 
 def test_assertions_in_functions_count_only_where_they_are_called(modelica):

@@ -26,7 +26,7 @@ needs_omc = pytest.mark.skipif(
     not (shutil.which("omc") or os.environ.get("OPENMODELICAHOME")), reason="OpenModelica's omc is not installed"
 )
 LIBRARY = {name: (name, {}) for name in library_plants()} | {"five cells": ("GrapeJuiceDistributed", {"cells": 5})}
-# The built-in exporter refuses delay and C. The output connector is a state, which OpenModelica describes wrongly.
+# The output connector is a state, which OpenModelica describes wrongly.
 DELAYED = """model Delayed
   connector Out = output Real;
   parameter Integer gain = 1;

@@ -76,7 +76,7 @@ def test_the_numbers_stay_parameters_and_are_checked(modelica):
         fc.simulate(modelica(TABLES, "Curve", extrapolation=4), stop=4)
 
 
-@pytest.mark.parametrize(("setting", "cause"), [({"smoothness": 2}, "splines"), ({"name": "tab1"}, "tables in files")])
-def test_what_is_refused(modelica, setting, cause):
-    with pytest.raises(fc.ExportError, match=rf"T\.mo:\d+: .*{cause}.*--compiler openmodelica"):
+@pytest.mark.parametrize("setting", [{"smoothness": 2}, {"name": "tab1"}])
+def test_splines_and_files_need_the_standard_librarys_c(modelica, setting):
+    with pytest.raises(fc.ExportError, match=r"T\.mo:\d+: .*Resources/C-Sources, which is not found"):
         modelica(TABLES, "Curve", **setting)

@@ -62,6 +62,12 @@ def model_description(
         add(time, "Real", unit="s")
     if fmi == 3:
         _add_time_and_indicators(listed, structure, ports, indicators)
+    if model.delays:
+        annotations = etree.Element("VendorAnnotations" if fmi == 2 else "Annotations")
+        root.insert(root.index(listed) if fmi == 2 else len(root), annotations)
+        tool = _tool(annotations, fmi)
+        for delay in model.delays:
+            add(tool, "Delay", input=delay.input.name, output=delay.output.name, time=delay.time.name)
     return document(root)
 
 
@@ -96,6 +102,10 @@ def _interfaces(root: etree._Element, identifier: str, sources: Sequence[str], f
             files = add(element, "SourceFiles")
             for source in sources:
                 add(files, "File", name=source)
+
+
+def _tool(annotations: etree._Element, fmi: int) -> etree._Element:
+    return add(annotations, "Tool", name="pyfmi-ctl") if fmi == 2 else add(annotations, "Annotation", type="pyfmi-ctl")
 
 
 def _experiment(model: FlatModel) -> dict[str, float]:
@@ -137,12 +147,7 @@ class _Variables:
         if variable.structural:
             annotations = etree.Element("Annotations")
             element.insert(len(element) if self._fmi == 2 else 0, annotations)
-            tool = (
-                add(annotations, "Tool", name="pyfmi-ctl")
-                if self._fmi == 2
-                else add(annotations, "Annotation", type="pyfmi-ctl")
-            )
-            add(tool, "StructuralParameter")
+            add(_tool(annotations, self._fmi), "StructuralParameter")
 
     def _add_numbers(self, element: etree._Element, port: Port, type_: str) -> None:
         convert: Any = {"Real": float, "Boolean": bool, "String": str}.get(type_, int)

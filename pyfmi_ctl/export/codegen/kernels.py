@@ -12,6 +12,7 @@ import casadi as ca
 from pyfmi_ctl.export.structure.schedule import Kernel
 from pyfmi_ctl.export.structure.shapes import Shape, instructions
 from pyfmi_ctl.modelica.evaluation.routines import Compiled
+from pyfmi_ctl.modelica.flattening.delays import Past
 
 _FUNCTIONS = ("SQRT", "EXP", "LOG", "SIN", "COS", "TAN", "ASIN", "ACOS", "ATAN", "SINH", "COSH", "TANH")
 _FORMATS = {
@@ -72,6 +73,11 @@ def kernel_source(name: str, kernel: Kernel, number_of: Callable[[Compiled], int
                 *(f"    {line}" for line in _lines(shape, operands, [f"x{at}[{k}]" for k in range(len(operands))])),
                 "}",
             ]
+        if isinstance(operation, Past):
+            arguments = f"{operation.number}, {operation.order}, x{first}[0], x{first}[1]"
+            lines.append(f"const double c{at} = read_history(v, {arguments});")
+            continue
+        assert isinstance(operation, Compiled)
         by = ", ".join(map(str, (*operation.by, -1)))
         arguments = f"{number_of(operation)}, {operation.position}, (const int[]){{{by}}}, x{first}"
         lines.append(f"const double c{at} = call_routine(v, {arguments});")

@@ -13,7 +13,7 @@ from pyfmi_ctl.export.functions import Usage
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import Batch, Kernel, Loop, Step, System
 from pyfmi_ctl.modelica.evaluation.routines import Compiled, Routine
-from pyfmi_ctl.modelica.flat import Role, Scalar
+from pyfmi_ctl.modelica.flat import Delay, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import symbols_of
 
@@ -91,6 +91,8 @@ class _Tables:
             "most_relations": max((len(step.held) for step in steps if isinstance(step, Loop)), default=0),
             "uses_homotopy": int(plan.uses(plan.model.homotopy)),
             "uses_terminal": int(plan.uses(plan.model.terminal)),
+            "delay_count": len(plan.model.delays),
+            "delays": self._table("Delay", map(self._delay, plan.model.delays), 1),
             "assertions": self._assertions(),
             **{
                 name: self._system(getattr(plan, name))
@@ -131,6 +133,10 @@ class _Tables:
         root, sign = self._plan.aliases.resolve(variable)
         assert variable.pre is not None
         return f"{{{self._slots[root]}, {sign}, {self._slots[variable.pre]}, {int(not variable.continuous)}}}"
+
+    def _delay(self, delay: Delay) -> str:
+        found = (self._plan.aliases.resolve(variable) for variable in (delay.input, delay.time, delay.longest))
+        return f"{{{', '.join(f'{self._slots[root]}, {sign}' for root, sign in found)}}}"
 
     def _place(self, place: Place) -> int:
         return self._places.setdefault(f"{place.file.name}:{place.line}", len(self._places))

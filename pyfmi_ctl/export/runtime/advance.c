@@ -43,12 +43,13 @@ static bool advance(Instance *m, double end) {
     const double span = end - m->values[SLOT_TIME];
     double burst_start = -INFINITY;
     int burst_events = 0;
-    if (!accept_point(m)) return false;
+    if (!accept_point(m) || !record_delays(m)) return false;
     m->progress.provisional = false;
     for (int steps = 0; m->values[SLOT_TIME] < end && !m->progress.terminated; steps++) {
         const double instant = next_instant(m);
         end = snapped(end, instant, span);
-        const double limit = instant < end ? instant : end;
+        const double stop = instant < end ? instant : end, due = model.delay_count > 0 ? next_record(m) : INFINITY;
+        const double limit = due >= stop ? stop : fmin(due, (m->values[SLOT_TIME] + stop) / 2); /* and no sliver is left */
         int crossed = -1;
         if (steps == MOST_STEPS)
             return fail(m, "The solver is at t = %.9g after %d steps of one communication step", m->values[SLOT_TIME], steps);
@@ -59,6 +60,7 @@ static bool advance(Instance *m, double end) {
         } else {
             Step step;
             if (!take_step(m, limit, &step) || !stop_at_first_event(m, &step)) return false;
+            if (model.delay_count > 0 && !record_step(m, &step, step.start, m->values[SLOT_TIME], 0)) return false;
             crossed = crossed_margin(m);
         }
         const double now = m->values[SLOT_TIME];
@@ -73,8 +75,9 @@ static bool advance(Instance *m, double end) {
                 return false;
             }
         }
-        if (crossed >= 0 || now == limit) enter_event(m);
-        if (!(now < end ? accept_point(m) : accept_for_now(m))) return false;
+        if (!record_delays(m)) return false;
+        if (crossed >= 0 || now == stop) enter_event(m);
+        if (!(now < end ? accept_point(m) && record_delays(m) : accept_for_now(m))) return false;
     }
     return true;
 }

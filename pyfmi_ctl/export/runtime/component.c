@@ -174,7 +174,8 @@ static bool change_mode(Instance *m, int from, int to, const char *function) {
 }
 
 static bool exit_initialisation(Instance *m, const char *function) {
-    if (!allowed(m, MODE_INITIALISING, function) || !finish_initialisation(m)) return false;
+    if (!allowed(m, MODE_INITIALISING, function) || !accept_point(m) || !record_delays(m)) return false;
+    if (!finish_initialisation(m)) return false;
     m->progress.mode = ((Component *)m)->co_simulation ? MODE_STEPPING : MODE_EVENT;
     return true;
 }

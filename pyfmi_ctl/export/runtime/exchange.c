@@ -21,6 +21,7 @@ static bool copy_values(double *to, const double *from, size_t count) {
 
 static bool enter_event_mode(Instance *m, const char *function) {
     if (!exchanging(m, MODE_EVENT | MODE_CONTINUOUS, function)) return false;
+    if (m->progress.mode == MODE_CONTINUOUS && !record_for_importer(m)) return false;
     m->progress.mode = MODE_EVENT;
     enter_event(m);
     return true;
@@ -34,7 +35,8 @@ typedef struct {
 /* One call goes through the whole event iteration. */
 static bool update_discrete_states(Instance *m, bool has_room, EventOutcome *event, const char *function) {
     if (!exchanging(m, MODE_EVENT, function) || !given(m, has_room, function) || !accept_point(m)) return false;
-    const double instant = next_instant(m);
+    if (!record_for_importer(m)) return false;
+    const double instant = fmin(next_instant(m), next_record(m));
     const bool comes = instant < DBL_MAX;
     *event = (EventOutcome){m->progress.terminated, m->progress.states_were_reset, comes, comes ? instant : 0};
     m->progress.states_were_reset = false;
@@ -42,7 +44,7 @@ static bool update_discrete_states(Instance *m, bool has_room, EventOutcome *eve
 }
 
 static bool enter_continuous_mode(Instance *m, const char *function) {
-    if (!exchanging(m, MODE_EVENT, function) || !accept_point(m)) return false;
+    if (!exchanging(m, MODE_EVENT, function) || !accept_point(m) || !record_for_importer(m)) return false;
     m->progress.mode = MODE_CONTINUOUS;
     set_phase(m, PHASE_HELD);
     return true;

@@ -31,6 +31,7 @@ typedef struct Instance {
     double *seeds;       /* by slot; zero between calls */
     Matrix **matrices;   /* by system, each made when it is first needed */
     const System *factored_sensitivity;
+    History *histories;  /* by delay */
     Host *host; /* NULL without compiled functions */
     void (*warn)(struct Instance *);
     char message[MESSAGE_SIZE];
@@ -58,6 +59,7 @@ static void instance_reset(Instance *m) {
     memset(m->values, 0, stored_value_count() * sizeof(double));
     memcpy(m->values, model.start_values, (size_t)model.slot_count * sizeof(double));
     m->values[SLOT_HOMOTOPY] = 1;
+    for (History *h = m->histories; h != m->histories + model.delay_count; h++) *h = (History){h->points, 0, h->capacity, 0, 0};
     signal_phase(m, PHASE_INITIAL);
     invalidate(m);
 }
@@ -66,12 +68,14 @@ static bool instance_create(Instance *m) {
     const size_t outcomes = (size_t)model.margins.total + model.instants.total + model.violations.total +
                             model.resets.total + model.most_relations;
     const size_t integration = INTEGRATOR_VECTORS * (size_t)model.state_count;
-    double *block = allocate(1 + stored_value_count() + outcomes + integration + model.slot_count, sizeof(double));
-    m->values = block ? block + 1 : NULL;
+    double *block = allocate(2 + stored_value_count() + outcomes + integration + model.slot_count, sizeof(double));
+    m->values = block ? block + 2 : NULL;
     m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
     m->host = model.create_host ? model.create_host() : NULL;
-    if (!m->values || !m->matrices || (model.create_host && !m->host)) return false;
-    memcpy(block, &m->host, sizeof m->host);
+    m->histories = allocate((size_t)model.delay_count, sizeof(History));
+    if (!m->values || !m->matrices || !m->histories || (model.create_host && !m->host)) return false;
+    memcpy(block, &m->histories, sizeof m->histories);
+    memcpy(block + 1, &m->host, sizeof m->host);
     m->outcomes = m->values + stored_value_count();
     m->before_event = m->values + model.slot_count + model.violations.total;
     m->integration = m->outcomes + outcomes;
@@ -84,12 +88,14 @@ static bool instance_create(Instance *m) {
 static void instance_free(Instance *m) {
     for (int i = 0; m->matrices && i < model.system_count; i++) matrix_free(m->matrices[i]);
     free(m->matrices);
+    for (int i = 0; m->histories && i < model.delay_count; i++) free(m->histories[i].points);
+    free(m->histories);
     if (m->host) {
         char *resources = m->host->resources;
         model.free_host(m->host);
         free(resources);
     }
-    if (m->values) free(m->values - 1);
+    if (m->values) free(m->values - 2);
 }
 
 static void append_list(Instance *m, const char *format, va_list arguments) {

@@ -102,6 +102,14 @@ typedef struct {
     int access;
 } Reference;
 
+/* The slots and signs of a delayed signal, of its delay, and of the longest that this can be. */
+typedef struct {
+    int signal, signal_sign, time, time_sign, longest, longest_sign;
+} Delay;
+
+/* A pointer to the histories stands two places before the values. */
+SHARED double read_history(const double *values, int number, int order, double time, double piece);
+
 enum { FAILURE_SIZE = 1024 };
 
 /* What compiled functions know of their instance. A pointer to it stands just before the values. */
@@ -153,6 +161,8 @@ typedef struct {
     int most_relations; /* in one loop */
     int uses_homotopy;
     int uses_terminal;
+    int delay_count;
+    const Delay *delays;
 
     int system_count;
     const System *integration;

@@ -11,6 +11,7 @@
 
 #include "sparse_lu.c"
 #include "matrix.c"
+#include "history.c"
 #include "instance.c"
 #include "newton.c"
 #include "mixed.c"
@@ -19,6 +20,7 @@
 #include "events.c"
 #include "rodas.c"
 #include "integrator.c"
+#include "delays.c"
 #include "initialise.c"
 #include "advance.c"
 #include "sensitivity.c"

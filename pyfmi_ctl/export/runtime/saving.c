@@ -3,12 +3,35 @@
 typedef struct {
     uint64_t origin;   /* tells the FMU and its interface; first, since another FMU's state may be shorter */
     uint64_t checksum; /* of all that follows */
+    uint64_t size;
     Progress progress;
-    double values[];
+    double values[]; /* and then for each history its count, spacing and size, and its points */
 } SavedState;
 
-static size_t saved_size(void) {
-    return sizeof(SavedState) + stored_value_count() * sizeof(double);
+static size_t least_saved_size(void) {
+    return sizeof(SavedState) + (stored_value_count() + 3 * (size_t)model.delay_count) * sizeof(double);
+}
+
+static size_t saved_size(const Instance *m) {
+    size_t size = least_saved_size();
+    for (int i = 0; i < model.delay_count; i++) size += m->histories[i].count * sizeof(Point);
+    return size;
+}
+
+static void save_histories(const Instance *m, double *to) {
+    for (const History *h = m->histories; h != m->histories + model.delay_count; to += 3 + 3 * h->count, h++) {
+        to[0] = (double)h->count, to[1] = h->spacing, to[2] = h->size;
+        if (h->count > 0) memcpy(to + 3, h->points, h->count * sizeof(Point));
+    }
+}
+
+static bool restore_histories(Instance *m, const double *from) {
+    for (History *h = m->histories; h != m->histories + model.delay_count; from += 3 + 3 * h->count, h++) {
+        if (!make_room(h, (size_t)from[0])) return fail(m, "Out of memory");
+        h->count = (size_t)from[0], h->spacing = from[1], h->size = from[2];
+        if (h->count > 0) memcpy(h->points, from + 3, h->count * sizeof(Point));
+    }
+    return true;
 }
 
 /* The 64-bit FNV-1a hash, by words. */
@@ -27,7 +50,7 @@ static uint64_t origin_of(const Instance *m) {
 }
 
 static uint64_t checksum_of(const SavedState *saved) {
-    return hash_words(&saved->progress, saved_size() - offsetof(SavedState, progress));
+    return hash_words(&saved->size, (size_t)saved->size - offsetof(SavedState, size));
 }
 
 static bool is_own(Instance *m, const SavedState *saved) {
@@ -40,8 +63,14 @@ static bool is_sound(Instance *m, const SavedState *saved) {
 
 static bool save_state(Instance *m, void **state, const char *function) {
     if (!allowed(m, MODES_ALL, function) || !given(m, state, function) || (*state && !is_own(m, *state))) return false;
-    if (!*state && !(*state = calloc(1, saved_size()))) return fail(m, "Out of memory");
     SavedState *saved = *state;
+    if (!saved || saved->size != saved_size(m)) {
+        if (!(saved = calloc(1, saved_size(m)))) return fail(m, "Out of memory");
+        free(*state);
+        *state = saved;
+    }
+    saved->size = saved_size(m);
+    save_histories(m, saved->values + stored_value_count());
     saved->origin = origin_of(m);
     saved->progress = m->progress;
     memcpy(saved->values, m->values, stored_value_count() * sizeof(double));
@@ -51,6 +80,7 @@ static bool save_state(Instance *m, void **state, const char *function) {
 
 static bool restore_state(Instance *m, const SavedState *saved, const char *function) {
     if (!allowed(m, MODES_ALL, function) || !given(m, saved, function) || !is_sound(m, saved)) return false;
+    if (!restore_histories(m, saved->values + stored_value_count())) return false;
     invalidate(m);
     m->progress = saved->progress;
     memcpy(m->values, saved->values, stored_value_count() * sizeof(double));
@@ -71,25 +101,27 @@ static bool free_state(Instance *m, void **state) {
 
 static bool serialised_size(Instance *m, const SavedState *saved, size_t *size, const char *function) {
     if (!allowed(m, MODES_ALL, function) || !given(m, saved && size, function)) return false;
-    *size = saved_size();
+    *size = is_own(m, saved) ? (size_t)saved->size : least_saved_size();
     return true;
 }
 
-static bool has_saved_size(Instance *m, size_t size, bool exactly) {
-    if (exactly ? size == saved_size() : size >= saved_size()) return true;
-    return fail(m, "A saved state takes %lu bytes, not %lu", (unsigned long)saved_size(), (unsigned long)size);
+static bool has_saved_size(Instance *m, size_t size, size_t needed, bool exactly) {
+    if (exactly ? size == needed : size >= needed) return true;
+    return fail(m, "A saved state takes %lu bytes, not %lu", (unsigned long)needed, (unsigned long)size);
 }
 
 static bool serialise(Instance *m, const SavedState *saved, void *bytes, size_t size, const char *function) {
     if (!allowed(m, MODES_ALL, function) || !given(m, saved && bytes, function)) return false;
-    return has_saved_size(m, size, false) && is_sound(m, saved) && memcpy(bytes, saved, saved_size());
+    return is_sound(m, saved) && has_saved_size(m, size, (size_t)saved->size, false) && memcpy(bytes, saved, (size_t)saved->size);
 }
 
 static bool deserialise(Instance *m, const void *bytes, size_t size, void **state, const char *function) {
-    if (!allowed(m, MODES_ALL, function) || !given(m, bytes && state, function) || !has_saved_size(m, size, true)) return false;
+    if (!allowed(m, MODES_ALL, function) || !given(m, bytes && state, function)) return false;
+    if (!has_saved_size(m, size, least_saved_size(), model.delay_count == 0)) return false;
     SavedState *saved = malloc(size);
     if (!saved) return fail(m, "Out of memory");
-    if (is_sound(m, memcpy(saved, bytes, size))) return (*state = saved);
+    memcpy(saved, bytes, size);
+    if ((saved->size == size || fail(m, "The saved state is damaged")) && is_sound(m, saved)) return (*state = saved);
     free(saved);
     return false;
 }

@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
-from pyfmi_ctl.modelica.evaluation.routines import Compiled
 from pyfmi_ctl.modelica.flat import Equation, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
-from pyfmi_ctl.modelica.terms import Expr, Subroutine, Symbol, Term, is_number, postorder
+from pyfmi_ctl.modelica.terms import Expr, Opaque, Subroutine, Symbol, Term, is_number, postorder
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "pow")},
@@ -57,10 +56,10 @@ def instructions(inputs: Sequence[Any], values: Sequence[Any]) -> Iterator[Instr
 
 
 class Call(NamedTuple):
-    """A symbol that stands for an output of a compiled function, of which CasADi knows nothing."""
+    """A symbol that stands for a compiled function's output or a delayed value, of which CasADi knows nothing."""
 
     symbol: Any
-    operation: Compiled
+    operation: Opaque
     operands: list[Any]
 
 
@@ -228,7 +227,7 @@ class Shapes:
                 values.append(next(next_argument if step is _VARIABLE else next_number))
             elif isinstance(step, float):
                 values.append(ca.SX(step))
-            elif isinstance(step[0], Compiled):
+            elif isinstance(step[0], Opaque):
                 calls.append(Call(ca.SX.sym("c"), step[0], [values[operand] for operand in step[1:]]))
                 values.append(calls[-1].symbol)
             else:

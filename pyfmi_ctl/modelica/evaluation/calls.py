@@ -315,8 +315,7 @@ def _template(signature: Signature, context: Context, place: Place) -> _Template
     """For a function that is compiled, its routines by the data that they have built in."""
     function = signature.function
     signature.outputs = signature.outputs or _output_nodes(signature, context, place)
-    kinds = {type_of(output).kind for output in function.outputs}
-    mapped_arguments(function, signature.arguments, lambda x, kind: is_known(x) or kinds.add(kind))
+    kinds = {*signature.kinds, *(type_of(output).kind for output in function.outputs)}
     if signature.outputs is None or "String" in kinds:
         return _trace(signature, context, place)
     parts = own_parts(function)

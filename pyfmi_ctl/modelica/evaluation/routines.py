@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.modelica.evaluation.arrays import Value, elementwise
-from pyfmi_ctl.modelica.evaluation.signatures import Signature, mapped_arguments, mapped_value
+from pyfmi_ctl.modelica.evaluation.signatures import Signature, mapped_value
 from pyfmi_ctl.modelica.places import ModelError, Place
-from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term, is_known
+from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term
 from pyfmi_ctl.modelica.types.functions import Function, function_of
 from pyfmi_ctl.modelica.types.typed import type_of
 from pyfmi_ctl.modelica.types.walking import reached_from
@@ -32,9 +32,8 @@ class Routine:
         self.symbols = [symbol for at, symbol in enumerate(signature.symbols) if at not in data]
         self.arguments = signature.with_operands(self.all_operands(self.symbols))
         self.outputs: list[Value] = signature.outputs
-        self.kinds_in: list[str] = []
+        self.kinds_in = [kind for at, kind in enumerate(signature.kinds) if at not in data]
         self.kinds_out: list[str] = []
-        mapped_arguments(self.function, self.arguments, lambda x, kind: is_known(x) or self.kinds_in.append(kind))
         for output, nodes in zip(self.function.outputs, self.outputs, strict=True):
             mapped_value(nodes, type_of(output), lambda _, kind: self.kinds_out.append(kind))
 

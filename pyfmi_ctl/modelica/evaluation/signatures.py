@@ -36,11 +36,13 @@ class Signature:
     ) -> None:
         self.function, self._run = function, run
         self.symbols: list[Symbol] = []
+        self.kinds: list[str] = []  # of the symbols' types
 
         def stand_in(scalar: Any, kind: str) -> Any:
             if not _is_operand(scalar, kind):
                 return scalar
             self.symbols.append(Symbol())
+            self.kinds.append(kind)
             return self.symbols[-1]
 
         self.arguments = mapped_arguments(function, arguments, stand_in)

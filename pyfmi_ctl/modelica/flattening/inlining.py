@@ -17,11 +17,12 @@ from pyfmi_ctl.modelica.evaluation.signatures import Output, Signature
 from pyfmi_ctl.modelica.evaluation.variables import Variables
 from pyfmi_ctl.modelica.flat import Assertion, CallSite, FlatModel, Operator, Role, Scalar
 from pyfmi_ctl.modelica.flattening import finishing
+from pyfmi_ctl.modelica.flattening.delays import delayed
 from pyfmi_ctl.modelica.places import ModelError, Place
 from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, apply, fold, is_known, postorder, symbols_of
 from pyfmi_ctl.modelica.types.walking import reached_from
 
-_CONSTRUCTS = {"delay": "delay()", "spatialDistribution": "spatialDistribution()", "hold": "clocks and hold()"}
+_CONSTRUCTS = {"spatialDistribution": "spatialDistribution()", "hold": "clocks and hold()"}
 _LONGEST_CHOICE = 8  # parts of a message that gives both of two texts
 
 
@@ -66,6 +67,8 @@ class _Calls:
             return self._outcome(term, operands)[0][term.operation.position]
         if not isinstance(term.operation, Operator):
             return apply(term.operation, *operands)
+        if term.operation.name == "delay":
+            return delayed(operands, term.operation.place, self._variables)
         if term.operation.name != "der" and not term.operation.name.startswith("String"):
             raise term.operation.place.unsupported(_CONSTRUCTS.get(term.operation.name, "clocks"))
         self.has_operators = True

@@ -14,7 +14,7 @@ from pyfmi_ctl.modelica.types.typed import LoopIndex, Node, Statement, Type, typ
 
 
 @cache
-def _fields_of(kind: type) -> list[str]:
+def _fields_of(kind: Any) -> list[str]:
     skipped = ("type", "place", "known", "variable", "error", *["value"] * (kind is typed.Constant))
     return [one.name for one in fields(kind) if one.name not in skipped]
 
@@ -26,7 +26,7 @@ def parts_of(*roots: Any) -> Iterator[Node | Statement | LoopIndex]:
         item = stack.pop()
         if isinstance(item, Node | Statement | LoopIndex):
             yield item
-            stack += (getattr(item, name) for name in _fields_of(type(item)))
+            stack += (getattr(item, name) for name in _fields_of(item.__class__))
         elif isinstance(item, list | tuple | dict):
             stack += item.values() if isinstance(item, dict) else item
 
