@@ -73,6 +73,8 @@ def test_examples_run(name, installed, tmp_path):
     path = os.pathsep.join([str(installed / "bin"), str(Path(sys.executable).parent), os.environ["PATH"]])
     command = [sys.executable, "-c", READER, json.dumps(examples_in(name)), str(installed)]
     environment = os.environ | {"PYTHONPATH": str(installed), "PATH": path}
+    if name == "boiler.md":
+        environment["MODELICAPATH"] = os.environ.get("MODELICA_STANDARD_LIBRARY") or pytest.skip("It needs MSL")
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout
