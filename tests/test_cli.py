@@ -20,7 +20,7 @@ RUNAWAY = 'model M output Real x(start=0, fixed=true); equation der(x) = 1; asse
 def test_help_and_list_import_nothing_slow(cli):
     for arguments in (["--help"], ["list"]):
         done = cli(*arguments, PYTHONPROFILEIMPORTTIME="1")
-        assert not re.search(r"\| +(numpy|fmpy|casadi|rumoca|pandas)$", done.stderr, re.MULTILINE)
+        assert not re.search(r"\| +(numpy|fmpy|casadi|pandas)$", done.stderr, re.MULTILINE)
     assert re.search(r"GrapeJuiceDistributed +Four-effect", done.stdout)
     assert re.search(r"plant_swap +Two controllers", done.stdout)
     assert cli("--version").stdout == f"pyfmi-ctl {fc.__version__}\n"

@@ -14,7 +14,7 @@ from pyfmi_ctl.cache import cached, digest
 from pyfmi_ctl.errors import ExportError, ModelWarning
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.readings import Reading, read
-from pyfmi_ctl.export.settings import Structural, checked_structural, modification, set_defaults
+from pyfmi_ctl.export.settings import Structural, checked_structural, first_to_set, modification, set_defaults
 from pyfmi_ctl.export.source import Source
 from pyfmi_ctl.progress import progress
 
@@ -61,20 +61,25 @@ def _split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[Readin
         try:
             reading = reading if reading and reading.modifiers == modifiers else read(source, modifiers)
         except ExportError:
-            # A size without a default stops the model from flattening until it is given.
-            sizes = {name: int(value) for name, value in remaining.items() if re.fullmatch(r"\d+", str(value))}
-            if values or not sizes:
+            # A size or a condition without a default stops the model from flattening until it is given.
+            found = {name: x for name, value in remaining.items() if (x := _as_size_or_condition(value)) is not None}
+            if values or not found:
                 raise
-            found = sizes
         else:
             known |= reading.structural
             found = {name: checked_structural(name, v, known[name]) for name, v in remaining.items() if name in known}
             if not found:
                 return reading, remaining
+            found = first_to_set(found, known)
         values |= found
         remaining = {name: value for name, value in remaining.items() if name not in found}
         if modifiers or any(name not in known or known[name]["value"] != value for name, value in values.items()):
             modifiers = modification(values, known, strict=False)
+
+
+def _as_size_or_condition(value: Any) -> int | None:
+    text = str(value).lower()
+    return int(text) if re.fullmatch(r"\d+", text) else {"true": True, "false": False}.get(text)
 
 
 def export_fmu(reading: Reading, defaults: Mapping[str, Any], options: Options) -> Path:

@@ -51,6 +51,14 @@ def checked_structural(name: str, value: Any, known: Structural) -> Any:
     return checked_value(name, value, known["type"], known["min"], known["max"], known["literals"])
 
 
+def first_to_set(values: Mapping[str, Any], known: Mapping[str, Structural]) -> dict[str, Any]:
+    """The scalars, or else one array. Elements that are not set keep their values, which may follow from these."""
+    if scalars := {name: value for name, value in values.items() if not name.endswith("]")}:
+        return scalars
+    array = next(name for name in known if name in values).rpartition("[")[0]
+    return {name: value for name, value in values.items() if name.rpartition("[")[0] == array}
+
+
 def modification(values: Mapping[str, Any], known: Mapping[str, Structural], strict: bool = True) -> str:
     """Modelica text such as ``cells=40``. Only checked names and literals go into it.
 

@@ -2,8 +2,10 @@
 
 SCALARS = 5_000_000  # in one array, and in the whole model
 COMPONENTS = 1_000_000
-LOOP_ROUNDS = 5_000_000  # of nested for-equations or reductions together
-NESTING = 200  # of brackets, statements, classes, components and base classes
+DIMENSIONS = 32
+OPERATIONS = 50_000_000  # on the elements of arrays and in the rounds of loops, in all equations together
+NESTING = 200  # of brackets, statements, dotted names, classes, components and base classes
+BASE_CLASSES = 2_000  # of one class, each counted as often as it is inherited
 CALL_DEPTH = 200
 STATEMENTS = 1_000_000  # that one call of a function, or one algorithm, runs at export
 STRING_LENGTH = 10_000_000

@@ -21,11 +21,7 @@ import pyfmi_ctl as fc
         (["Modelica.Units.SI.Mass m = 1;"], 2, "MODELICAPATH"),
         (["Real x;", "equation", "x = true;"], 4, "Boolean"),
         (["Real x[2] = {1, 2};", "Real y = x[3];"], 3, "3"),
-        (
-            ["Real x[3];", "Real a = 1;", "Real c[3];", "equation", "x = {1, 2, 3};", "c = cross(x, {0, 0, 1});"],
-            7,
-            "Integer",
-        ),
+        (["Real x[2] = {1, 2};", "Real c[3] = cross(x, {0, 0, 1});"], 3, "3 elements"),
         (["parameter Real k;", "Real x = k;"], 2, "parameter k has no value"),
         (["parameter Real a = b;", "parameter Real b = a;", "Real x = a;"], "[23]", "each other|cycl"),
     ],

@@ -228,13 +228,19 @@ def test_failures_at_events(modelica, text, cause):
         fc.simulate(modelica(f"model M output Real y = time; {text} end M;"), dt=1)
 
 
+@pytest.mark.parametrize("section", ["equation when {} then y = time;", "algorithm when {} then y := time;"])
+def test_a_condition_without_events_is_located_and_warned_of(modelica, section):
+    with pytest.warns(fc.ModelWarning, match=r"M\.mo:2: the condition of when should cause events"):
+        plant = modelica(f"model M output Real y;\n{section.format('noEvent(time > 0.3)')} end when; end M;")
+    assert fc.simulate(plant, stop=1, dt=1)["y"][-1] == approx(0.3)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
         ("Real y; equation when time > 1 then y = y + 1; end when;", r"y would have to be known.*Use pre\(\)"),
         ("Real y; equation when time > y then y = time + 1; end when;", r"Use pre\(\)"),
         ("Real y; equation when time > 1 then y = 1; end when; when time > 2 then y = 2; end when;", "given both"),
-        ("Real y; equation when noEvent(time > 1) then y = 1; end when;", "must cause events"),
         ("Integer n; Real y = n;", "no equation gives n"),
         ("Real y = time; equation when time > 1 then reinit(y, 0); end when;", "y, which is no state"),
         ("input Real u; equation when time > 1 then u = 1; end when;", "u is an input"),

@@ -17,6 +17,7 @@ from pyfmi_ctl.modelica.terms import Expr, apply, is_number
 Value = Any
 Shape = tuple[int, ...]
 Total = Callable[[list[Expr]], Expr]
+_LARGEST_WHOLE = 2**63
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -46,6 +47,8 @@ def shape_of(value: Value) -> Shape:
 def checked_shape(shape: Shape) -> Shape:
     if any(size < 0 for size in shape):
         raise OperandError(f"a size cannot be negative, and this is {list(shape)}")
+    if len(shape) > limits.DIMENSIONS:
+        raise TooLargeError(f"this has more than the limit of {limits.DIMENSIONS} dimensions")
     if math.prod(max(size, 1) for size in shape) > limits.SCALARS:
         raise TooLargeError(f"an array of the size {list(shape)} is beyond the limit of {limits.SCALARS:,} elements")
     return shape
@@ -132,6 +135,15 @@ def each(operation: str, *values: Value) -> Value:
     return apply(operation, *values)
 
 
+def bounded(scalar: Value) -> Value:
+    """Python's whole numbers and strings would grow until the memory is full."""
+    if type(scalar) is int and abs(scalar) > _LARGEST_WHOLE:
+        return apply("div", scalar, 1)
+    if type(scalar) is str and len(scalar) > limits.STRING_LENGTH:
+        raise TooLargeError(f"this string is longer than the limit of {limits.STRING_LENGTH:,} characters")
+    return scalar
+
+
 def copied(value: Value) -> Value:
     """A value that shares no array with another, so that its elements can be assigned."""
     if isinstance(value, Record):
@@ -176,7 +188,7 @@ def product(left: Value, right: Value, total: Total) -> Value:
     rows = left.tolist() if left.ndim == 2 else [left.tolist()]
     columns = right.T.tolist() if right.ndim == 2 else [right.tolist()]
     pairs = (zip(row, column, strict=True) for row in rows for column in columns)
-    return shaped((total([apply("mul", a, b) for a, b in factors]) for factors in pairs), shape)
+    return shaped((bounded(total([apply("mul", a, b) for a, b in factors])) for factors in pairs), shape)
 
 
 def power(base: Value, exponent: Value, total: Total) -> Value:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyfmi_ctl.errors import listing
-from pyfmi_ctl.modelica.evaluation.arrays import Value, elementwise, scalars
+from pyfmi_ctl.modelica.evaluation.arrays import Value, bounded, elementwise, scalars
 from pyfmi_ctl.modelica.evaluation.signatures import Output
 from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.modelica.places import ModelError, Place, UnsupportedError
-from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term, apply, is_known, symbols_of
+from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term, apply, is_known
 
 _FIXED_ROLES = (Role.PARAMETER, Role.CONSTANT)
 
@@ -33,7 +33,16 @@ class Constants:
     def is_parametric(expr: Any) -> bool:
         if not isinstance(expr, Term):
             return is_known(expr) or (isinstance(expr, Scalar) and expr.role in _FIXED_ROLES)
-        return all(isinstance(symbol, Scalar) and symbol.role in _FIXED_ROLES for symbol in symbols_of(expr))
+        symbols = (item for item in _breadth_first(expr) if isinstance(item, Symbol))
+        return all(isinstance(symbol, Scalar) and symbol.role in _FIXED_ROLES for symbol in symbols)
+
+    def settled(self, expr: Any) -> Any:
+        """The value, if it takes no call and only parameters that are structural already; or else as it is."""
+        is_settled = not is_known(expr) and all(
+            isinstance(item.operation, str) if isinstance(item, Term) else item in self.values
+            for item in _breadth_first(expr)
+        )
+        return self.fixed_if_possible(expr) if is_settled else expr
 
     def fixed(self, value: Value, place: Place, what: str) -> Value:
         try:
@@ -110,6 +119,17 @@ class Constants:
         return symbol.text if symbol.start is None else symbol.start
 
 
+def _breadth_first(root: Any) -> Iterator[Term | Symbol]:
+    """A search in a large expression can end early with this."""
+    seen = {root}
+    for item in (queue := [root]):
+        yield item
+        for operand in item.operands if isinstance(item, Term) else ():
+            if not is_known(operand) and operand not in seen:
+                seen.add(operand)
+                queue.append(operand)
+
+
 def _needed(term: Term, known: Callable[[Any], Any]) -> list[Any]:
     """The operands that its value depends on, as far as those known so far tell."""
     first, *rest = term.operands or (None,)
@@ -131,7 +151,8 @@ def _value(item: Term | Symbol, operands: list[Any]) -> Any:
         return item.operation.signature.results(tuple(operands))[item.operation.position]
     if isinstance(item.operation, Opaque):
         raise ChangingError(None)
-    return apply(item.operation, *operands)
+    found = apply(item.operation, *operands)
+    return bounded(found) if type(found) is int else found
 
 
 def _cycle(waiting: list[Any], again: Any) -> ModelError:

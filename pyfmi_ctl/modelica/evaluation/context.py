@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.modelica import limits
-from pyfmi_ctl.modelica.evaluation.arrays import Value, each, elementwise
+from pyfmi_ctl.modelica.evaluation.arrays import Value, each, elements, elementwise
+from pyfmi_ctl.modelica.evaluation.events import is_continuous
 from pyfmi_ctl.modelica.flat import Assertion, CallSite, Equation, Role, Scalar
+from pyfmi_ctl.modelica.instantiation.tree import breach
 from pyfmi_ctl.modelica.places import LimitError, Place
-from pyfmi_ctl.modelica.terms import Expr, apply, fold, is_known, is_number
+from pyfmi_ctl.modelica.terms import Expr, apply, fold, is_known, is_number, substitute
 
 if TYPE_CHECKING:
     from pyfmi_ctl.modelica.evaluation.variables import Variables
@@ -18,6 +22,9 @@ if TYPE_CHECKING:
 # A long sum becomes a tree of partial sums of this many terms. Then the generated code does not grow with an
 # array's size, and the Jacobian has no dense row.
 _SUM_WIDTH = 4
+
+_STEPS_OF_A_ROUND = 2
+_ELEMENTS_OF_A_STATEMENT = 16  # they take about as long
 
 Effect = Assertion | CallSite
 
@@ -42,6 +49,16 @@ class Budget:
         if self.spent > self.most:
             raise LimitError(place, f"this has not ended after {self.most:,} steps, which is the limit at export.")
 
+    def rounds(self, values: list[Value], place: Place) -> Iterator[Value]:
+        """A loop that would be too long shows it in its first rounds. Half is allowed for those that grow shorter."""
+        self.spend(_STEPS_OF_A_ROUND * len(values), place)
+        least = math.inf
+        for at, value in enumerate(values):
+            before = self.spent
+            yield value
+            if at < 2 and (least := min(least, self.spent - before)) * len(values) > 2 * self.most:
+                self.spend(self.most * (at or least > self.most // 100), place)
+
 
 @dataclass(slots=True)
 class Context:
@@ -59,7 +76,8 @@ class Context:
     guard: Expr = True
     assigning: bool = False
     store: dict[Any, Value] = field(default_factory=dict)
-    budget: Budget = field(default_factory=Budget)
+    budget: Budget = field(default_factory=Budget)  # of statements
+    operations: Budget = field(default_factory=lambda: Budget(limits.OPERATIONS))
 
     @property
     def in_function(self) -> bool:
@@ -74,6 +92,20 @@ class Context:
     def unsplit(self) -> Context:
         return replace(self, split_sums=False) if self.split_sums else self
 
+    def charge(self, count: int, place: Place) -> None:
+        """Count the work on an array."""
+        if self.in_function or self.assigning:
+            self.budget.spend(count // _ELEMENTS_OF_A_STATEMENT, place)
+        self.operations.spend(count, place)
+
+    def firing(self, conditions: Value, place: Place) -> Any:
+        """Whether a branch of a when-clause is active."""
+        events, items = self.variables.events, elements(conditions)
+        between_events = {self.variables.model.firing: False}
+        if place.source.own and any(is_continuous(substitute(item, between_events)) for item in items):
+            breach(place, "the condition of when should cause events, but noEvent or a function hides its relation.")
+        return events.fires(items, place)
+
     def require(self, assertion: Assertion) -> None:
         violated = apply("and", self.guard, assertion.violated)
         if not is_number(violated) or violated:
@@ -84,6 +116,7 @@ class Context:
         return value if is_number(value) else self.variables.constants.fixed_if_possible(value)
 
     def total(self, terms: list[Expr], place: Place) -> Any:
+        self.charge(len(terms), place)
         if (
             self.split_sums
             and len(terms) > 2 * _SUM_WIDTH

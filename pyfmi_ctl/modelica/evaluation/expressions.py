@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pyfmi_ctl.modelica import limits
 from pyfmi_ctl.modelica.evaluation import arrays, calls, indexing, operations
 from pyfmi_ctl.modelica.evaluation.arrays import OperandError, Record, TooLargeError, Value, each, elementwise, stack
-from pyfmi_ctl.modelica.evaluation.context import Budget, Context, Mode
+from pyfmi_ctl.modelica.evaluation.context import Context, Mode
 from pyfmi_ctl.modelica.flat import Operator
 from pyfmi_ctl.modelica.instantiation.tree import Element
 from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
@@ -158,9 +157,10 @@ def _binary(name: str, left: Value, right: Value, context: Context, place: Place
     if name == "matrix_power":
         return arrays.power(left, context.fixed(right), lambda terms: context.total(terms, place))
     found = each(name, left, right)
-    if name == "join" and isinstance(found, str) and len(found) > limits.STRING_LENGTH:
-        raise TooLargeError(f"this string is longer than the limit of {limits.STRING_LENGTH:,} characters")
-    return found
+    if not isinstance(found, np.ndarray):
+        return arrays.bounded(found)
+    context.charge(found.size, place)
+    return elementwise(arrays.bounded, found) if name in ("mul", "join") else found
 
 
 def _strings_compared(name: str, left: Value, right: Value, context: Context, place: Place) -> Value:
@@ -186,7 +186,7 @@ def _logical(name: str, left: Value, operand: Node, context: Context) -> Value:
     """The right side may index an array that only the left side makes safe."""
     if isinstance(left, np.ndarray):
         return each(name, left, evaluate(operand, context))
-    if not is_number(left):
+    if not is_number(left := context.variables.constants.settled(left)):
         try:
             return apply(name, left, evaluate(operand, context.under(left if name == "and" else apply("not", left))))
         except LimitError:
@@ -215,7 +215,7 @@ def _branches(node: typed.Conditional, context: Context, conditions: list[Any], 
     try:
         for test, branch in node.branches:
             condition = evaluate(test, context.unsplit())
-            condition = context.fixed(condition) if fixing else condition
+            condition = context.fixed(condition) if fixing else context.variables.constants.settled(condition)
             if not is_number(condition):
                 conditions.append(condition)
                 values.append(evaluate(branch, context.under(condition)))
@@ -237,33 +237,30 @@ def _array(node: typed.Array, context: Context) -> Value:
 
 
 def range_values(index: typed.LoopIndex, context: Context) -> list[Value]:
-    return arrays.elements(evaluate(index.range, context.unsplit()))
+    values = arrays.elements(evaluate(index.range, context.unsplit()))
+    context.charge(len(values), index.range.place)
+    return values
 
 
-def iterations(indices: Sequence[typed.LoopIndex], context: Context, budget: Budget | None = None) -> Iterator[None]:
+def iterations(indices: Sequence[typed.LoopIndex], context: Context) -> Iterator[None]:
     """Gives the indices each of their values in turn, in `context.store`."""
     if not indices:
         yield None
         return
     index, *inner = indices
     values = range_values(index, context)
-    budget = budget or Budget(limits.LOOP_ROUNDS)
-    budget.spend(len(values), index.range.place)
     if context.in_function:
         context.budget.spend(len(values) // 4, index.range.place)
-    for at, value in enumerate(values):
+    for value in context.operations.rounds(values, index.range.place):
         context.store[index] = value
-        before = budget.spent
-        yield from iterations(inner, context, budget) if inner else (None,)
-        if not at:  # nested loops that would be too long show it in their first round
-            Budget(budget.most).spend((budget.spent - before) * len(values) // 2, index.range.place)
+        yield from iterations(inner, context) if inner else (None,)
     context.store.pop(index, None)
 
 
 def _comprehension(node: typed.Comprehension, context: Context) -> Value:
     items: list[Value] = []
     values = range_values(node.index, context)
-    for value in values:
+    for value in context.operations.rounds(values, node.place):
         context.store[node.index] = value
         items.append(evaluate(node.item, context))
         if len(items) == 1:

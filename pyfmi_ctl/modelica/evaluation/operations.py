@@ -16,6 +16,7 @@ from pyfmi_ctl.modelica.evaluation import arrays, expressions
 from pyfmi_ctl.modelica.evaluation.arrays import OperandError, Value, each, elements, elementwise, shaped, whole_number
 from pyfmi_ctl.modelica.evaluation.context import Context, Mode
 from pyfmi_ctl.modelica.flat import Assertion, Level, Operator, Role, Scalar
+from pyfmi_ctl.modelica.instantiation.modifiers import FirstPosition
 from pyfmi_ctl.modelica.instantiation.tree import breach
 from pyfmi_ctl.modelica.terms import Expr, Term, apply, fold, is_number, substitute, symbols_of
 from pyfmi_ctl.modelica.types import typed
@@ -29,7 +30,10 @@ _LEAST_FLOW = 1e-25
 
 
 def _operands(node: Operation, context: Context) -> list[Value]:
-    return [expressions.evaluate(operand, context) for operand in node.operands]
+    values = [expressions.evaluate(operand, context) for operand in node.operands]
+    if count := sum(value.size for value in values if isinstance(value, np.ndarray)):
+        context.charge(count, node.place)
+    return values
 
 
 def _fixed(node: typed.Node, context: Context, what: str) -> Any:
@@ -116,6 +120,15 @@ def _same_range(first: Value, *others: Value) -> Value:
     if other := next((len(other) for other in others if len(other) != len(first)), None):
         raise OperandError(f"this index has no range of its own, and its arrays have {len(first)} and {other} elements")
     return first
+
+
+def _for_components(node: Operation, context: Context) -> Value:
+    """A modifier's value, of which each element of an array of components takes its part."""
+    value, (index, what) = (expressions.evaluate(operand, context) for operand in node.operands)
+    for at, size in zip(index, value.shape, strict=False):
+        if isinstance(at, FirstPosition) and at.size != size:
+            raise OperandError(f"{at.array} has the size [{at.size}], but {what} [{size}]")
+    return value
 
 
 def _fill(node: Operation, context: Context) -> Value:
@@ -315,6 +328,7 @@ OPERATIONS: dict[str, _Rule] = {
     "range": _range,
     "same_range": _on_values(_same_range),
     "elements": _on_values(lambda array: arrays.stack(elements(array))),
+    "for_components": _for_components,
     "fill": _fill,
     "identity": lambda node, context: arrays.diagonal(arrays.filled(1, (_size_argument(node.operands[0], context),))),
     "diagonal": _on_values(arrays.diagonal),

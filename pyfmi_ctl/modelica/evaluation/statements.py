@@ -32,18 +32,19 @@ from pyfmi_ctl.modelica.types.typed import Node, Statement
 
 # A loop whose end is not known at export is written out this many times, because the code must be differentiated.
 MOST_ROUNDS = 100
-_LARGEST_WHOLE = 2**63
 
 # Keys of the store: whether a loop has been left by break or return, and whether the function has.
 _LEFT, _RETURNED = "left", "returned"
+_OVERWRITTEN = "overwritten"  # the values from before the innermost branch whose condition is not known
 _Action = Callable[[Context], None]
+_Branch = tuple[Callable[[Context], Any], _Action]
 
 
 def run(statements: Sequence[Statement], context: Context) -> None:
     for at, statement in enumerate(statements):
         left = context.store.get(_LEFT, False)
         if left is not False:
-            return _choose(apply("not", left), partial(_resume, statements[at:]), None, context, statement.place)
+            return _choose(apply("not", left), partial(_resume, statements[at:]), context, statement.place)
         context.budget.spend(1, statement.place)
         try:
             _RULES[type(statement)](statement, context)
@@ -53,76 +54,96 @@ def run(statements: Sequence[Statement], context: Context) -> None:
 
 
 def _resume(statements: Sequence[Statement], context: Context) -> None:
-    context.store[_LEFT] = context.store[_RETURNED] = False
+    _put(context.store, {_LEFT: False, _RETURNED: False})
     run(statements, context)
 
 
-def _choose(condition: Expr, then: _Action, otherwise: _Action | None, context: Context, place: Place) -> None:
-    if is_number(condition):
-        action = then if condition else otherwise
-        return action(context) if action else None
-    store, effects = context.store, len(context.effects)
-    before = dict(store)
+def _put(store: dict[Any, Value], values: dict[Any, Value]) -> None:
+    if (overwritten := store.get(_OVERWRITTEN)) is not None:
+        for key in values:
+            overwritten.setdefault(key, store.get(key, False))
+    store.update(values)
+
+
+def _outcome(action: _Action | None, context: Context) -> dict[Any, Value]:
+    """What an action would assign. The store stays as it was."""
+    store, overwritten = context.store, dict[Any, Value]()
+    outer, store[_OVERWRITTEN] = store.get(_OVERWRITTEN), overwritten
     try:
-        outcomes = []
-        for action, holds in ((then, condition), (otherwise, apply("not", condition))):
-            store.clear()
-            store.update((key, x.copy() if isinstance(x, np.ndarray) else x) for key, x in before.items())
-            if action:
-                action(context.under(holds))
-            outcomes.append(dict(store))
-        with expressions.located(place):
-            for key, value in outcomes[0].items():
-                if key in outcomes[1] or isinstance(key, str):
-                    store[key] = elementwise(partial(_merged, condition), value, outcomes[1].get(key, False))
-        for key in (_LEFT, _RETURNED):
-            if key in outcomes[1] and key not in outcomes[0]:
-                store[key] = _merged(condition, False, outcomes[1][key])
-    except LimitError:
-        raise
-    except ModelError:
-        if not is_number(condition := context.fixed(condition)):
+        if action:
+            action(context)
+        return {key: store[key] for key in overwritten}
+    finally:
+        store.update(overwritten)
+        store[_OVERWRITTEN] = outer
+
+
+def _choose(condition: Expr, then: _Action, context: Context, place: Place) -> None:
+    _first_of([_given(condition, then)], None, context, place)
+
+
+def _first_of(branches: Sequence[_Branch], otherwise: _Action | None, context: Context, place: Place) -> None:
+    """A parameter that chooses stays settable, unless the branches cannot all be run."""
+    effects, remaining = len(context.effects), list(branches)
+    while True:
+        conditions: dict[int, Expr] = {}
+        try:
+            return _all_ways(remaining, otherwise, conditions, context, place)
+        except LimitError:
             raise
-        store.clear()
-        store.update(before)
-        del context.effects[effects:]
-        _choose(condition, then, otherwise, context, place)
+        except ModelError:
+            fixed = ((at, context.fixed(condition)) for at, condition in reversed(conditions.items()))
+            if not (decided := next((entry for entry in fixed if is_number(entry[1])), None)):
+                raise
+            remaining[decided[0]] = _given(decided[1], remaining[decided[0]][1])
+            del context.effects[effects:]
+
+
+def _given(condition: Expr, action: _Action) -> _Branch:
+    return lambda _: condition, action
+
+
+def _all_ways(
+    branches: Sequence[_Branch], last: _Action | None, conditions: dict[int, Expr], context: Context, place: Place
+) -> None:
+    """`conditions` gets those that are not known, by their branch."""
+    store, outcomes = context.store, []
+    for at, (test, action) in enumerate(branches):
+        if not is_number(condition := context.variables.constants.settled(test(context))):
+            conditions[at] = condition
+            outcomes.append(_outcome(action, context.under(condition)))
+            context = context.under(apply("not", condition))
+        elif condition:
+            last = action
+            break
+    if not conditions:
+        return last(context) if last else None
+    found = _outcome(last, context)
+    with expressions.located(place):
+        for condition, then in zip(reversed(conditions.values()), reversed(outcomes), strict=True):
+            for key in then | found:
+                before = store.get(key, False)
+                found[key] = elementwise(partial(_merged, condition), then.get(key, before), found.get(key, before))
+    _put(store, found)
 
 
 def _merged(condition: Expr, then: Any, otherwise: Any) -> Any:
     return then if type(then) is type(otherwise) and then == otherwise else apply("if", condition, then, otherwise)
 
 
-def _if(statement: typed.If, context: Context, first: int = 0) -> None:
-    for at in range(first, len(statement.branches)):
-        test, body = statement.branches[at]
-        condition = expressions.evaluate(test, context)
-        if not is_number(condition):
-            return _choose(
-                condition, partial(run, body), partial(_if, statement, first=at + 1), context, statement.place
-            )
-        if condition:
-            return run(body, context)
-    run(statement.otherwise, context)
+def _if(statement: typed.If, context: Context) -> None:
+    branches = [(partial(expressions.evaluate, test), partial(run, body)) for test, body in statement.branches]
+    _first_of(branches, partial(run, statement.otherwise), context, statement.place)
 
 
 def _when(statement: typed.When, context: Context) -> None:
     if context.guard is not True:
         raise statement.place.error("a when-clause cannot stand in an initial section or in a changing if or while.")
-    events = context.variables.events
-    firing = [events.fires(elements(expressions.evaluate(test, context)), test.place) for test, _ in statement.branches]
-
-    def from_branch(at: int, inner: Context) -> None:
-        if at < len(firing):
-            _choose(
-                firing[at],
-                partial(run, statement.branches[at][1]),
-                partial(from_branch, at + 1),
-                inner,
-                statement.place,
-            )
-
-    from_branch(0, context.quiet())
+    branches: list[_Branch] = []
+    for test, body in statement.branches:
+        fires = context.firing(expressions.evaluate(test, context), test.place)
+        branches.append(_given(fires, partial(run, body)))
+    _first_of(branches, None, context.quiet(), statement.place)
 
 
 def _for(statement: typed.For, context: Context) -> None:
@@ -189,17 +210,16 @@ def _rounds(
             _resume(body, inner)
             _rounds(goes_on, body, count, open_ + 1, place, inner)
 
-    _choose(condition, go_round, None, context, place)
+    _choose(condition, go_round, context, place)
 
 
 def _after_loop(store: dict[Any, Value]) -> None:
     if _LEFT in store:
-        store[_LEFT] = store.get(_RETURNED, False)
+        _put(store, {_LEFT: store.get(_RETURNED, False)})
 
 
 def _jump(statement: typed.Jump, context: Context) -> None:
-    context.store[_LEFT] = True
-    context.store[_RETURNED] = statement.keyword == "return"
+    _put(context.store, {_LEFT: True, _RETURNED: statement.keyword == "return"})
 
 
 def _assign(statement: typed.Assign, context: Context) -> None:
@@ -213,18 +233,16 @@ def _assign_outputs(statement: typed.AssignOutputs, context: Context) -> None:
 
 
 def give(target: Node, value: Value, context: Context) -> None:
+    if isinstance(value, np.ndarray):
+        context.charge(value.size, target.place)
     if isinstance(target, typed.Local):
         assert isinstance(target.variable, Element)
         if isinstance(value, np.ndarray):
             _check_size(target.variable, expressions.evaluate(target, context), value)
-        elif type(value) is int and abs(value) > _LARGEST_WHOLE:
-            value = apply("mul", 1.0, apply("div", value, 1))
-        context.store[target.variable] = 0.0 if value is calls.UNSET else copied(value)
+        _put(context.store, {target.variable: 0.0 if value is calls.UNSET else copied(value)})
     elif isinstance(target, typed.Index):
         array = expressions.evaluate(target.array, context)
-        in_place = isinstance(target.array, typed.Local) and "input" not in getattr(
-            target.array.variable, "prefixes", ()
-        )
+        in_place = _can_change_in_place(target.array, context.store)
         array = array if in_place else array.copy()
         indexing.assign(
             array, indexing.subscript_values(target.subscripts, context), copied(value), context, target.place
@@ -236,6 +254,14 @@ def give(target: Node, value: Value, context: Context) -> None:
     else:
         assert isinstance(target, typed.Reference)
         _give_variables(target, value, context)
+
+
+def _can_change_in_place(array: Node, store: dict[Any, Value]) -> bool:
+    """An input's array is the caller's, and another branch may need the one from before this."""
+    if not isinstance(array, typed.Local) or "input" in getattr(array.variable, "prefixes", ()):
+        return False
+    overwritten = store.get(_OVERWRITTEN)
+    return overwritten is None or array.variable in overwritten
 
 
 def _check_size(variable: Element, old: Value, new: Value) -> None:
@@ -258,7 +284,7 @@ def _give_variables(target: typed.Reference, value: Value, context: Context) -> 
     def assign(variable: Any, new: Any, condition: Expr = True) -> None:
         if isinstance(variable, Scalar):
             if variable in context.store:
-                context.store[variable] = apply("if", condition, new, context.store[variable])
+                _put(context.store, {variable: apply("if", condition, new, context.store[variable])})
         elif not is_number(variable) and not isinstance(variable, str):
             is_it, this, others = variable.operands
             assign(this, new, apply("and", condition, is_it))
@@ -268,7 +294,7 @@ def _give_variables(target: typed.Reference, value: Value, context: Context) -> 
 
 
 def assigned_variables(
-    statements: Sequence[Statement], context: Context, in_when: bool = False
+    statements: Sequence[Statement], context: Context, seen: set[Any], in_when: bool = False
 ) -> Iterator[tuple[Any, Place, bool]]:
     """Each variable that an algorithm defines, with where, and whether in a when-clause.
 
@@ -277,15 +303,18 @@ def assigned_variables(
     for statement in statements:
         if isinstance(statement, typed.Assign | typed.AssignOutputs):
             for target in [statement.target] if isinstance(statement, typed.Assign) else statement.targets:
-                if isinstance(target, typed.Reference):
-                    whole = replace(target, steps=tuple((element, ()) for element, _ in target.steps))
+                if not isinstance(target, typed.Reference):
+                    continue
+                whole = replace(target, steps=tuple((element, ()) for element, _ in target.steps))
+                if (whole.steps, in_when) not in seen:
+                    seen.add((whole.steps, in_when))
                     for variable in scalars(expressions.variables_named(whole, context)):
                         yield variable, statement.place, in_when
         elif isinstance(statement, typed.If | typed.When):
             for body in [*(body for _, body in statement.branches), getattr(statement, "otherwise", [])]:
-                yield from assigned_variables(body, context, in_when or isinstance(statement, typed.When))
+                yield from assigned_variables(body, context, seen, in_when or isinstance(statement, typed.When))
         elif isinstance(statement, typed.For | typed.While):
-            yield from assigned_variables(statement.body, context, in_when)
+            yield from assigned_variables(statement.body, context, seen, in_when)
 
 
 _RULES: dict[type, Callable[[Any, Context], Any]] = {

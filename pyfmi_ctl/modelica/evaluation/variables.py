@@ -17,6 +17,7 @@ from pyfmi_ctl.modelica.evaluation.context import Context, Effect, Mode
 from pyfmi_ctl.modelica.evaluation.events import Events
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate, located
 from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.instantiation.modifiers import FirstPosition
 from pyfmi_ctl.modelica.instantiation.tree import Element, Instance, Program
 from pyfmi_ctl.modelica.places import LimitError, ModelError
 from pyfmi_ctl.modelica.syntax.nodes import annotated_value
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from pyfmi_ctl.modelica.evaluation.signatures import Signature
 
 _STATE_SELECT = ("never", "avoid", "default", "prefer", "always")
+_MOST = {"variables": limits.SCALARS, "components": limits.COMPONENTS}
 _FIELDS = {"displayUnit": "display_unit", "stateSelect": "state_select"}
 
 
@@ -72,6 +74,8 @@ class Variables:
         self._open[element, what] = None
         try:
             yield
+        except RecursionError:
+            raise element.too_deep() from None
         finally:
             del self._open[element, what]
 
@@ -118,19 +122,24 @@ class Variables:
             raise element.place.error(f"{element.name} has a size that is left open, and no value to take it from.")
         return int(shape_of(evaluate(given, self.context(Mode.SIZES)))[dimension])
 
-    def _count(self, what: str, shape: Shape, most: int, element: Element) -> None:
+    def require_room(self, element: Element, copies: int) -> None:
+        """Refuse an element before it is made, if the model cannot hold this many of it."""
+        what = "components" if type_of(element).kind == "Record" else "variables"
+        if copies * math.prod(self.shape(element)) > _MOST[what]:
+            raise _too_many(element, what)
+
+    def _count(self, what: str, shape: Shape, element: Element) -> None:
         self._counts[what] += math.prod(shape)
-        if self._counts[what] > most:
-            raise LimitError(
-                element.place, f"with {element.name}, the model has more than the limit of {most:,} {what}."
-            )
+        if self._counts[what] > _MOST[what]:
+            raise _too_many(element, what)
 
     def instances(self, element: Element) -> Value:
         """The instance of a component with elements, or the array of them."""
         if element not in self._instances:
             shape = self.shape(element)
-            self._count("components", shape, limits.COMPONENTS, element)
-            made = map(element.instance_at, product(*map(range, shape))) if shape else [element.prototype]
+            self._count("components", shape, element)
+            positions = ([FirstPosition.of(element.path, size), *range(1, size)][:size] for size in shape)
+            made = map(element.instance_at, product(*positions)) if shape else [element.prototype]
             self._instances[element] = shaped(made, shape)
         return self._instances[element]
 
@@ -138,7 +147,7 @@ class Variables:
         """The scalar of a variable of a simple type, or the array of them."""
         if element not in self._scalars:
             shape = self.shape(element)
-            self._count("variables", shape, limits.SCALARS, element)
+            self._count("variables", shape, element)
             role, of, place = _role(element), type_of(element), element.place
             path = element.path if element.owner.in_model else f"{_package_of(element)}.{element.path}"
             positions = product(*(map(str, range(1, size + 1)) for size in shape))
@@ -241,6 +250,12 @@ class Variables:
         if element.cls.primitive == "Real" and _is_difference(element):
             for scalar in elements(self.scalars(element)):
                 scalar.relative = scalar.unit in ("K", "degC", "degF", "degRk")
+
+
+def _too_many(element: Element, what: str) -> LimitError:
+    return LimitError(
+        element.place, f"with {element.name}, the model has more than the limit of {_MOST[what]:,} {what}."
+    )
 
 
 def _role(element: Element) -> Role:

@@ -24,7 +24,7 @@ class Algorithm:
         self._body = StatementTyper(Typer(scope), in_function=False).block(section.body)
         self._targets: dict[Scalar, Place] = {}
         self._in_when: list[Scalar] = []
-        for target, place, in_when in statements.assigned_variables(self._body, variables.context()):
+        for target, place, in_when in statements.assigned_variables(self._body, variables.context(), set()):
             self._targets.setdefault(require_variable(target, place, section.initial), place)
             self._in_when += [target] * in_when
 

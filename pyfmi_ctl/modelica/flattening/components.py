@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -59,30 +60,50 @@ def _components(instance: Instance, variables: Variables) -> Iterator[Element]:
             yield from more
 
 
-def instances_in(instance: Instance, variables: Variables) -> list[Instance]:
+def _copies(instance: Instance, variables: Variables, copies: int) -> Iterator[tuple[Element, int]]:
+    """Each component, and how many just like it the model is sure to have."""
+    plain = [
+        x for x in instance.components if not (x.layers or x.condition or x.own_dimensions or "outer" in x.prefixes)
+    ]
+    counts = Counter(element.cls for element in plain)
+    alike = {element: counts[element.cls] for element in plain}
+    return ((element, copies * alike.get(element, 1)) for element in _components(instance, variables))
+
+
+def _inner_instances(element: Element, variables: Variables, copies: int) -> Iterator[tuple[Instance, int]]:
+    """With the number of those like it, by which a model that is too large is refused before it is built."""
+    variables.require_room(element, copies)
+    inner = elements(variables.instances(element))
+    layers = (*element.cls.layers, *element.layers)
+    is_uniform = all(not x.gives_value and all(one.each for one in x.node.arguments.values()) for x in layers)
+    return ((instance, copies * len(inner) if is_uniform else copies) for instance in inner)
+
+
+def instances_in(instance: Instance, variables: Variables, copies: int = 1) -> list[Instance]:
     """The model and the components in it that can have equations, the innermost first."""
     found = []
-    for element in _components(instance, variables):
+    for element, count in _copies(instance, variables, copies):
         restrictions.check_component(element)
         if type_of(element).kind == "Record" and not is_bus(element):
-            for inner in elements(variables.instances(element)):
-                found += instances_in(inner, variables)
+            for inner, alike in _inner_instances(element, variables, count):
+                found += instances_in(inner, variables, alike)
     for element in instance.components:
         restrictions.check_outer(element, variables)
     return [*found, instance]
 
 
 def declare(
-    instance: Instance, variables: Variables, connections: Connections, found: Declared | None = None
+    instance: Instance, variables: Variables, connections: Connections, found: Declared | None = None, copies: int = 1
 ) -> Declared:
     found = found or Declared()
     around = list(_enclosing(instance))
-    for element in _components(instance, variables):
+    for element, count in _copies(instance, variables, copies):
         if type_of(element).kind == "Record":
-            for inner in elements(variables.instances(element)):
-                declare(inner, variables, connections, found)
+            for inner, alike in _inner_instances(element, variables, count):
+                declare(inner, variables, connections, found, alike)
             restrictions.check_connector(element, variables)
             continue
+        variables.require_room(element, count)
         scalars = found.elements[element] = elements(variables.scalars(element))
         variables.describe(element)
         if not scalars or scalars[0].role in _FIXED:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,9 @@ from pyfmi_ctl.modelica.types.expressions import Typer
 from pyfmi_ctl.modelica.types.typed import Type
 
 _FIXED = (Role.PARAMETER, Role.CONSTANT)
+_STEPS_OF_AN_EQUATION = 5
+# A branch whose condition is not known: that condition, its equations, and how many effects there were after it.
+_OpenBranch = tuple[Expr, list[Equality], int]
 
 
 class Equations:
@@ -38,14 +41,16 @@ class Equations:
         found: list[Equality] = []
         for clause in clauses:
             if isinstance(clause, nodes.Equality):
-                found += self._equality(clause, typer, context)
+                made = self._equality(clause, typer, context)
+                context.charge(_STEPS_OF_AN_EQUATION * len(made), typer.at(clause.at))
+                found += made
             elif self._structure.kinds(clause).isdisjoint((OTHER, WHEN)):
                 continue
             elif isinstance(clause, nodes.For):
                 for inner in self._structure.rounds(clause, typer, context):
                     found += self._block(clause.body, inner, context)
             elif isinstance(clause, nodes.If):
-                found += self._if(clause, 0, typer, context)
+                found += self._if(clause, typer, context)
             elif isinstance(clause, nodes.When):
                 found += self._when(clause, typer, context)
             elif isinstance(clause, nodes.Invocation):
@@ -72,49 +77,56 @@ class Equations:
         context = context if of.kind == "Real" else context.unsplit()
         return _pairs(evaluate(left, context), evaluate(right, context), of, place)
 
-    def _if(self, clause: nodes.If, first: int, typer: Typer, context: Context) -> list[Equality]:
-        for at in range(first, len(clause.branches)):
-            test, body = clause.branches[at]
+    def _if(self, clause: nodes.If, typer: Typer, context: Context) -> list[Equality]:
+        """All branches as one set of equations. Where that cannot be, the parameters that choose become structural."""
+        open_: list[_OpenBranch] = []
+        found = _attempt(self._up_to_the_last, clause, open_, typer, context)
+        for condition, then, effects in reversed(open_):
+            if not isinstance(found, ModelError):
+                found = _attempt(self._either, condition, then, found, typer.at(clause.at), context)
+            elif _rules_out(found, condition, False, context):
+                del context.effects[effects:]
+                found = then
+        if isinstance(found, ModelError):
+            raise found
+        return found
+
+    def _up_to_the_last(
+        self, clause: nodes.If, open_: list[_OpenBranch], typer: Typer, context: Context
+    ) -> list[Equality]:
+        """The equations that hold if none of the branches does that this adds to `open_`."""
+        for test, body in clause.branches:
             condition = evaluate(self._structure.condition(test, typer), context.unsplit())
             if not is_number(condition) and not self._structure.kinds(clause).isdisjoint((CONNECT, WHEN)):
                 condition = context.fixed(condition)
-            if not is_number(condition):
-                return self._either(condition, clause, at, typer, context)
-            if condition:
-                return self._block(body, typer, context)
+            if is_number(condition):
+                if condition:
+                    return self._block(body, typer, context)
+                continue
+            effects = len(context.effects)
+            then = _attempt(self._block, body, typer, context.under(condition))
+            if not isinstance(then, ModelError):
+                open_.append((condition, then, len(context.effects)))
+            elif _rules_out(then, condition, True, context):
+                del context.effects[effects:]
+            else:
+                raise then
+            context = context.under(apply("not", condition))
         return self._block(clause.otherwise, typer, context)
 
-    def _either(self, condition: Expr, clause: nodes.If, at: int, typer: Typer, context: Context) -> list[Equality]:
-        """Both branches as one set of equations. Where that cannot be, the parameters that choose become structural."""
-
-        def branch(holds: bool) -> list[Equality] | None:
-            effects, inner = len(context.effects), context.under(condition if holds else apply("not", condition))
-            try:
-                return (
-                    self._block(clause.branches[at][1], typer, inner)
-                    if holds
-                    else self._if(clause, at + 1, typer, inner)
-                )
-            except LimitError:
-                raise
-            except ModelError as error:
-                if not is_number(value := context.fixed(condition)) or bool(value) == holds:
-                    raise
-                if " is not declared" in error.cause:
-                    breach(error.place, error.cause)
-                del context.effects[effects:]
-                return None
-
-        then, otherwise = branch(True), branch(False)
-        if then is None or otherwise is None:
-            return then or otherwise or []
+    def _either(
+        self, condition: Expr, then: list[Equality], otherwise: list[Equality], place: Place, context: Context
+    ) -> list[Equality]:
         if self._in_when:
             return self._kept_otherwise(condition, then, otherwise, context)
         pairs = _paired(then, otherwise) if len(then) == len(otherwise) else None
-        if (pairs is None or not all(map(_alike, pairs))) and is_number(value := context.fixed(condition)):
+        must_choose = context.variables.constants.is_parametric(condition) and (
+            pairs is None or not all(map(_alike, pairs))
+        )
+        if must_choose and is_number(value := context.fixed(condition)):
             return then if value else otherwise
         if pairs is None:
-            raise typer.at(clause.at).error("the branches of this if-equation differ in their number of equations.")
+            raise place.error("the branches of this if-equation differ in their number of equations.")
         return [_merged(condition, *pair) for pair in pairs]
 
     def _when(self, clause: nodes.When, typer: Typer, context: Context) -> list[Equality]:
@@ -129,8 +141,7 @@ class Equations:
                 replace(one, clock=clock)
                 for one in self._block(clause.branches[0][1], typer, context.quiet().unsplit())
             ]
-        events = context.variables.events
-        firing = [events.fires(elements(evaluate(node, context.unsplit())), node.place) for node in conditions]
+        firing = [context.firing(evaluate(node, context.unsplit()), node.place) for node in conditions]
         branches, context = [], context.quiet().unsplit()
         self._in_when = True
         try:
@@ -161,6 +172,24 @@ class Equations:
             replace(one, right=apply("if", condition, *(s[left].right if left in s else pre(left) for s in sides)))
             for left, one in (sides[1] | sides[0]).items()
         ]
+
+
+def _attempt(make: Callable[..., list[Equality]], *arguments: Any) -> list[Equality] | ModelError:
+    try:
+        return make(*arguments)
+    except LimitError:
+        raise
+    except ModelError as error:
+        return error
+
+
+def _rules_out(error: ModelError, condition: Expr, holds: bool, context: Context) -> bool:
+    """Whether parameters keep the model from the branch with this error."""
+    if not is_number(value := context.fixed(condition)) or bool(value) == holds:
+        return False
+    if " is not declared" in error.cause:
+        breach(error.place, error.cause)
+    return True
 
 
 def _pairs(left: Value, right: Value, of: Type, place: Place) -> list[Equality]:

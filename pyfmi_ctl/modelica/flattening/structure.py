@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from pyfmi_ctl.modelica import limits
 from pyfmi_ctl.modelica.connections import Connections
 from pyfmi_ctl.modelica.evaluation import expressions
 from pyfmi_ctl.modelica.evaluation.arrays import scalars
-from pyfmi_ctl.modelica.evaluation.context import Budget, Context
+from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.variables import Variables
 from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.modelica.instantiation.tree import Instance, Scope
@@ -55,7 +54,6 @@ class Structure:
         self._variables = variables
         self._kinds: dict[int, frozenset[str]] = {}
         self._typed: dict[tuple[int, Typer], Any] = {}
-        self._rounds: Budget | None = None
         self.has_when = False
 
     def typer(self, scope: Scope) -> Typer:
@@ -84,19 +82,12 @@ class Structure:
 
     def rounds(self, loop: nodes.For, typer: Typer, context: Context) -> Iterator[Typer]:
         inner, indices = self.typed(loop, typer, lambda: typer.looping(loop.indices, loop.body))
-        outermost = self._rounds is None
-        self._rounds = self._rounds or Budget(limits.LOOP_ROUNDS)
-        try:
-            for _ in expressions.iterations(indices, context, self._rounds):
-                for index in indices:
-                    value = context.store[index]
-                    if type(value) is not int:
-                        context.store[index] = self._variables.constants.fixed(
-                            value, index.range.place, "the range of a for-equation"
-                        )
-                yield inner
-        finally:
-            self._rounds = None if outermost else self._rounds
+        for _ in expressions.iterations(indices, context):
+            for index in indices:
+                if type(value := context.store[index]) is not int:
+                    what = "the range of a for-equation"
+                    context.store[index] = self._variables.constants.fixed(value, index.range.place, what)
+            yield inner
 
     def condition(self, test: nodes.Expression, typer: Typer) -> Node:
         return self.typed(test, typer, lambda: typer.condition(test, "if"))
@@ -124,8 +115,9 @@ class Structure:
                 yield clause, typer
 
     def _taken(self, clause: nodes.If, typer: Typer, context: Context, kind: str) -> list[nodes.Clause]:
+        last = max(at for at, body in enumerate(bodies(clause)) if any(kind in self.kinds(inner) for inner in body))
         for at, (test, body) in enumerate(clause.branches):
-            if not any(kind in self.kinds(inner) for later in bodies(clause)[at:] for inner in later):
+            if at > last:
                 return []
             node = self.condition(test, typer)
             what = f"a condition around {kind}"

@@ -16,18 +16,31 @@ if TYPE_CHECKING:
 Index = tuple[int | None, ...]
 
 
+class FirstPosition(int):
+    """The subscript 0 of an array of components. It has the size that a value for the whole array needs."""
+
+    array: str
+    size: int
+
+    @staticmethod
+    def of(array: str, size: int) -> FirstPosition:
+        position = FirstPosition()
+        position.array, position.size = array, size
+        return position
+
+
 @dataclass(slots=True, eq=False)
 class Layer:
     """A modification with the scope that it was written in.
 
-    `indices` choose this element's share of a value that was given for whole arrays of components. `type_rank` is
-    the number of dimensions of the class that a modifier of a class stands on. A layer `from_record` stands for the
-    value that the enclosing record has.
+    `levels` has an index for each component that it has passed through. Together they choose this element's share of a
+    value that was given for whole arrays. `type_rank` is the number of dimensions of the class that a modifier of a
+    class stands on. A layer `from_record` stands for the value that the enclosing record has.
     """
 
     node: Modification
     scope: Scope
-    indices: Index = ()
+    levels: tuple[Index, ...] = ()
     each: bool = False
     type_rank: int | None = None
     from_record: bool = False
@@ -35,6 +48,10 @@ class Layer:
     @property
     def place(self) -> Place:
         return self.scope.at(self.node.at)
+
+    @property
+    def indices(self) -> Index:
+        return sum(self.levels, ())
 
     @property
     def gives_value(self) -> bool:
@@ -47,7 +64,10 @@ class Layer:
             return None
         if self.type_rank is not None:
             index = index[len(index) - self.type_rank :]
-        return Layer(node, self.scope, self.indices if node.each else self.indices + index, self.each or node.each)
+        levels = (*self.levels, index)
+        if node.each:
+            levels = tuple(() if len(levels) - at in node.each else one for at, one in enumerate(levels, 1))
+        return Layer(node, self.scope, levels, self.each or bool(node.each) or node.value_is_for_each)
 
     def field(self) -> Layer:
         return Layer(self.node, self.scope, from_record=True)
@@ -58,7 +78,7 @@ def layers_of(
 ) -> list[Layer]:
     if node is None or not (node.arguments or node.spelling):
         return []
-    return [Layer(node, scope, indices, type_rank=type_rank)]
+    return [Layer(node, scope, (indices,), type_rank=type_rank)]
 
 
 def says_the_same(one: Modification, other: Modification) -> bool:

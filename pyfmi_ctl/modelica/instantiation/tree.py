@@ -187,6 +187,10 @@ class Scope:
             if derived.definition is cls.definition and derived.parent is cls.scope:
                 raise self.at(clause.at).error(f"{cls.name} extends itself.")
             derived = derived.derived
+        self.instance.base_count += 1
+        if self.instance.base_count > limits.BASE_CLASSES:
+            cause = f"{self.instance.cls.name} inherits more than {limits.BASE_CLASSES:,} times."
+            raise LimitError(self.at(clause.at), cause)
         base = Scope(cls, self.instance, self, clause)
         self.bases.append(base)
         base.layers = [*cls.layers, *added, *layers_of(clause.modification, self)]
@@ -253,6 +257,7 @@ class Instance:
         self.added: dict[str, Element] = {}  # to an expandable connector
         self._elements: dict[str, Element | None] = {}
         self._expanded = False
+        self.base_count = 0
         if element and self.depth > limits.NESTING:
             raise LimitError(
                 element.place, f"components are nested more than {limits.NESTING} deep. Does {cls.name} contain itself?"
@@ -431,6 +436,8 @@ class Element:
             else:
                 found, added = lookup.find_class(self.scope, declaration.type)
                 self.layers[:0] = added
+        except RecursionError:
+            raise self.too_deep() from None
         finally:
             self._resolving = False
         self.__dict__["cls"] = found
@@ -438,6 +445,9 @@ class Element:
             self.__dict__["cls"] = found = _as_primitive(found)
         restrictions.check_constraint(self)
         return found
+
+    def too_deep(self) -> LimitError:
+        return LimitError(self.place, f"the definition of {self.name} leads through too many others.")
 
     def _qualified(self) -> str:
         outer = self.scope.name

@@ -90,6 +90,8 @@ class ExpressionParser:
         while True:
             parts.append(self.identifier())
             subscripts.append(self.subscripts() if with_subscripts and self.word == "[" else ())
+            if len(parts) > limits.NESTING:
+                raise LimitError(Place(self.source, at), f"this name has more than {limits.NESTING} parts.")
             if not self.accept("."):
                 return nodes.Name(at, tuple(parts), tuple(subscripts), is_global)
 
@@ -240,5 +242,7 @@ class ExpressionParser:
     def for_indices(self) -> list[nodes.ForIndex]:
         found: list[nodes.ForIndex] = []
         while not found or self.accept(","):
+            self.descend()
             found.append(nodes.ForIndex(self.at, self.identifier(), self.expression() if self.accept("in") else None))
+        self._depth -= len(found)
         return found

@@ -184,14 +184,19 @@ class Section:
 
 @dataclass(slots=True)
 class Modification:
-    """``a.b = 1`` is stored as ``a(b = 1)``. `repeated` has the arguments that clash with an earlier one."""
+    """``a.b = 1`` is stored as ``a(b = 1)``. `repeated` has the arguments that clash with an earlier one.
+
+    `each` tells the arrays whose elements all get the same: 0 for the component that this is an argument of, 1 for the
+    one around that, and so on. More than 0 comes of merging, as in ``each a.b = 1, a.c = {1, 2}``.
+    """
 
     at: int
     arguments: dict[str, Modification] = field(default_factory=dict)
     value: Expression | None = None
     spelling: tuple[str, ...] = ()  # the tokens of the value
     removes_value: bool = False  # = break
-    each: bool = False
+    each: frozenset[int] = frozenset()
+    value_is_for_each: bool = False  # though the arguments are not
     final: bool = False
     description: str = ""
     redeclaration: Declaration | None = None

@@ -24,6 +24,7 @@ _KEPT_ANNOTATIONS = frozenset(
     """experiment Evaluate absoluteValue derivative inverse InlineAfterIndexReduction GenerateEvents version uses
     conversion Include IncludeDirectory Library LibraryDirectory""".split()  # noqa: SIM905
 )
+_OWN_ARRAY = frozenset((0,))
 _DEPTH_CHANGE = {"(": 1, "{": 1, "[": 1, ")": -1, "}": -1, "]": -1}
 
 
@@ -242,15 +243,18 @@ class Parser(ExpressionParser):
         redeclare, each, final = self.accept("redeclare"), self.accept("each"), self.accept("final")
         if redeclare or self.word == "replaceable":
             (declaration,) = self._declarations({"redeclare", "final"} if final else {"redeclare"}, several=False)
-            return declaration.name, Modification(declaration.at, each=each, final=final, redeclaration=declaration)
+            arrays = _OWN_ARRAY if each else frozenset()
+            return declaration.name, Modification(declaration.at, each=arrays, final=final, redeclaration=declaration)
         name = self.name(with_subscripts=False)
         if self.word == "[":
             raise self.error("a modifier cannot have subscripts. Give the whole array.")
+        self._depth += len(name.parts) - 1
         found = self._modification(Modification(name.at + 2 * len(name.parts) - 2, final=final))
+        self._depth -= len(name.parts) - 1
         found.description = self._description()
         for count in range(len(name.parts) - 1, 0, -1):
             found = Modification(name.at + 2 * count - 2, {name.parts[count]: found})
-        found.each = each
+        found.each = _OWN_ARRAY if each else frozenset()
         return name.parts[0], found
 
     def _description(self) -> str:
@@ -366,10 +370,11 @@ def _add_argument(owner: Modification, name: str, new: Modification) -> None:
     if (old.spelling and new.spelling) or (old.redeclaration and new.redeclaration):
         owner.repeated += ((name, new),)
         return
-    if old.each != new.each:  # it goes with the argument that it stands before
-        for argument in (old if old.each else new).arguments.values():
-            argument.each = True
-        old.each = (old if old.spelling else new).each if old.spelling or new.spelling else False
+    for side in (old, new) if old.each != new.each else ():  # it goes with the argument that it stands before
+        for argument in side.arguments.values():
+            argument.each |= {level + 1 for level in side.each - (old.each & new.each)}
+        old.value_is_for_each |= bool(side.spelling and side.each)
+    old.each &= new.each
     if new.spelling:
         old.at, old.value, old.spelling, old.removes_value = new.at, new.value, new.spelling, new.removes_value
     old.redeclaration = old.redeclaration or new.redeclaration

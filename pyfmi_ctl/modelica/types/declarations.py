@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pyfmi_ctl.modelica.instantiation import lookup, restrictions
-from pyfmi_ctl.modelica.instantiation.modifiers import Index, Layer, says_the_same
+from pyfmi_ctl.modelica.instantiation.modifiers import FirstPosition, Index, Layer, says_the_same
 from pyfmi_ctl.modelica.instantiation.tree import Element, Scope
 from pyfmi_ctl.modelica.places import near_matches
 from pyfmi_ctl.modelica.syntax import nodes
@@ -98,7 +98,7 @@ def _binding(element: Element, from_records: bool) -> Node | None:
             return None if layer.node.value is None else _share(layer, wanted, wanted.rank, element.name)
         record = element.owner.element and binding_of(element.owner.element)
         if record and record.type.kind == "Record" and element.name in record.type.detail.fields:
-            return _field(_element_of(record, element.owner.index), element.name)
+            return _field(_element_of(record, element.owner.index, "its value"), element.name)
     return None
 
 
@@ -112,7 +112,7 @@ def _share(layer: Layer, wanted: Type, rank: int, name: str) -> Node:
         raise value.place.error(f"{name} needs a value of the type {expected}, and this is {value.type}.")
     if surplus < len(layer.indices) and not layer.each:
         layer.scope.breach(layer.node.at, f"this one value is for every element of an array. Write `each {name}`.")
-    value = _element_of(value, layer.indices[:surplus])
+    value = _element_of(value, layer.indices[:surplus], f"this value of {name}")
     if (converted := operators.converted(value, wanted)) is None:
         if (wanted.kind, value.type.kind) not in _CONVERTIBLE:
             raise value.place.error(f"{name} is {wanted.with_rank(rank)}, but this value is {value.type}.")
@@ -124,7 +124,10 @@ def _share(layer: Layer, wanted: Type, rank: int, name: str) -> Node:
 _CONVERTIBLE = {("Integer", "Real"), ("Integer", "Enumeration"), ("Enumeration", "Integer")}
 
 
-def _element_of(array: Node, index: Index) -> Node:
+def _element_of(array: Node, index: Index, what: str) -> Node:
+    if any(isinstance(at, FirstPosition) for at in index):
+        wanted = typed.Constant(INTEGER, array.place, (index, what))
+        array = typed.Operation(array.type, array.place, "for_components", (array, wanted))
     # An empty array has no element to take sizes from, so its prototype reads the first and may fail.
     return references.indexed(array, tuple(typed.Constant(INTEGER, array.place, (at or 0) + 1) for at in index))
 
@@ -190,7 +193,7 @@ def _attribute(name: str, layer: Layer, of_type: bool, element: Element) -> Node
     given = written_in(layer.scope, layer.node.value).type.rank
     if given == 0 and not layer.indices:
         rank = 0
-    elif layer.node.each or given < own.rank or of_type:
+    elif 0 in layer.node.each or given < own.rank or of_type:
         rank = min(max(given - len(layer.indices), 0), own.rank)
     else:
         rank = own.rank

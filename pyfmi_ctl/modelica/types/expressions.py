@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
+from pyfmi_ctl.modelica import limits
 from pyfmi_ctl.modelica.instantiation.tree import Scope
 from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
 from pyfmi_ctl.modelica.syntax import nodes
@@ -34,6 +35,8 @@ class Typer:
         found = _RULES[type(expression)](self, expression)
         if found.type.kind == "Nothing" and not isinstance(found, typed.Faulty):
             raise found.place.error("this call has no output, so it cannot stand in an expression.")
+        if found.type.rank > limits.DIMENSIONS:
+            raise LimitError(found.place, f"this has more than the limit of {limits.DIMENSIONS} dimensions.")
         return found
 
     def connector(self, expression: nodes.Expression) -> Node:
