@@ -173,5 +173,6 @@ class Library:
         if not (entry := self._entries[library]) or not name:
             return entry and main_file(entry)
         if name.endswith(".mos"):
-            return entry / folder / name if os.path.isfile(entry / folder / name) else None
+            script = Path(os.path.normpath(entry / folder / name))  # `entry` may be a file
+            return script if os.path.isfile(script) else None
         return self._snapshot.class_file(entry / folder, name) if self._snapshot.is_folder(entry / folder) else None

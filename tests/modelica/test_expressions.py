@@ -114,12 +114,12 @@ def test_operator_records_and_function_arguments_in_a_run(modelica):
 )
 def test_assertions_in_if_equations_hold_in_their_branch(modelica, equations):
     with pytest.raises(fc.SimulationError, match=r"at t = 0\.5: late"):
-        fc.simulate(modelica(f"model M output Real y; equation {equations} end M; end P;"), stop=1, dt=1)
+        fc.simulate(modelica(f"model M output Real y; equation {equations} end M;"), stop=1, dt=1)
 
 
 def test_an_assertion_in_an_initial_algorithm_holds_only_then(modelica):
     text = """model M parameter Real p = 0; output Real y = p + time;
-    initial algorithm assert(y < 0.5, "starts too high"); end M; end P;"""
+    initial algorithm assert(y < 0.5, "starts too high"); end M;"""
     assert fc.simulate(modelica(text), stop=1)["y"][-1] == 1
     with pytest.raises(fc.SimulationError, match="starts too high"):
         fc.simulate(modelica(text, p=1), stop=1)

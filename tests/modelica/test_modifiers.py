@@ -43,6 +43,8 @@ CASES = {
         "Bush b[2](each leaf.k={5, 6}, leaf.j=[1, 2; 3, 4]); Real y = 10*b[2].leaf[1].k + b[2].leaf[1].j;", 53),
     "split beside each": (
         "Bush b[2](leaf.j=[1, 2; 3, 4], each leaf.k={5, 6}); Real y = 10*b[1].leaf[2].k + b[1].leaf[2].j;", 62),
+    "split in the extends-clause of an array's class": (
+        "model B extends Bush(leaf(k={5, 6})); end B; B b[2]; Real y = 10*b[1].leaf[2].k + b[2].leaf[1].k;", 65),
     "each of an array": ("Gains g[2](each k={5, 6}); Real y = g[2].k[1];", 5),
     "sizes that differ": ("Row row[2](n={1, 3}); Real y = 10*row[1].z + row[2].z;", 13),
     "array class": ("model Pair = Leaf[2](k={5, 6}); Pair p[3]; Real y = p[3, 1].k + p[1, 2].z;", 21),

@@ -19,6 +19,7 @@ from pyfmi_ctl.modelica.terms import Term, apply, fold, is_number
 from pyfmi_ctl.modelica.types import typed
 from pyfmi_ctl.modelica.types.typed import Node
 
+_STATEMENTS_OF_A_CALL = 4  # they take about as long
 _ORDERINGS = {"lt": ("lt", 1), "le": ("le", 1), "gt": ("lt", -1), "ge": ("le", -1)}
 
 
@@ -300,6 +301,12 @@ def _shared(node: typed.Shared, context: Context) -> Value:
     return value
 
 
+def _call(node: typed.Call, context: Context) -> Value:
+    if context.in_function:
+        context.budget.spend(_STATEMENTS_OF_A_CALL, node.place)
+    return calls.first_output(node, context)
+
+
 def _faulty(node: typed.Faulty, context: Context) -> Value:
     raise node.error
 
@@ -316,7 +323,7 @@ _RULES: dict[type, Callable[[Any, Context], Value]] = {
     typed.Array: _array,
     typed.Comprehension: _comprehension,
     typed.Reduction: _reduction,
-    typed.Call: lambda node, context: calls.first_output(node, context),
+    typed.Call: _call,
     typed.Closure: lambda node, context: calls.closure(node, context),
     typed.Shared: _shared,
     typed.Faulty: _faulty,

@@ -70,23 +70,46 @@ class Conversion:
     def added(self, old_class: tuple[str, ...], at: int) -> Modification | None:
         """The modifiers that every use of a class gets, since a default has changed."""
         texts = self._added.get(".".join(old_class))
-        return self._parsed(texts, at) if texts else None
+        return self._parsed(texts, at, each=frozenset((0,))) if texts else None
 
     def modification(self, classes: list[str], old: Modification) -> Modification:
-        arguments = dict(old.arguments)
+        arguments, made = dict(old.arguments), []
         for rule in (rule for cls in classes for rule in self._modifiers.get(cls, ())):
             given = {name: arguments.pop(name) for name in rule.defaults if name in arguments}
             if not given:
                 continue
             texts = rule.defaults | {name: " ".join(found.spelling) for name, found in given.items() if found.value}
             new = [re.sub(r"%([\w.]+)%", lambda m, t=texts: f"({t.get(m[1], '')})", text) for text in rule.new]  # type: ignore[misc]
-            arguments = self._parsed(new, next(iter(given.values())).at).arguments | arguments
-        return replace(old, arguments={self.element(classes, name): found for name, found in arguments.items()})
+            first = next(iter(given.values()))
+            made += self._parsed(new, first.at, first.each).arguments.items()
+        renamed = [(self.element(classes, name), found) for name, found in (*made, *arguments.items())]
+        return replace(old, arguments=_joined(renamed))
 
-    def _parsed(self, texts: list[str], at: int) -> Modification:
+    def _parsed(self, texts: list[str], at: int, each: frozenset[int]) -> Modification:
         found = Parser(SourceFile(self._script.path, f"({', '.join(texts)})", own=False)).class_modification()
         _move_to(found, at)
+        for argument in found.arguments.values():
+            argument.each |= each
         return found
+
+
+def _joined(arguments: Iterable[tuple[str, Modification]]) -> dict[str, Modification]:
+    """Where two give the same thing a value, the later counts."""
+    found: dict[str, Modification] = {}
+    for name, later in arguments:
+        if earlier := found.get(name):
+            inner = _joined([*earlier.arguments.items(), *later.arguments.items()])
+            valued = later if later.spelling else earlier
+            later = replace(later, arguments=inner, value=valued.value, spelling=valued.spelling)
+        found[name] = later
+    return found
+
+
+def unconverted(library: Library, name: str, wanted: str) -> str:
+    """The warning that there is no way from a version to the one at hand."""
+    top = library.top_level(name)
+    given = annotated_value(top.annotation, "version") if top else ""
+    return f"this is written for {name} {wanted}, but {name} {given} is given, which has no conversion from that."
 
 
 def conversions(library: Library, name: str, wanted: str) -> list[Conversion] | None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from pyfmi_ctl.errors import listing
 from pyfmi_ctl.modelica.instantiation import lookup
+from pyfmi_ctl.modelica.instantiation.duplicates import essence
 from pyfmi_ctl.modelica.instantiation.modifiers import Layer
 from pyfmi_ctl.modelica.syntax.nodes import ClassDefinition, Component, Declaration
 
@@ -36,7 +37,7 @@ _FORBIDDEN_PREFIXES = {
 def check_class(scope: Scope) -> None:
     definition = scope.definition
     for again in definition.repeated:
-        if _essence(again) != _essence(definition.members[again.name]):
+        if essence(again) != essence(definition.members[again.name]):
             raise scope.at(again.at).error(f"{again.name} is declared twice.")
         scope.breach(again.at, f"{again.name} is declared twice.")
     for base in scope.bases:
@@ -165,76 +166,3 @@ def _inherited_rank(cls: Class, definition: Element | None) -> int:
     """The dimensions that a short definition adds are not part of its type."""
     adds = definition is not None and definition.is_class and definition.cls is cls
     return len(cls.dimensions) - (len(definition.own_dimensions) if definition and adds else 0)
-
-
-def one_of(kept: Element, other: Element) -> Element:
-    """An element that a class gets twice must be the same both times (section 5.6.1.4)."""
-    if other.replaced and _replaces(other, kept):
-        return other
-    if kept.replaced and _replaces(kept, other):
-        return kept
-    if kept.declaration is other.declaration:
-        known = {id(layer.node) for layer in kept.layers}
-        more = [layer for layer in other.layers if id(layer.node) not in known]
-        _check_same_value(
-            kept, other, [x for x in kept.layers if all(x.node is not y.node for y in other.layers)], more
-        )
-        kept.layers += more
-        kept.lasting += more
-    elif not kept.is_class or not _is_replaceable(kept, other):
-        if _essence(kept.declaration) != _essence(other.declaration):
-            cause = f"{kept.name} is also declared at {other.place}, and the two differ."
-            if not _differ_only_in_type_name(kept, other):
-                raise kept.place.error(cause)
-            kept.scope.breach(kept.declaration.at, cause)
-        more = [layer for layer in other.layers if layer not in other.own_layers]
-        kept.layers += more
-        kept.lasting += more
-    elif _essence(kept.declaration) != _essence(other.declaration):
-        kept.scope.breach(kept.declaration.at, f"{kept.name} is also declared at {other.place}, and the two differ.")
-    return kept
-
-
-def _differ_only_in_type_name(one: Element, other: Element) -> bool:
-    """As in ``constant Real g = 9.81`` and ``constant Acceleration g = 9.81``."""
-    if (
-        one.is_class
-        or other.is_class
-        or one.prefixes - {"protected", "final"} != other.prefixes - {"protected", "final"}
-    ):
-        return False
-    first, second = (words[words.index(one.name) :] for words in map(_essence, (one.declaration, other.declaration)))
-    return (
-        first == second
-        and one.cls.primitive == other.cls.primitive != ""
-        and len(one.dimensions) == len(other.dimensions)
-    )
-
-
-def _is_replaceable(kept: Element, other: Element) -> bool:
-    """Libraries repeat a replaceable medium with another default, which every use then redeclares."""
-    return bool({"replaceable", "redeclare"} & kept.prefixes and {"replaceable", "redeclare"} & other.prefixes)
-
-
-def _replaces(new: Element, old: Element) -> bool:
-    return bool(new.replaced and (new.replaced.declaration is old.declaration or _replaces(new.replaced, old)))
-
-
-def _check_same_value(kept: Element, other: Element, first: list[Layer], second: list[Layer]) -> None:
-    values = [next((x for x in reversed(layers) if x.node.spelling), None) for layers in (first, second)]
-    if values[0] and values[1] and values[0].node.spelling != values[1].node.spelling:
-        raise values[1].place.error(f"{kept.name} is inherited twice, and has another value at {values[0].place}.")
-
-
-def _essence(declaration: Declaration) -> list[str]:
-    """Its tokens, without descriptions, annotations, or the packages that a name is reached through."""
-    words, kept, skipping = declaration.spelling, [], 0
-    for at, word in enumerate(words):
-        if skipping or word == "annotation":
-            skipping += (word in ("(", "annotation")) - (word == ")")
-            skipping = 0 if word == ")" and skipping == 1 else skipping
-        elif word in (".", ";") or words[at + 1 : at + 2] == (".",):
-            continue
-        elif not word.startswith('"') or words[at - 1] in ("=", "(", ",", "{"):
-            kept.append(word)
-    return kept or [str(id(declaration))]

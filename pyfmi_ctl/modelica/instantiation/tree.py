@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from pyfmi_ctl.modelica import limits
-from pyfmi_ctl.modelica.instantiation import lookup, restrictions
-from pyfmi_ctl.modelica.instantiation.conversion import Conversion, conversions
+from pyfmi_ctl.modelica.instantiation import duplicates, lookup, restrictions
+from pyfmi_ctl.modelica.instantiation.conversion import Conversion, conversions, unconverted
 from pyfmi_ctl.modelica.instantiation.modifiers import Index, Layer, layers_of, says_the_same
 from pyfmi_ctl.modelica.library import Library
 from pyfmi_ctl.modelica.places import LimitError, Place, Warnings, near_matches
@@ -46,6 +46,7 @@ class Program:
         self.implicit_inners: dict[str, Element] = {}
         self.settings: dict[str, Layer] = {}  # values of single variables in arrays of components, by their path
         self.conversions: dict[tuple[str, str], list[Conversion] | None] = {}
+        self.other_versions: dict[str, tuple[Place, str]] = {}  # a warning for each library, due when that is used
         predefined = parse(Path("(predefined)"), _PREDEFINED, False).classes
         top = ClassDefinition(0, "", "package", frozenset(), predefined[0].source)
         self.scope = Instance(self, Class("", "package", top, None)).scope
@@ -56,6 +57,8 @@ class Program:
         self._top_level: dict[str, Element | None] = {}
 
     def top_level(self, name: str) -> Element | None:
+        if name in self.other_versions:
+            self.warnings.breach(*self.other_versions.pop(name))
         if name not in self._top_level:
             found = None if name in self.predefined else self.library.top_level(name)
             self._top_level[name] = Element(found, self.scope) if found else self.predefined.get(name)
@@ -117,16 +120,20 @@ class Scope:
         self.uses: dict[str, str] = self.parent.uses if self.parent else {}
         self.conversions: list[Conversion] = self.parent.conversions if self.parent else []
         if uses := annotated(self.definition.annotation, "uses"):
-            self._use({name: str(annotated_value(uses, name, "version") or "") for name in uses.arguments})
+            self._use(uses)
 
-    def _use(self, versions: dict[str, str]) -> None:
+    def _use(self, uses: nodes.Modification) -> None:
         program = self.program
+        versions = {name: str(annotated_value(uses, name, "version") or "") for name in uses.arguments}
         self.uses = self.uses | {name: version for name, version in versions.items() if version}
         for name, version in self.uses.items():
             program.library.want(name, version)
         for key in self.uses.items():
             if key not in program.conversions:
                 program.conversions[key] = conversions(program.library, *key)
+                if program.conversions[key] is None and self.definition.source.own:
+                    cause = unconverted(program.library, *key)
+                    program.other_versions[key[0]] = self.at(uses.arguments[key[0]].at), cause
         self.conversions = [step for key in self.uses.items() for step in program.conversions[key] or ()]
 
     @property
@@ -221,19 +228,21 @@ class Scope:
         for base in self.bases:
             if not (base.clause and name in base.clause.deselected) and (inherited := base.build(name)):
                 inherited.protected |= bool(base.clause and base.clause.protected)
-                element = restrictions.one_of(element, inherited) if element else inherited
+                element = duplicates.one_of(element, inherited) if element else inherited
         if declaration := self.member(name):
             extends_it = isinstance(declaration, ClassDefinition) and declaration.extends_inherited
             if element and (extends_it or "redeclare" in declaration.prefixes):
                 element = element.redeclared(declaration, self)
             elif element:
-                element = restrictions.one_of(Element(declaration, self), element)
+                element = duplicates.one_of(Element(declaration, self), element)
             else:
                 element = Element(declaration, self)
                 if "redeclare" in declaration.prefixes:
                     self.breach(declaration.at, f"no {name} is inherited that this could redeclare.")
         for layer in self.layers if element else ():
-            if element and (argument := layer.argument(name, self.instance.index)):
+            # An extends-clause is written for one element, even if its class is that of an array.
+            index = () if self.derived and layer.type_rank is None else self.instance.index
+            if element and (argument := layer.argument(name, index)):
                 element = element.modified(argument, from_outside=not self.derived and layer.type_rank is None)
             if element and layer.gives_value and not element.is_class:
                 element.layers.append(layer.field())

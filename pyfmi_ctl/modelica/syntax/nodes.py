@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
 from typing import TypeAlias
 
 from pyfmi_ctl.modelica.places import Place, SourceFile
@@ -290,6 +291,16 @@ Declaration: TypeAlias = Component | ClassDefinition
 class StoredDefinition:
     within: tuple[str, ...]
     classes: list[ClassDefinition]
+
+
+def names_in(node: object) -> Iterator[Name]:
+    """Those in expressions and modifications, or in collections of them."""
+    if isinstance(node, Name):
+        yield node
+    if isinstance(node, Expression | Modification | ForIndex):
+        node = [getattr(node, one.name) for one in fields(node)]
+    for item in node.values() if isinstance(node, dict) else node if isinstance(node, list | tuple) else ():
+        yield from names_in(item)
 
 
 def annotated(annotation: Modification | None, *path: str) -> Modification | None:
