@@ -146,6 +146,12 @@ def _locate(source: str | os.PathLike[str]) -> Path:
     raise unknown_name("plant", name, plants, "There is no such file, and the library")
 
 
+def outermost_models(classes: Sequence[ModelicaClass]) -> list[ModelicaClass]:
+    """Those that can be run, and are not declared in another such."""
+    known = {found.parts for found in classes if found.simulable}
+    return [x for x in classes if x.simulable and known.isdisjoint(x.parts[:n] for n in range(len(x.parts)))]
+
+
 def _choose(location: Location, model: str | None) -> ModelicaClass:
     path = location.path
     if model and (found := location.by_full_name(model)) and found.simulable:
@@ -159,8 +165,7 @@ def _choose(location: Location, model: str | None) -> ModelicaClass:
         if not matches:
             raise unknown_name("model", model, names, str(path))
     else:
-        known = {found.parts for found in simulable}
-        outermost = [x for x in simulable if known.isdisjoint(x.parts[:n] for n in range(len(x.parts)))]
+        outermost = outermost_models(classes)
         matches = [found for found in outermost if found.parts[-1] == path.stem] or outermost or classes[:1]
         if not matches:
             raise UsageError(f"{path} defines no model.")

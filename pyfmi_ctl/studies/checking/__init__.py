@@ -6,11 +6,13 @@ import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from pathlib import Path
 
-from pyfmi_ctl.errors import Error, UsageError
-from pyfmi_ctl.export.source import Location, find_source
+from pyfmi_ctl.errors import Error, UsageError, listing
+from pyfmi_ctl.export.source import Location, find_source, outermost_models
 from pyfmi_ctl.fmu.stepper import FmuLost
+from pyfmi_ctl.modelica.places import ModelError
 from pyfmi_ctl.modelica.summary import ModelicaClass
 from pyfmi_ctl.progress import progress
 from pyfmi_ctl.studies.checking.verdict import Job, Request, Verdict
@@ -19,27 +21,39 @@ from pyfmi_ctl.studies.sweeps.process import Process
 
 
 def jobs_for(name: str, libraries: Sequence[Path]) -> list[Job | Verdict]:
-    """The model that is named, or every one in the package with an experiment. A broken file is a failed verdict."""
-    location = Location(name, libraries)
+    """The model that is named, all with an experiment, or else the only one. A broken file is a failed verdict."""
+    try:
+        location = Location(name, libraries)
+    except ModelError as error:
+        return [_broken(error.place.file, error)]
     within = location.class_name
-    if within and (found := location.by_full_name(within)) and found.simulable:
-        return [Job(name, found.name)]
+    with suppress(ModelError):  # its file is met again below
+        if within and (found := location.by_full_name(within)) and found.simulable:
+            return [Job(name, found.name)]
     classes: list[ModelicaClass] = []
     broken: list[Job | Verdict] = []
     for file in location.files():
         try:
             classes += location.classes_of(file)
         except Error as error:
-            broken.append(Verdict(str(file), {"flattens": False}, cause=str(error)))
+            broken.append(_broken(file, error))
     inside = [found for found in classes if not within or f"{found.name}.".startswith(f"{within}.")]
     chosen = [found for found in inside if found.simulable and found.has_experiment]
-    if inside and inside[0].simulable and inside[0] not in chosen:
-        chosen = [find_source(name, None, libraries).model]
+    outermost = outermost_models(inside)
+    if inside and outermost == inside[:1] and inside[0] not in chosen:
+        chosen.insert(0, inside[0])
     if not chosen and not broken:
-        if not inside:
+        chosen = [found for found in outermost if found.parts[-1] == location.path.stem] or outermost
+        if not chosen:
             find_source(name, None, libraries)  # for its message
-        raise UsageError(f"{name} has no model with an experiment annotation. Name a model.")
+        if len(chosen) != 1:
+            names = listing([found.name for found in chosen]) or "none"
+            raise UsageError(f"{name} has no model with an experiment annotation. Name one of its models: {names}.")
     return [*(Job(found.name if within else str(found.place.file), found.name) for found in chosen), *broken]
+
+
+def _broken(file: Path, error: Error) -> Verdict:
+    return Verdict(str(file), {"flattens": False}, cause=str(error))
 
 
 def check(jobs: Sequence[Job | Verdict], request: Request, workers: int, verdicts: dict[int, Verdict]) -> None:
