@@ -33,7 +33,7 @@ CASES = {
     "scope in a short class": ("constant Real j = 4; model Short = Leaf(k=j); Short s; Real y = s.z;", 14),
     "scope in extends": ("model More extends Leaf(k=j); end More; More m(j=4); Real y = m.z;", 8),
     "constrainedby": ("replaceable Leaf leaf constrainedby Leaf(k=7); Real y = leaf.z;", 17),
-    "constrainedby on an array": ("replaceable Leaf leaf[2] constrainedby Leaf(each k=7); Real y = sum(leaf.z);", 34),
+    "constrainedby on an array": ("replaceable Leaf leaf[2] constrainedby Leaf(k=7); Real y = sum(leaf.z);", 34),
     "each dotted": ("Twig t[2](each leaf.k=5); Real y = t[1].leaf.z + t[2].leaf.z;", 30),
     "split": ("parameter Real p[2] = {3, 4}; Twig t[2](leaf.k=2*p); Real y = t[2].leaf.k;", 8),
     "split twice": ("Bush b[2](leaf(k=[1, 2; 3, 4])); Real y = b[2].leaf[1].k;", 3),
@@ -93,6 +93,10 @@ CASES = {
     "nearest inner": (
         "model Part outer Real t; Real z = t; end Part; model Room inner Real t = 5; Part p; end Room;"
         "inner Real t = 2; Part p; Room r; Real y = 10*p.z + r.p.z;", 25),
+    "outer through an array": (
+        "model Part outer Real t; end Part; model Room inner Real t; Part p; end Room;"
+        "Room r[2](t={3, 4}); Real y = r[2].p.t + 10*sum(r.p.t);", 74),
+    "one inner for an array": ("model Part outer Real t; end Part; inner Real t = 3; Part p[2]; Real y = sum(p.t);", 6),
     "inner outer": (
         "model Part outer Real t; Real z = t; end Part; model Room inner outer Real t = 2*t; Part p; end Room;"
         "inner Real t = 3; Room r; Real y = r.p.z;", 6),

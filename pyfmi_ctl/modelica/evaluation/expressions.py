@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -62,7 +63,7 @@ def _reference(node: typed.Reference, context: Context) -> Value:
 def variables_named(node: typed.Reference, context: Context, change: Callable[[Any], Any] | None = None) -> Value:
     """The scalars that a reference names, each put through `change`."""
     try:
-        return _from_step(node, 0, node.steps[0][0], context, change)
+        return _unless_empty(node, _from_step(node, 0, node.steps[0][0], context, change))
     except ModelError as error:
         raise error.reached_from(node.place) from None
 
@@ -109,7 +110,15 @@ def _inner_shape(node: typed.Reference, first: int, context: Context) -> arrays.
 
 def _index(node: typed.Index, context: Context) -> Value:
     array = evaluate(node.array, context)
-    return indexing.selected(array, indexing.subscript_values(node.subscripts, context), context, node.place)
+    subscripts = indexing.subscript_values(node.subscripts, context)
+    return _unless_empty(node, indexing.selected(array, subscripts, context, node.place))
+
+
+def _unless_empty(node: Node, found: Value) -> Value:
+    """NaN stands for an element of an empty array, but only for a scalar one."""
+    if found is math.nan and (node.type.rank or node.type.kind == "Record"):
+        raise node.place.error("this takes an element of an empty array.")
+    return found
 
 
 def _field(node: typed.Field, context: Context) -> Value:

@@ -32,7 +32,10 @@ def one_of(kept: Element, other: Element) -> Element:
         if not same:
             kept.scope.breach(kept.declaration.at, cause)
     more = _only_of(other, kept)
-    _check_same_values(kept.name, _only_of(kept, other), more)
+    if clash := _clash(kept.name, _only_of(kept, other), more):
+        raise clash[0].place.error(clash[1])
+    if clash := _clash(kept.name, kept.layers, more) or _clash(kept.name, other.layers, _only_of(kept, other)):
+        clash[0].scope.breach(clash[0].node.at, f"{clash[1]} This one counts.")
     kept.layers += more
     kept.lasting += more
     return kept
@@ -91,12 +94,14 @@ def _replaces(new: Element, old: Element) -> bool:
     return bool(new.replaced and (new.replaced.declaration is old.declaration or _replaces(new.replaced, old)))
 
 
-def _check_same_values(name: str, first: list[Layer], second: list[Layer]) -> None:
+def _clash(name: str, first: list[Layer], second: list[Layer]) -> tuple[Layer, str] | None:
+    """A value of `second` that `first` gives otherwise, and the message."""
     ones, others = (dict(x for layer in layers for x in _values(layer, ())) for layers in (first, second))
     for path, layer in others.items():
         if path in ones and ones[path].node.spelling != layer.node.spelling:
             what = f"another {'.'.join(path) or 'value'}"
-            raise layer.place.error(f"{name} is inherited twice, and has {what} at {ones[path].place}.")
+            return layer, f"{name} is inherited twice, and has {what} at {ones[path].place}."
+    return None
 
 
 def _values(layer: Layer, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Layer]]:

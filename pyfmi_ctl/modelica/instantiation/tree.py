@@ -378,6 +378,8 @@ class Element:
             own = layers_of(declaration.modification, scope, indices)
         constraint = declaration.constraint
         self.constraining = layers_of(constraint.modification, scope, indices) if constraint else []
+        for layer in self.constraining:  # it modifies the type, which has no dimensions
+            layer.each = True
         self.own_layers = own
         self.layers = self.constraining + own
         self.lasting = list(self.constraining if constraint else own)

@@ -86,8 +86,8 @@ def _variable(typer: Typer, element: Element, name: nodes.Name, first: int, plac
             outer, element = element, lookup.find_member(scope, name, count, element)
             if element.is_class:
                 return _through_class(typer, element, name, count, place)
-            if element.owner is not outer.prototype or not (len(steps) > 1 or outer.dimensions):
-                steps, rank = (), 0  # nothing to choose from so far, or an outer element that lies elsewhere
+            if not (len(steps) > 1 or outer.dimensions):
+                steps, rank = (), 0  # nothing to choose from so far
         if element.condition and scope.definition.source.own and not typer.in_connect:
             scope.breach(name.at, f"{element.name} is a conditional component, which only connect may name.")
         own = type_of(element)

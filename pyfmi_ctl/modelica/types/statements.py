@@ -114,6 +114,8 @@ def _assignable(value: Node, wanted: Type) -> Node:
 
 def equation_sides(typer: Typer, equality: nodes.Equality) -> tuple[Node, Node]:
     left, right = typer(equality.left), typer(equality.right)
+    if "Function" in (left.type.kind, right.type.kind):
+        raise typer.at(equality.at).error("a function cannot be a side of an equation. Call it with brackets.")
     if left.type.rank == right.type.rank:
         if found := operators.converted(right, left.type):
             return left, found
