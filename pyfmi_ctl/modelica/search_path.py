@@ -15,8 +15,8 @@ from pyfmi_ctl.modelica.syntax.parser import parse
 
 PathLike = str | os.PathLike[str]
 
-# The standard library needs these, and they lie beside it.
-_COMPANIONS = ("ModelicaServices", "Complex")
+# The standard library and its conversion script need these, and they lie beside it.
+_COMPANIONS = ("ModelicaServices", "Complex", "ObsoleteModelica4")
 
 
 class Snapshot:

@@ -16,8 +16,7 @@ SCRIPT = """// Version 2 renames the pump.
 convertClass("Lib.Pump", "Lib.Machines.Pump");
 convertClass("Lib.Units", "Lib.Types");
 convertClass("Lib.Units.Len", "Lib.Types.Length");
-convertElement("Lib.Pump", "q", "flowRate");
-convertElement("Lib.Pump", "gain", "k");
+convertElement("Lib.Pump", {"q", "gain"}, {"flowRate", "k"});
 convertModifiers("Lib.Pump", {"percent"}, {"share=%percent%/100"});
 convertModifiers("Lib.Pump", {"first"}, {"flowRate.start=%first%"});
 convertModifiers("Lib.Pump", fill("", 0), {"k=1"});

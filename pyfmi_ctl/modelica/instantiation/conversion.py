@@ -46,7 +46,7 @@ class Conversion:
     def _add_rule(self, command: str, name: str, arguments: list[list[str]]) -> None:
         new_name = ".".join(self.path(tuple(name.split("."))))
         if command == "convertElement":
-            self._elements.setdefault(new_name, {})[arguments[0][0]] = arguments[1][0]
+            self._elements.setdefault(new_name, {}).update(zip(arguments[0], arguments[1], strict=False))
         elif command == "convertModifiers" and not arguments[0]:
             self._added.setdefault(name, []).extend(arguments[1])
         elif command == "convertModifiers":

@@ -83,7 +83,8 @@ def find_first(scope: Scope, name: nodes.Name, what: str) -> tuple[Element, Scop
         return found
     first = name.parts[0]
     hint = near_matches(first, _visible_names(scope))
-    if first in scope.uses or first == "Modelica" or (not hint and what != "variable" and len(name.parts) > 1):
+    is_library = first in scope.uses or first == "Modelica" or (name.is_global and bool(scope.conversions))
+    if is_library or (not hint and what != "variable" and len(name.parts) > 1):
         hint = f" {_WHERE_LIBRARIES_ARE}"
     elif missing := [c.path[0] for s in _outwards(scope) for c in s.definition.imports if _is_lacking(s, c)]:
         hint += f" It may be in {missing[0]}, which is imported but not found. {_WHERE_LIBRARIES_ARE}"
