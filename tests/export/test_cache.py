@@ -60,7 +60,8 @@ def test_a_warm_load_imports_nothing_slow():
     fc.load("ThreeEffectTrain", parameters={"cells": 5, "condenser.UA": 7e4})
     script = """import sys, pyfmi_ctl as fc
 fc.simulate(fc.load("ThreeEffectTrain", parameters={"cells": 5, "condenser.UA": 9e4}), stop=10)
-print(sorted({"pyfmi_ctl.modelica.flattening", "casadi", "pandas", "scipy", "control", "plotly", "rich"} & set(sys.modules)))"""
+slow = {"pyfmi_ctl.modelica.flattening", "casadi", "pandas", "scipy", "control", "plotly", "rich"}
+print(sorted(slow & set(sys.modules)))"""
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
 
 

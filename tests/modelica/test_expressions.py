@@ -35,12 +35,14 @@ PARTS = """package P
 CASES = {
     "array over an enumeration": ("Real x[Phase] = {1, 2, 3}, y = x[Phase.liquid] + x[end];", 5),
     "array over Boolean": ("Real x[Boolean] = {1, 2}, y = 10*x[false] + x[time > 0];", 12),
-    "loop over an enumeration": ("Real x[Phase], y = x[Phase.gas]; equation for p in Phase loop x[p] = Integer(p); end for;", 3),
+    "loop over an enumeration": (
+        "Real x[Phase], y = x[Phase.gas]; equation for p in Phase loop x[p] = Integer(p); end for;", 3),
     "open sizes": ("parameter Real a[:, :] = [1, 2, 3; 4, 5, 6]; Real y = 10*size(a, 1) + size(a, 2);", 23),
     "element as a size": ("parameter Integer n[2] = {1, 3}; Real x[n[2]] = 1:3, y = sum(x);", 6),
     "slices": ("Real a[2, 3] = [1, 2, 3; 4, 5, 6], y = a[2, {3, 1}]*a[:, end - 1];", 32),
     "slice of components": ("Point p[3](x={1, 2, 3}); Real y = sum(p[2:end].y);", 10),
-    "implicit range": ("Real a[3] = {1, 2, 3}, b[3], y = sum(b[i]*i for i); equation for i loop b[i] = a[i]; end for;", 14),
+    "implicit range": (
+        "Real a[3] = {1, 2, 3}, b[3], y = sum(b[i]*i for i); equation for i loop b[i] = a[i]; end for;", 14),
     "comprehension": ("Real a[2, 3] = {10*i + k for k in 1:3, i in 1:2}, y = a[2, 1];", 21),
     "ranges": ("Real y = sum(0:0.1:0.3) + sum(5:-2:0) + size(3:2, 1);", 9.6),
     "empty arrays": ("Real x[0], y = sum(x) + product(x) + sum(cat(1, x, {2}));", 3),
@@ -52,12 +54,14 @@ CASES = {
     "record equation": ("Point p(x=time), q(y=break); Real y = q.y; equation q = p;", 2),
     "skipped output": ("Real y; equation (, y) = both(3);", 4),
     "vectorised call": ("Real y = line({1, 2}, b=3)*{10, 1};", 45),
-    "default from another input": ("function f input Real a, b = 2*a; output Real y = b; end f; Real y = f(3) + f(3, 1);", 7),
+    "default from another input": (
+        "function f input Real a, b = 2*a; output Real y = b; end f; Real y = f(3) + f(3, 1);", 7),
     "function as an argument": ("Real y = twice(function line(a=2, b=1), 3);", 15),
     "function handed on": (
         "function four input Curve f; output Real y = twice(function twice(f=f), 0); end four;"
         "Real y = four(function line(b=1));", 4),
-    "recursion": ("function f input Integer n; output Integer y = if n < 2 then 1 else n*f(n - 1); end f; Real y = f(5);", 120),
+    "recursion": (
+        "function f input Integer n; output Integer y = if n < 2 then 1 else n*f(n - 1); end f; Real y = f(5);", 120),
     "arguments are copies": (
         "function f output Real y; protected Real a[2] = {1, 2}, b[2]; Point p[2](each x=1), q;"
         "algorithm b := a; b[1] := 5; q := p[1]; q.x := 7; p[2].x := 3; a := a[{2, 1}];"

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 import pyfmi_ctl as fc
 
 MODELS = [
-    """package P type E = enumeration(a, b); type L = Real(unit="m", min=0); record R parameter Integer n = 2; Real v[n]; end R;
+    """package P type E = enumeration(a, b); type L = Real(unit="m", min=0); record R parameter Integer n = 2;
+    Real v[n]; end R;
     function f input Real x[:]; input Integer n = 2; output Real y = 0; output R r(n=2); protected Real t[2] = {1, 2};
     algorithm for i in 1:n loop if x[i] > 0 then y := y + t[i]; else break; end if; end for; r.v := t;
     while y > 9 loop y := y/2; end while; assert(y >= 0, "y" + String(y)); end f;
@@ -20,9 +21,11 @@ MODELS = [
     package W extends F(d=2); redeclare model extends S(t=3) Real u = t; end S; end W;
     model V replaceable package X = F constrainedby F; X.S s; outer Real g; C c; O o = inStream(c.h) + cardinality(c);
     equation c.p = g + c.m; c.h = s.t; end V;
-    model M import P.W; inner Real g = 1; parameter Boolean on = true; B b; V v[2](redeclare each package X = W), w if on;
+    model M import P.W; inner Real g = 1; parameter Boolean on = true; B b;
+    V v[2](redeclare each package X = W), w if on;
     equation for i in 1:2 loop connect(v[i].c, w.c); end for; connect(v[1].o, b.level); end M; end P;""",
-    """model M input Real u(start=1); discrete Real d; Integer n(start=0); Boolean b = u > 1 and not x < 0; Real x, a[2];
+    """model M input Real u(start=1); discrete Real d; Integer n(start=0); Boolean b = u > 1 and not x < 0;
+    Real x, a[2];
     parameter String s = getInstanceName(); initial equation x = 1; equation der(x) = noEvent(abs(u))^2;
     when {sample(0, 1), initial()} then d = pre(d) + 1; elsewhen edge(b) then d = 0; reinit(x, 0); end when;
     algorithm when change(b) then n := mod(n + 1, 3); end when; a := zeros(2); if b then a[n] := integer(x); end if;

@@ -26,7 +26,8 @@ BEYOND = {
     "sums in a sum": ("Real y = sum(sum(i*j for i in 1:10000) for j in 1:100000);", "steps"),
     "components": ("model A end A; model B A a[1000]; end B; model C B b[1000]; end C; C c[500];", "components"),
     "arrays in components": ("model A Real x[1000000]; end A; A a[1000];", "variables"),
-    "doubling components": (f"model A0 end A0; {each('model A{next} A{k} a, b; end A{next};', 40)} A40 a;", "components"),
+    "doubling components": (
+        f"model A0 end A0; {each('model A{next} A{k} a, b; end A{next};', 40)} A40 a;", "components"),
     "doubling bases": (
         f"model A0 end A0; {each('model A{next} extends A{k}; extends A{k}; end A{next};', 40)} A40 a;", "inherits"),
     "a class in itself": ("model A A a; end A; A a;", "contain itself"),
@@ -40,7 +41,8 @@ BEYOND = {
     "indices": (f"Real y = sum(1 for {each('i{k} in 1:1, ', 1000)} j in 1:1);", "nested more than"),
     "recursion": (running("y := f();"), "recursion"),
     "endless loop": (running("while true loop y := y + 1; end while;"), "has not ended"),
-    "endless loop on a copy": (running("while true loop b := a; end while;", "Real a[100000], b[100000];"), "has not ended"),
+    "endless loop on a copy": (
+        running("while true loop b := a; end while;", "Real a[100000], b[100000];"), "has not ended"),
     "growing strings": (running("while true loop s := s + s; end while;", 'String s[1] = {"a"};'), "longer than"),
 }  # fmt: skip
 
@@ -55,9 +57,11 @@ LONG = {
     "if-expression": f"Real y = if time < 0 then 0 {each('elseif time < {next}/4000 then {k} ', 4000)} else 4000;",
     "if-equation": f"Real y; equation if time < 0 then y = 0; {each('elseif time < {next}/4000 then y = {k}; ', 4000)}"
     "else y = 4000; end if;",
-    "if-statement": f"Real y; algorithm if time < 0 then y := 0; {each('elseif time < {next}/4000 then y := {k}; ', 4000)}"
+    "if-statement": f"Real y; algorithm if time < 0 then y := 0;"
+    f"{each('elseif time < {next}/4000 then y := {k}; ', 4000)}"
     "else y := 4000; end if;",
-    "parameters": f"{each('parameter Integer p{k} = p{next} + 1; ', 4000)} parameter Integer p4000 = 0; Real y = sum(ones(p0));",
+    "parameters": f"{each('parameter Integer p{k} = p{next} + 1; ', 4000)} parameter Integer p4000 = 0;"
+    "Real y = sum(ones(p0));",
     "product": f"Real y = 4000{'*time' * 20_000};",
     "one long round": "Real y = sum(if i == 1 then sum(1 for j in 1:4000) else 0 for i in 1:20000);",
 }  # fmt: skip

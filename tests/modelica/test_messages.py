@@ -8,13 +8,16 @@ from pytest import approx
 import pyfmi_ctl as fc
 
 HARMLESS = {
-    "a package cannot extend the model": "model Icon end Icon; package P extends Icon; constant Real c = 2; end P; Real y = P.c;",
+    "a package cannot extend the model": "model Icon end Icon; package P extends Icon;"
+    "constant Real c = 2; end P; Real y = P.c;",
     "Write `each k`": "model A parameter Real k; end A; A a[2](k=1); Real y = sum(a.k);",
     "k is protected": "model A protected parameter Real k = 2; end A; A a; Real y = a.k;",
-    "a is not replaceable": "model A Real z = 1; end A; model B Real z = 2; end B; model H A a; end H; H h(redeclare B a); Real y = h.a.z;",
+    "a is not replaceable": "model A Real z = 1; end A; model B Real z = 2; end B; model H A a;"
+    "end H; H h(redeclare B a); Real y = h.a.z;",
     "y is inherited twice.*This one counts": "model A Real y = 1; end A; extends A; extends A(y=2);",
     "y is declared twice": "Real y = 2; Real y = 2;",
-    "there is no inner w": "model W parameter Real g = 2; end W; model A outer W w; Real z = w.g; end A; A a; Real y = a.z;",
+    "there is no inner w": "model W parameter Real g = 2; end W; model A outer W w; Real z = w.g;"
+    "end A; A a; Real y = a.z;",
     "should be an Integer": "Real x[4/2] = {1, 1}, y = sum(x);",
     "lost is not declared": "Real y = if true then 2 else lost;",
 }  # fmt: skip

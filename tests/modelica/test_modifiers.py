@@ -54,12 +54,14 @@ CASES = {
     "only those of the constraint": ("Narrow n(redeclare Other leaf); Real y = n.leaf.z;", 31),
     "second redeclaration": (
         "model S = Socket(redeclare replaceable Leaf leaf(j=5)); S s(redeclare Other leaf); Real y = s.leaf.z;", 22),
-    "modifier over redeclaration": ("model S = Socket(redeclare Other leaf(k=4)); S s(leaf.j=1); Real y = s.leaf.z;", 5),
+    "modifier over redeclaration": (
+        "model S = Socket(redeclare Other leaf(k=4)); S s(leaf.j=1); Real y = s.leaf.z;", 5),
     "redeclared element": ("model S extends Socket; redeclare Other leaf(j=7); end S; S s; Real y = s.leaf.z;", 9),
     "redeclared in an array": ("Socket s[2](redeclare each Other leaf(k=4)); Real y = s[2].leaf.z;", 24),
     "class extends": (
         "model Base replaceable model T Real a = 1; end T; T t; end Base;"
-        "model More extends Base; redeclare model extends T(a=4) Real b = 2*a; end T; end More; More m; Real y = m.t.b;",
+        "model More extends Base; redeclare model extends T(a=4) Real b = 2*a; end T; end More;"
+        "More m; Real y = m.t.b;",
         8),
     "variants of a package": (
         "package Oil = Medium(c=2); package Air = Medium(c=3); Oil.Props props;"
@@ -78,7 +80,8 @@ CASES = {
     "constructor of a modified base": (
         "record Water extends Data(a=3*b); end Water; parameter Data d = Water(b=7); Real y = d.a;", 21),
     "record in a function": (
-        "function f input Real x; output Real y; protected Data d(a=5*x); algorithm y := d.a*d.b; end f; Real y = f(2);",
+        "function f input Real x; output Real y; protected Data d(a=5*x); algorithm y := d.a*d.b;"
+        "end f; Real y = f(2);",
         20),
     "value removed": ("model L extends Leaf(z=break); equation z = 4; end L; L l; Real y = l.z;", 4),
     "component left out": ("model T extends Twig(break leaf); Real leaf = 4; end T; T t; Real y = t.leaf;", 4),
@@ -101,10 +104,12 @@ CASES = {
         "model Part outer Real t; Real z = t; end Part; model Room inner outer Real t = 2*t; Part p; end Room;"
         "inner Real t = 3; Room r; Real y = r.p.z;", 6),
     "outer decides a size": (
-        "model Part outer Row row; Real x[row.n] = ones(row.n); end Part; inner Row row(n=3); Part p; Real y = sum(p.x);",
+        "model Part outer Row row; Real x[row.n] = ones(row.n); end Part; inner Row row(n=3);"
+        "Part p; Real y = sum(p.x);",
         3),
     "outer function": (
-        "partial function G input Real x; output Real y; end G; model Part outer function g = G; Real z = g(2); end Part;"
+        "partial function G input Real x; output Real y; end G; model Part outer function g = G;"
+        "Real z = g(2); end Part;"
         "inner function g = Medium.f; Part p; Real y = p.z;", 2),
     "own function of a built-in name": (
         "function sqrt input Real x; output Real y = x; end sqrt; Real y = sqrt(9) + .sqrt(9);", 12),

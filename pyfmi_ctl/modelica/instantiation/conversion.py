@@ -73,7 +73,7 @@ class Conversion:
         return self._parsed(texts, at, each=frozenset((0,))) if texts else None
 
     def modification(self, classes: list[str], old: Modification) -> Modification:
-        arguments, made = dict(old.arguments), []
+        arguments, made = dict(old.arguments), list[tuple[str, Modification]]()
         for rule in (rule for cls in classes for rule in self._modifiers.get(cls, ())):
             given = {name: arguments.pop(name) for name in rule.defaults if name in arguments}
             if not given:
