@@ -35,6 +35,9 @@ BEYOND = {
     "a package in itself": (
         "package A package B extends A; end B; constant Real c = B.c; end A; Real y = A.c;", "too many others"),
     "aliases": (f"type T0 = Real; {each('type T{next} = T{k};', 5000)} T5000 y = 1;", "too many others"),
+    "long aliases": (
+        f"type T0 = Real; {each('type T{next} extends T{k}; end T{next};', 2000)} T2000 y = 1;", "too many others"),
+    "constants": (each("constant Real c{k} = c{next};", 2000), "too many others"),
     "brackets": (f"Real y = {'(' * 100_000}1{')' * 100_000};", "nested more than"),
     "statements": (f"Real y; equation {'if true then ' * 1000}", "nested more than"),
     "dotted modifier": (f"Real y({'a.' * 100_000}b=1);", "more than 200 parts"),

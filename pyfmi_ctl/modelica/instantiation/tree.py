@@ -43,6 +43,7 @@ class Program:
         self.library = library
         self.warnings = Warnings()
         self.root: Instance | None = None
+        self.classes_pending = 0
         self.implicit_inners: dict[str, Element] = {}
         self.settings: dict[str, Layer] = {}  # values of single variables in arrays of components, by their path
         self.conversions: dict[tuple[str, str], list[Conversion] | None] = {}
@@ -439,7 +440,11 @@ class Element:
         """The class that it is, or that the component has."""
         if self._resolving:
             raise self.place.error(f"the definition of {self.name} leads back to itself.")
+        program = self.scope.program
+        if program.classes_pending >= limits.NESTING:  # each takes room on the C stack, which Python does not guard
+            raise self.too_deep()
         self._resolving = True
+        program.classes_pending += 1
         try:
             declaration = self.declaration
             if isinstance(declaration, ClassDefinition):
@@ -447,13 +452,12 @@ class Element:
             else:
                 found, added = lookup.find_class(self.scope, declaration.type)
                 self.layers[:0] = added
-        except RecursionError:
-            raise self.too_deep() from None
+            self.__dict__["cls"] = found
+            if self.is_class and not found.primitive and found.kind in ("type", "connector", "class"):
+                self.__dict__["cls"] = found = _as_primitive(found)
         finally:
             self._resolving = False
-        self.__dict__["cls"] = found
-        if self.is_class and not found.primitive and found.kind in ("type", "connector", "class"):
-            self.__dict__["cls"] = found = _as_primitive(found)
+            program.classes_pending -= 1
         restrictions.check_constraint(self)
         return found
 
