@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from pyfmi_ctl.modelica import limits
-from pyfmi_ctl.modelica.instantiation import lookup, restrictions
-from pyfmi_ctl.modelica.instantiation.conversion import Conversion, conversions
+from pyfmi_ctl.modelica.instantiation import duplicates, lookup, restrictions
+from pyfmi_ctl.modelica.instantiation.conversion import Conversion, conversions, unconverted
 from pyfmi_ctl.modelica.instantiation.modifiers import Index, Layer, layers_of, says_the_same
 from pyfmi_ctl.modelica.library import Library
 from pyfmi_ctl.modelica.places import LimitError, Place, Warnings, near_matches
@@ -43,9 +43,11 @@ class Program:
         self.library = library
         self.warnings = Warnings()
         self.root: Instance | None = None
+        self.classes_pending = 0
         self.implicit_inners: dict[str, Element] = {}
         self.settings: dict[str, Layer] = {}  # values of single variables in arrays of components, by their path
         self.conversions: dict[tuple[str, str], list[Conversion] | None] = {}
+        self.other_versions: dict[str, tuple[Place, str]] = {}  # a warning for each library, due when that is used
         predefined = parse(Path("(predefined)"), _PREDEFINED, False).classes
         top = ClassDefinition(0, "", "package", frozenset(), predefined[0].source)
         self.scope = Instance(self, Class("", "package", top, None)).scope
@@ -56,6 +58,8 @@ class Program:
         self._top_level: dict[str, Element | None] = {}
 
     def top_level(self, name: str) -> Element | None:
+        if name in self.other_versions:
+            self.warnings.breach(*self.other_versions.pop(name))
         if name not in self._top_level:
             found = None if name in self.predefined else self.library.top_level(name)
             self._top_level[name] = Element(found, self.scope) if found else self.predefined.get(name)
@@ -117,16 +121,20 @@ class Scope:
         self.uses: dict[str, str] = self.parent.uses if self.parent else {}
         self.conversions: list[Conversion] = self.parent.conversions if self.parent else []
         if uses := annotated(self.definition.annotation, "uses"):
-            self._use({name: str(annotated_value(uses, name, "version") or "") for name in uses.arguments})
+            self._use(uses)
 
-    def _use(self, versions: dict[str, str]) -> None:
+    def _use(self, uses: nodes.Modification) -> None:
         program = self.program
+        versions = {name: str(annotated_value(uses, name, "version") or "") for name in uses.arguments}
         self.uses = self.uses | {name: version for name, version in versions.items() if version}
         for name, version in self.uses.items():
             program.library.want(name, version)
         for key in self.uses.items():
             if key not in program.conversions:
                 program.conversions[key] = conversions(program.library, *key)
+                if program.conversions[key] is None and self.definition.source.own:
+                    cause = unconverted(program.library, *key)
+                    program.other_versions[key[0]] = self.at(uses.arguments[key[0]].at), cause
         self.conversions = [step for key in self.uses.items() for step in program.conversions[key] or ()]
 
     @property
@@ -187,6 +195,10 @@ class Scope:
             if derived.definition is cls.definition and derived.parent is cls.scope:
                 raise self.at(clause.at).error(f"{cls.name} extends itself.")
             derived = derived.derived
+        self.instance.base_count += 1
+        if self.instance.base_count > limits.BASE_CLASSES:
+            cause = f"{self.instance.cls.name} inherits more than {limits.BASE_CLASSES:,} times."
+            raise LimitError(self.at(clause.at), cause)
         base = Scope(cls, self.instance, self, clause)
         self.bases.append(base)
         base.layers = [*cls.layers, *added, *layers_of(clause.modification, self)]
@@ -217,19 +229,21 @@ class Scope:
         for base in self.bases:
             if not (base.clause and name in base.clause.deselected) and (inherited := base.build(name)):
                 inherited.protected |= bool(base.clause and base.clause.protected)
-                element = restrictions.one_of(element, inherited) if element else inherited
+                element = duplicates.one_of(element, inherited) if element else inherited
         if declaration := self.member(name):
             extends_it = isinstance(declaration, ClassDefinition) and declaration.extends_inherited
             if element and (extends_it or "redeclare" in declaration.prefixes):
                 element = element.redeclared(declaration, self)
             elif element:
-                element = restrictions.one_of(Element(declaration, self), element)
+                element = duplicates.one_of(Element(declaration, self), element)
             else:
                 element = Element(declaration, self)
                 if "redeclare" in declaration.prefixes:
                     self.breach(declaration.at, f"no {name} is inherited that this could redeclare.")
         for layer in self.layers if element else ():
-            if element and (argument := layer.argument(name, self.instance.index)):
+            # An extends-clause is written for one element, even if its class is that of an array.
+            index = () if self.derived and layer.type_rank is None else self.instance.index
+            if element and (argument := layer.argument(name, index)):
                 element = element.modified(argument, from_outside=not self.derived and layer.type_rank is None)
             if element and layer.gives_value and not element.is_class:
                 element.layers.append(layer.field())
@@ -253,6 +267,7 @@ class Instance:
         self.added: dict[str, Element] = {}  # to an expandable connector
         self._elements: dict[str, Element | None] = {}
         self._expanded = False
+        self.base_count = 0
         if element and self.depth > limits.NESTING:
             raise LimitError(
                 element.place, f"components are nested more than {limits.NESTING} deep. Does {cls.name} contain itself?"
@@ -364,6 +379,8 @@ class Element:
             own = layers_of(declaration.modification, scope, indices)
         constraint = declaration.constraint
         self.constraining = layers_of(constraint.modification, scope, indices) if constraint else []
+        for layer in self.constraining:  # it modifies the type, which has no dimensions
+            layer.each = True
         self.own_layers = own
         self.layers = self.constraining + own
         self.lasting = list(self.constraining if constraint else own)
@@ -423,7 +440,11 @@ class Element:
         """The class that it is, or that the component has."""
         if self._resolving:
             raise self.place.error(f"the definition of {self.name} leads back to itself.")
+        program = self.scope.program
+        if program.classes_pending >= limits.NESTING:  # each takes room on the C stack, which Python does not guard
+            raise self.too_deep()
         self._resolving = True
+        program.classes_pending += 1
         try:
             declaration = self.declaration
             if isinstance(declaration, ClassDefinition):
@@ -431,13 +452,17 @@ class Element:
             else:
                 found, added = lookup.find_class(self.scope, declaration.type)
                 self.layers[:0] = added
+            self.__dict__["cls"] = found
+            if self.is_class and not found.primitive and found.kind in ("type", "connector", "class"):
+                self.__dict__["cls"] = found = _as_primitive(found)
         finally:
             self._resolving = False
-        self.__dict__["cls"] = found
-        if self.is_class and not found.primitive and found.kind in ("type", "connector", "class"):
-            self.__dict__["cls"] = found = _as_primitive(found)
+            program.classes_pending -= 1
         restrictions.check_constraint(self)
         return found
+
+    def too_deep(self) -> LimitError:
+        return LimitError(self.place, f"the definition of {self.name} leads through too many others.")
 
     def _qualified(self) -> str:
         outer = self.scope.name

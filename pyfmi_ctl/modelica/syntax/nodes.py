@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
 from typing import TypeAlias
 
 from pyfmi_ctl.modelica.places import Place, SourceFile
@@ -184,14 +185,19 @@ class Section:
 
 @dataclass(slots=True)
 class Modification:
-    """``a.b = 1`` is stored as ``a(b = 1)``. `repeated` has the arguments that clash with an earlier one."""
+    """``a.b = 1`` is stored as ``a(b = 1)``. `repeated` has the arguments that clash with an earlier one.
+
+    `each` tells the arrays whose elements all get the same: 0 for the component that this is an argument of, 1 for the
+    one around that, and so on. More than 0 comes of merging, as in ``each a.b = 1, a.c = {1, 2}``.
+    """
 
     at: int
     arguments: dict[str, Modification] = field(default_factory=dict)
     value: Expression | None = None
     spelling: tuple[str, ...] = ()  # the tokens of the value
     removes_value: bool = False  # = break
-    each: bool = False
+    each: frozenset[int] = frozenset()
+    value_is_for_each: bool = False  # though the arguments are not
     final: bool = False
     description: str = ""
     redeclaration: Declaration | None = None
@@ -285,6 +291,16 @@ Declaration: TypeAlias = Component | ClassDefinition
 class StoredDefinition:
     within: tuple[str, ...]
     classes: list[ClassDefinition]
+
+
+def names_in(node: object) -> Iterator[Name]:
+    """Those in expressions and modifications, or in collections of them."""
+    if isinstance(node, Name):
+        yield node
+    if isinstance(node, Expression | Modification | ForIndex):
+        node = [getattr(node, one.name) for one in fields(node)]
+    for item in node.values() if isinstance(node, dict) else node if isinstance(node, list | tuple) else ():
+        yield from names_in(item)
 
 
 def annotated(annotation: Modification | None, *path: str) -> Modification | None:
