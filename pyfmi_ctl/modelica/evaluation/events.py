@@ -36,11 +36,11 @@ class Events:
         live: Expr = apply(operation, *operands)
         if not is_continuous(live):
             return live
-        held = self._generated("a relation", Role.HELD, place)
+        held = self.generated("a relation", Role.HELD, place)
         others = [operand for operand in operands if operand is not model.time]
         if len(operands) == 2 and len(others) == 1 and not is_continuous(others[0]):
             # At the instant itself, an event takes the value that holds from then on.
-            now = self._now()
+            now = self.now()
             from_then_on = apply("le", others[0], now) if operands[1] is model.time else apply("lt", now, others[0])
             live = apply("if", model.initial, live, from_then_on)
             model.switches.append(Switch(held, live, place))
@@ -56,14 +56,19 @@ class Events:
         model = self._model
         edges, initially = [], False
         for condition in conditions:
-            if is_continuous(substitute(condition, {model.firing: False})):
-                # A function or noEvent() hides the relation, so the event is found by halving the step.
-                condition = self.switch("lt", (0.5, condition), place)
+            condition = self.watched(condition, place)
             initially |= not is_number(condition) and substitute(condition, {model.initial: True}) is True
-            value = self._generated("a condition of when", Role.ALGEBRAIC, place, "Boolean")
+            value = self.generated("a condition of when", Role.ALGEBRAIC, place, "Boolean")
             model.equations.append(Equation(apply("sub", value, condition), place, True, value))
             edges.append(apply("and", value, apply("not", self.pre(value))))
         return apply("or", apply("and", initially, model.initial), apply("and", model.firing, fold("or", edges, False)))
+
+    def watched(self, condition: Expr, place: Place) -> Expr:
+        """The condition with an event wherever it changes."""
+        if is_continuous(substitute(condition, {self._model.firing: False})):
+            # A function or noEvent() hides the relation, so the event is found by halving the step.
+            return self.switch("lt", (0.5, condition), place)
+        return condition
 
     def sample(self, start: Expr, interval: Expr, place: Place) -> Expr:
         """True in the first round of the event at each ``start + k * interval``. `due` is the next k."""
@@ -73,11 +78,11 @@ class Events:
         model.assertions.append(
             Assertion(apply("le", interval, 0), ("The interval of sample() must be positive",), place)
         )
-        count = self._generated("the count of sample()", Role.ALGEBRAIC, place, "Integer")
+        count = self.generated("the count of sample()", Role.ALGEBRAIC, place, "Integer")
         due = self.pre(count)
         instant = apply("add", start, apply("mul", due, interval))
         model.instants.append((instant, place))
-        tick: Expr = apply("and", model.firing, apply("le", instant, self._now()))
+        tick: Expr = apply("and", model.firing, apply("le", instant, self.now()))
         passed = apply("div", apply("sub", model.time, start), interval)
         following = apply("if", tick, apply("add", apply("max", due, apply("floor", passed)), 1), due)
         model.equations.append(Equation(apply("sub", count, following), place, True, count))
@@ -95,11 +100,11 @@ class Events:
             model.initial_equations.append(Equation(apply("sub", state, value), place))
         model.resets[state] = apply("if", guard, value, model.resets.get(state, (state,))[0]), place
 
-    def _now(self) -> Any:
+    def now(self) -> Any:
         """The time, rounded up a little: a solver may stop just short of an instant."""
         return apply("add", self._model.time, apply("mul", _TIME_RESOLUTION, apply("abs", self._model.time)))
 
-    def _generated(self, name: str, role: Role, place: Place, type_: str = "Real") -> Scalar:
+    def generated(self, name: str, role: Role, place: Place, type_: str = "Real") -> Scalar:
         self._model.variables.append(Scalar(name, role, place, type_, generated=True))
         return self._model.variables[-1]
 

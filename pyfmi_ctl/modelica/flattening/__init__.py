@@ -8,10 +8,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from pyfmi_ctl.modelica import clocks
 from pyfmi_ctl.modelica.connections import Connections
 from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.variables import Variables
-from pyfmi_ctl.modelica.flat import FlatModel
+from pyfmi_ctl.modelica.flat import FlatModel, Scalar
 from pyfmi_ctl.modelica.flattening import components, discrete, finishing, inlining
 from pyfmi_ctl.modelica.flattening.algorithms import Algorithm
 from pyfmi_ctl.modelica.flattening.equations import Equations
@@ -33,10 +34,14 @@ class Flattened:
 
     model: FlatModel
     _variables: Variables
+    _has_clocks: bool
+    _assigned: frozenset[Scalar]  # by algorithms
 
     def written_out(self) -> FlatModel:
         """The same model, changed so that it has only operations that the back end knows."""
         with _room(self.model.place):
+            if self._has_clocks:
+                clocks.lower(self._variables, self._assigned)
             inlining.write_out(self._variables)
         self.model.warnings = list(self._variables.program.warnings)
         return self.model
@@ -47,6 +52,11 @@ def flatten(library: Library, chosen: ModelicaClass, modifiers: str = "") -> Fla
 
     Modelica cannot modify one element of an array of components. Here ``'pipe[2].cells'=40`` does.
     """
+    return _flatten(library, chosen, modifiers, frozenset())
+
+
+def _flatten(library: Library, chosen: ModelicaClass, modifiers: str, clocked: frozenset[str]) -> Flattened:
+    """`clocked` names the Real variables of algorithms that an earlier pass has found to be clocked."""
     with _room(chosen.place):
         library.open()
         program = Program(library)
@@ -59,6 +69,8 @@ def flatten(library: Library, chosen: ModelicaClass, modifiers: str = "") -> Fla
         declared = components.declare(root, variables, connections)
         algorithms = list(Algorithm.all_in(instances, variables))
         structure.mark_discrete(instances, algorithms)
+        for scalar in (scalar for scalars in declared.elements.values() for scalar in scalars) if clocked else ():
+            scalar.discrete |= scalar.name in clocked
         if modifiers or algorithms or structure.has_when:  # released FMUs have this order, and programs rely on it
             declared.put_own_first(root)
 
@@ -67,7 +79,9 @@ def flatten(library: Library, chosen: ModelicaClass, modifiers: str = "") -> Fla
         equations = Equations(structure)
         equalities = [*components.bindings(declared, running), *equations.of(instances, running, initial=False)]
         equalities += connections.equalities(declared.flows, running)
-        equalities += (one for algorithm in algorithms for one in algorithm.run(running, initial=False))
+        assignments = [one for algorithm in algorithms for one in algorithm.run(running, initial=False)]
+        assigned = frozenset(one.left for one in assignments if isinstance(one.left, Scalar))
+        equalities += assignments
         initial = [*equations.of(instances, starting, initial=True)]
         initial += (one for algorithm in algorithms for one in algorithm.run(starting, initial=True))
 
@@ -75,9 +89,14 @@ def flatten(library: Library, chosen: ModelicaClass, modifiers: str = "") -> Fla
         model.equations += discrete.equations_from(equalities, model)
         model.initial_equations += (one.equation() for one in initial)
         _read_experiment(root, variables)
+        finishing.collect_effects(variables)
+        has_clocks = clocks.has_clocks(model)
+        if has_clocks and (late := assigned.intersection(clocks.mark_discrete(variables))):
+            # An algorithm starts from previous() of a clocked variable, and from the start value of a continuous one.
+            return _flatten(library, chosen, modifiers, clocked | {variable.name for variable in late})
         finishing.finish(variables, declared)
     model.files, model.warnings = list(library.files), list(program.warnings)
-    return Flattened(model, variables)
+    return Flattened(model, variables, has_clocks, assigned)
 
 
 @contextmanager
