@@ -34,6 +34,15 @@ class BaseClock:
     condition: Expr | None
     steps: int
 
+    @property
+    def lags(self) -> bool:
+        """Whether its interval is a Real variable, whose new value counts only from the next tick (section 16.3)."""
+        return (
+            isinstance(self.interval, Scalar)
+            and self.interval.type == "Real"
+            and not Constants.is_parametric(self.interval)
+        )
+
 
 @dataclass(frozen=True)
 class SubClock:

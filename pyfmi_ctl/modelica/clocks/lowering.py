@@ -9,6 +9,7 @@ from typing import Any
 
 from pyfmi_ctl.errors import listing
 from pyfmi_ctl.modelica.clocks import discretisation, inference, solving
+from pyfmi_ctl.modelica.clocks.constraints import resolve_constraints
 from pyfmi_ctl.modelica.clocks.discretisation import Stepping, System
 from pyfmi_ctl.modelica.clocks.operators import (
     OPERATORS,
@@ -18,7 +19,6 @@ from pyfmi_ctl.modelica.clocks.operators import (
     is_condition,
     name_of,
     operator_of,
-    together,
 )
 from pyfmi_ctl.modelica.clocks.partitions import Partition, Partitions
 from pyfmi_ctl.modelica.clocks.ticks import Ticks
@@ -48,6 +48,7 @@ class Lowering:
     def run(self) -> None:
         model, of = self._model, self._partitions.of
         self._drop_clock_variables()
+        self._note_varying_intervals()
         for state, (value, place) in model.resets.items():
             if of(state) or of(value):
                 raise place.unsupported("reinit with clocked variables")
@@ -91,6 +92,15 @@ class Lowering:
                     f"{clock.place}: the FMU has no output for the Clock {clock.name}."
                 )
         model.variables = [variable for variable in model.variables if variable.type != "Clock"]
+
+    def _note_varying_intervals(self) -> None:
+        for base in dict.fromkeys(clock.base for clock in self._clocks.values()):
+            if base.lags:
+                self._variables.program.warnings.note(
+                    f"{base.place}: the interval of this clock changes. As section 16.3 of Modelica 3.6 has it, the "
+                    "first interval is the start value, and each new value counts from the next tick on. Some tools "
+                    "use it at once, as Clock(counter, resolution) does."
+                )
 
     def _operator(self, term: Term, operands: tuple[Any, ...]) -> Any:
         name, partitions = name_of(term), self._partitions
@@ -165,9 +175,8 @@ class Lowering:
         return replace(assertion, violated=violated, message=tuple(map(self._eventless, parts) if partition else parts))
 
     def _call(self, site: CallSite) -> CallSite:
-        own, around = self._partitions.of(site.call), self._partitions.of(site.guard)
-        if own is None and self._variables.constants.is_parametric(together(site.call.operands)):
-            own = around
+        around = self._partitions.of(site.guard)
+        own = self._partitions.of(site.call) if self._partitions.is_bound(site.call) else around
         call = self._lowered(site.call)
         # The argument of sample() or of a conversion is worked out whichever branch it stands in.
         guard = site.guard if around in (own, None) else True
@@ -238,9 +247,7 @@ class Lowering:
             raise place.unsupported(f"the solverMethod {method!r}, but only {listing(list(discretisation.METHODS))}")
         ports = {v: self._input(v, v.type, partition, v.place) for v in partition.variables if v.role is Role.INPUT}
         system.equations = [equation.changed(Rewriter(ports)) for equation in system.equations]
-        algebraic = [variable for variable in system.unknowns if not variable.derivative]
-        if len(system.equations) == len(algebraic) > len(solving.matched(system.equations, algebraic)):
-            raise states[0].place.unsupported("constraints between the states of a clocked partition")
+        resolve_constraints(system, self._model)
 
         def copy(variable: Scalar) -> Scalar:
             return self._ticks.remembered(variable.name, variable.place, variable.start, variable.type)

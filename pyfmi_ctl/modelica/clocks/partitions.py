@@ -69,6 +69,10 @@ class Partitions:
         node = self._nodes.get(item) if isinstance(item, Term | Scalar | Equation | Assertion) else None
         return None if node is None else self._found.get(self._root(node))
 
+    def is_bound(self, term: Term) -> bool:
+        """False for an expression of parameters and time alone, which fits any partition."""
+        return self._nodes[term] is not None
+
     def around(self, operator: Operator) -> Partition:
         return self._found[self._root(operator)]
 

@@ -114,12 +114,12 @@ class Ticks:
             last.fixed = False
             self._model.initial_equations.append(Equation(apply("sub", pre(last), self._model.time), base.place, True))
             self.assign(last, own, apply("add", pre(last), _duration(base, base.steps, pre(gap))))
-            # Section 16.3: a counter counts from this tick on, and a Real interval only from the next.
-            variable = base.interval
-            assert isinstance(variable, Scalar)
-            self.assign(
-                gap, own, pre(variable) if variable.type == "Real" and variable.role is not Role.INPUT else variable
-            )
+            chosen = base.interval
+            if base.lags:
+                latest = self.remembered("the interval of a clock", base.place, _start(chosen))
+                self.assign(latest, own, chosen)
+                chosen = pre(latest)
+            self.assign(gap, own, chosen)
             self._require_positive(base, self.tick(own), gap)
         return self._schedules[base]
 
@@ -131,11 +131,15 @@ class Ticks:
         self._model.assertions.append(Assertion(violated, ("The interval of a clock must be positive",), base.place))
 
     def _has_risen(self, condition: Expr, place: Place) -> Any:
-        """One round late, since the condition may depend on what the tick changes."""
+        """One round late, since the condition may depend on what the tick changes.
+
+        One that holds from the start counts as risen, unless it is a variable that was fixed to be true before.
+        """
         pre = self._events.pre
-        now, before = (self.remembered("the condition of a clock", place, type_="Boolean") for _ in range(2))
+        start = condition.start if isinstance(condition, Scalar) and condition.fixed else None
+        now, before = (self.remembered("the condition of a clock", place, start, "Boolean") for _ in range(2))
         self._add(now, self._events.watched(self._lowered(condition), place))
-        self._add(before, apply("if", self._model.initial, now, pre(now)))
+        self._add(before, pre(now))
         return apply("and", pre(now), apply("not", pre(before)))
 
     @cached_property
