@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -88,13 +88,13 @@ class Partitions:
             if variable.type == "Clock":
                 self._clocked[variable] = variable.place
         for equation in model.equations:
-            self._nodes[equation] = self._join(map(self._node, (equation.residual, equation.clock)))
+            self._nodes[equation] = self._join([self._node(equation.residual), self._node(equation.clock)])
             if any(is_clock(x) and _is_choice(x) for x in (equation.residual, equation.clock)):
                 raise equation.place.error("only parameters can choose between clocks.")
         for equation in model.initial_equations:
             self._nodes[equation] = self._node(equation.residual)
         for assertion in model.assertions:
-            self._nodes[assertion] = self._join(map(self._node, (assertion.violated, *assertion.message)))
+            self._nodes[assertion] = self._join([self._node(x) for x in (assertion.violated, *assertion.message)])
         for site in model.calls:
             nodes = [self._node(site.call), self._node(site.guard)]
             if _is_statement(site):  # another call may stand in sample(), and so on another clock than its guard
@@ -168,7 +168,7 @@ class Partitions:
             node = parent[node]
         return node
 
-    def _join(self, nodes: Iterable[Hashable | None]) -> Hashable | None:
+    def _join(self, nodes: Sequence[Hashable | None]) -> Hashable | None:
         roots = list(dict.fromkeys(self._root(node) for node in nodes if node is not None))
         self._parent.update((other, roots[0]) for other in roots[1:])
         return roots[0] if roots else None
