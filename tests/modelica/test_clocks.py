@@ -110,13 +110,14 @@ DISCRETISED = """model Discretised
   Lag lags[5](
     method={"ExplicitEuler", "ExplicitMidPoint2", "ExplicitRungeKutta4", "ImplicitEuler", "ImplicitTrapezoid"});
   output Real x1 = lags[1].x, x2 = lags[2].x, x3 = lags[3].x, x4 = lags[4].x, x5 = lags[5].x, steady, force;
-  Real filtered(start=0, fixed=true), position;
+  Real filtered(start=0, fixed=true), position, free(start=2); output Real total(start=5, fixed=true);
 initial equation
   der(steady) = 0;
 equation
   der(steady) = 3 - steady*subSample(sample(2, Clock(Clock(0.05), solverMethod="ExplicitEuler")), 2);
   der(filtered) = sample(1, Clock(Clock(0.1), "ExplicitEuler")) - filtered;
   position = 2*filtered; der(position) = force - 3*position;
+  der(free) = sample(0, Clock(Clock(0.1), "ExplicitEuler")); total = previous(total) + free;
 end Discretised;"""
 
 
@@ -137,7 +138,7 @@ def discretised():
         lambda x, t, h: (x + 2 * h * (t + h)) / (1 + 2 * h),
         lambda x, t, h: (x + h / 2 * f(x, t) + h * (t + h)) / (1 + h),
     )
-    found = {"steady": 1.5, "force": 2 + 4 * (1 - 0.9**10)}
+    found = {"steady": 1.5, "total": 27, "force": 2 + 4 * (1 - 0.9**10)}
     for number, step in enumerate(steps, 1):
         x = 1
         for k in range(10):

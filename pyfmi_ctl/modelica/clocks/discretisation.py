@@ -9,7 +9,7 @@ from typing import Any
 from pyfmi_ctl.modelica.clocks.solving import matched
 from pyfmi_ctl.modelica.flat import Equation, Role, Scalar, assignment_of
 from pyfmi_ctl.modelica.places import Place
-from pyfmi_ctl.modelica.terms import Expr, Rewriter, apply, fold, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, apply, fold
 
 
 @dataclass(frozen=True)
@@ -106,20 +106,19 @@ def _initial_conditions(system: System, states: list[Scalar]) -> dict[Scalar, Eq
         equations = [*system.equations, *chosen, condition]
         return len(matched(equations, system.unknowns)) == len(equations)
 
-    differential = {symbol for equation in system.equations for symbol in symbols_of(equation.residual)}
-    fixed = [variable for variable in system.unknowns if variable.fixed and variable in differential]
+    # Of a variable of a difference equation, fixed only says where previous() starts.
+    fixed = [v for v in system.unknowns if v.fixed and (v.derivative or not v.pre)]
     chosen: list[Equation] = []
     for condition in system.conditions:
         if not is_free(condition):
             raise condition.place.error("this initial equation is one too many for the states on its clock.")
         chosen.append(condition)
     for variable in fixed:
-        if is_free(condition := at_start(variable)):
-            chosen.append(condition)
-        elif variable.derivative or not variable.pre:  # else it is the start of previous()
+        if not is_free(condition := at_start(variable)):
             raise variable.place.error(
                 f"{variable.name} is fixed, which is one initial condition too many on its clock."
             )
+        chosen.append(condition)
     for state in sorted(states, key=lambda state: state.start is None):
         if len(chosen) < len(states) and is_free(condition := at_start(state)):
             chosen.append(condition)
