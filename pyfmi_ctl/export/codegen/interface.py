@@ -43,9 +43,11 @@ def start_value(plan: Plan, variable: Scalar) -> Any:
 
 def ports(plan: Plan) -> list[Port]:
     independent = set(plan.parameters.independent)
+    first_choice = {*plan.stand_ins.values(), *plan.first_rates}
     found = []
     for variable in plan.model.variables:
-        if variable.generated or (variable.protected and variable.role not in (Role.STATE, Role.DERIVATIVE)):
+        is_integrated = variable.role in (Role.STATE, Role.DERIVATIVE) or variable in first_choice
+        if variable.generated or (variable.protected and not is_integrated):
             continue
         variability = "continuous" if variable.continuous else "discrete"
         causality = "output" if variable.output else "local"

@@ -5,6 +5,7 @@
 static const double STRAIGHT_STEP_SHARE = 1e-6;
 /* The share of its nominal value by which a variable is moved off 0 to give its equation a slope. */
 static const double OFF_ZERO = 1e-10;
+enum { EDGE_HALVINGS = 64 };
 
 static void differentiate_step(Step *s) {
     matrix_differentiate(s->matrix, s->instance->values);
@@ -57,13 +58,78 @@ static bool is_falsely_stiff(Step *s) {
     return !evaluate_trial(m, s->end, VALID_ALL) || !outweighed;
 }
 
+/* The loops of each attempt start from their solutions at the step's origin. From those of a step that was too long
+ * they might find another solution, such as the other rail of a Schmitt trigger. */
+static double *guesses_of(const Step *s) {
+    return s->matrix->vectors + 2 * (size_t)s->matrix->system->size;
+}
+
+static void keep_guesses(const Step *s) {
+    const System *system = s->matrix->system;
+    for (int k = 0; k < system->size; k++) guesses_of(s)[k] = s->instance->values[system->unknowns[k]];
+}
+
+static void restore_guesses(const Step *s) {
+    const System *system = s->matrix->system;
+    for (int k = 0; k < system->size; k++) s->instance->values[system->unknowns[k]] = guesses_of(s)[k];
+}
+
+static bool evaluate_with_state(const Step *s, int state, double value) {
+    s->instance->values[SLOT_STATES + state] = value;
+    return evaluate_trial(s->instance, s->end, VALID_DERIVATIVES);
+}
+
+/* Move a state as far towards `outside` as the model can be evaluated. True if it comes to rest there. */
+static bool rest_at_edge(const Step *s, int state, double outside) {
+    double inside = s->origin[state];
+    /* Halving would not arrive at 0, where most edges are. */
+    if ((inside > 0) != (outside > 0)) *(evaluate_with_state(s, state, 0) ? &inside : &outside) = 0;
+    const double *rate = &s->instance->values[SLOT_STATES + model.state_count + state];
+    for (int i = 0; i < EDGE_HALVINGS; i++) {
+        const double middle = inside + (outside - inside) / 2;
+        if (middle == inside || middle == outside) break;
+        *(evaluate_with_state(s, state, middle) ? &inside : &outside) = middle;
+    }
+    return evaluate_with_state(s, state, inside) && *rate * copysign(1, s->slope[state]) <= 0;
+}
+
+/* A tank empties in a finite time, and any step that gets there goes too far. */
+static bool stop_at_edges(const Step *s) {
+    Instance *m = s->instance;
+    memcpy(m->values + SLOT_STATES, s->origin, (size_t)model.state_count * sizeof(double));
+    if (!evaluate_trial(m, s->end, VALID_DERIVATIVES)) return false;
+    for (int i = 0; i < model.state_count; i++) {
+        const double value = s->origin[i] + (s->end - s->start) * s->slope[i];
+        if (value != s->origin[i] && !evaluate_with_state(s, i, value) && !rest_at_edge(s, i, value)) return false;
+    }
+    return evaluate_trial(m, s->end, VALID_ALL);
+}
+
+/* Where a loop's solution ends without an event, another may be far away. */
+static bool evaluate_widely(const Step *s) {
+    Instance *m = s->instance;
+    const int phase = m->progress.phase;
+    m->progress.phase = PHASE_TRIAL;
+    const bool found = evaluate_trial(m, s->end, VALID_ALL);
+    m->progress.phase = phase;
+    return found;
+}
+
+static bool evaluate_straight_end(const Step *s) {
+    char cause[MESSAGE_SIZE];
+    if (evaluate_trial(s->instance, s->end, VALID_ALL) || evaluate_widely(s)) return true;
+    strcpy(cause, s->instance->message);
+    return stop_at_edges(s) || fail(s->instance, "%s", cause);
+}
+
 /* A step along the slope, which needs no Jacobian. As its order is low, it is held to a hundredth of the tolerance. */
 static double attempt_straight_step(Step *s) {
     Instance *m = s->instance;
     const int n = model.state_count;
     const double h = s->end - s->start;
     for (int i = 0; i < n; i++) m->values[SLOT_STATES + i] = s->origin[i] + h * s->slope[i];
-    if (!evaluate_trial(m, s->end, VALID_ALL)) return INFINITY;
+    restore_guesses(s);
+    if (!evaluate_straight_end(s)) return INFINITY;
     for (int i = 0; i < n; i++) s->right[i] = 100 * h * (m->values[SLOT_STATES + n + i] - s->slope[i]) / 2;
     memset(s->stages, 0, (size_t)STAGES * n * sizeof(double)); /* which makes the interpolant straight */
     return judge_step(s, s->right);
@@ -94,6 +160,7 @@ static bool take_step(Instance *m, double limit, Step *s) {
     if (n == 0) return evaluate_trial(m, limit, VALID_ALL);
     memcpy(s->origin, m->values + SLOT_STATES, 2 * n * sizeof(double)); /* and the slope */
     differentiate_step(s);
+    keep_guesses(s);
 
     const double room = limit - s->start;
     double wanted = m->progress.step_size > 0 ? m->progress.step_size : 1e-3 * room, most_growth = 6;
@@ -115,6 +182,7 @@ static bool take_step(Instance *m, double limit, Step *s) {
         /* A step mostly fails just after an input has jumped, where the error falls with about the square of it. */
         wanted = h * larger(0.9 / sqrt(error), 0.2);
         most_growth = 1;
+        restore_guesses(s);
         if (wanted < time_resolution(s->start)) return fail_step(s);
     }
 }

@@ -27,6 +27,10 @@ class Hint:
     def must_be_state(self) -> bool:
         return self.state_rank >= _STATE_RANKS["always"]
 
+    @property
+    def may_be_state(self) -> bool:
+        return self.state_rank > _STATE_RANKS["never"]
+
 
 class Aliases:
     """Takes the alias equations out of a model, and remembers which variable stands for which."""

@@ -1,18 +1,18 @@
 """Index reduction: Pantelides (1988) finds the equations to differentiate, and the dummy derivatives of Mattsson and
-Söderlind (1993) take the surplus states away. The states are chosen once, at the start values."""
+Söderlind (1993) take the surplus states away. The first choice of states is made at the start values."""
 
 from __future__ import annotations
 
 import math
 import random
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from pyfmi_ctl.errors import listing
 from pyfmi_ctl.export.structure.aliases import Hint
-from pyfmi_ctl.export.structure.matching import assignment
+from pyfmi_ctl.export.structure.folds import Fold, FoldFinder
+from pyfmi_ctl.export.structure.matching import assignment, connected
 from pyfmi_ctl.modelica.derivatives import derivative_of, partial_derivative, smooth_symbols, time_derivative
 from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.terms import Expr, apply, is_number, substitute, symbols_of
@@ -24,11 +24,11 @@ _UNKNOWN = (Role.ALGEBRAIC, Role.STATE, Role.DERIVATIVE)
 
 def reduce_index(
     model: FlatModel, hints: Mapping[Scalar, Hint], default: Callable[[Expr | None], float | None]
-) -> bool:
-    """False, with the model unchanged, if no differentiation can make it solvable."""
+) -> list[Fold] | None:
+    """Where the choice can turn singular. None, with the model unchanged, if no differentiation makes it solvable."""
     equations = [equation for equation in model.equations if not equation.defines]
     if not _can_be_reduced(equations):
-        return False
+        return None
     written = set(model.variables)
     differentiated = _pantelides(equations, model)
     model.equations += differentiated
@@ -60,19 +60,21 @@ def reduce_index(
         dummies += chosen
         level = [differentiated[equation] for equation in level if differentiated[equation] in differentiated]
         candidates = {integral[dummy] for dummy in chosen if integral[dummy] in integral}
+    folds = list(FoldFinder(model, differentiated, dummies, hints, default).folds())
     for dummy in dummies:
         variable = integral[dummy]
         variable.derivative, dummy.role = None, Role.ALGEBRAIC
         variable.role = Role.ALGEBRAIC if variable.role is Role.STATE else variable.role
         dummy.generated |= dummy not in written
-    return True
+    return folds
 
 
-def to_first_order(model: FlatModel) -> None:
+def to_first_order(model: FlatModel) -> dict[Scalar, Scalar]:
     """A derivative that has one itself gets a state to stand for it, and every state a name for the FMU."""
+    state_for = {}
     for variable in [v for v in model.with_role(Role.DERIVATIVE) if v.derivative]:
         state = Scalar(variable.name, Role.STATE, variable.place, generated=True, derivative=variable.derivative)
-        variable.derivative = None
+        variable.derivative, state_for[variable] = None, state
         model.variables.append(state)
         model.equations.append(Equation(apply("sub", state, variable), variable.place))
     taken = {variable.name for variable in model.variables}
@@ -82,6 +84,7 @@ def to_first_order(model: FlatModel) -> None:
             state.description, state.name = state.name, next(names)
             state.derivative.name = f"der({state.name})"
             state.generated = state.derivative.generated = False
+    return state_for
 
 
 def _unknowns_in(equation: Equation) -> list[Scalar]:
@@ -142,7 +145,7 @@ def _choose_dummies(
 ) -> list[Scalar]:
     """As many derivatives as there are equations, which those can be solved for."""
     chosen: list[Scalar] = []
-    for group in _connected({e: [v for v in smooth_symbols(e.residual) if v in candidates] for e in equations}):
+    for group in connected({e: [v for v in smooth_symbols(e.residual) if v in candidates] for e in equations}):
         columns = list(dict.fromkeys(variable for found in group.values() for variable in found))
         position = {variable: index for index, variable in enumerate(columns)}
         slopes = {
@@ -165,22 +168,6 @@ def _choose_dummies(
             raise next(iter(group)).place.error(f"the constraints on {names} are not independent of each other.")
         chosen += [columns[index] for index in picked]
     return chosen
-
-
-def _connected(incidence: Mapping[Equation, list[Scalar]]) -> list[dict[Equation, list[Scalar]]]:
-    users = defaultdict(list)
-    for equation, variables in incidence.items():
-        for variable in variables:
-            users[variable].append(equation)
-    groups, seen = [], set()
-    for first in (equation for equation in incidence if equation not in seen):
-        seen.add(first)
-        for equation in (queue := [first]):
-            more = [other for variable in incidence[equation] for other in users.pop(variable, ()) if other not in seen]
-            queue += dict.fromkeys(more)
-            seen.update(more)
-        groups.append({equation: incidence[equation] for equation in queue})
-    return groups
 
 
 def _independent_columns(matrix: np.ndarray, order: Sequence[tuple[int, ...]]) -> list[int]:

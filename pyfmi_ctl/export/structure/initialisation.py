@@ -19,10 +19,17 @@ class Initialisation:
     """`given_states` have a number to start from that an importer can set; `matching` solves for all else."""
 
     def __init__(
-        self, model: FlatModel, aliases: Aliases, shapes: Shapes, run: Matching, solved: Sequence[Scalar], reduced: bool
+        self,
+        model: FlatModel,
+        aliases: Aliases,
+        shapes: Shapes,
+        run: Matching,
+        states: Sequence[Scalar],
+        solved: Sequence[Scalar],
+        reduced: bool,
     ) -> None:
         self._model, self._aliases, self._shapes = model, aliases, shapes
-        states = model.with_role(Role.STATE)
+        self._states = set(states)  # as first chosen, so without stand-ins
         self.given_states = {state for state in states if state.fixed and is_number(state.start or 0)}
         changed = [row for row in run.rows if row.equation.initially is not None]
         instead = dict(zip(changed, shapes.rows([_at_the_start(row.equation) for row in changed]), strict=True))
@@ -30,7 +37,7 @@ class Initialisation:
         rows = [replace(row, equation=replace(row.equation, defines=None)) if _is_copy(row) else row for row in rows]
         rows += shapes.rows([assignment_of(p, p.binding) for p in solved if p.binding is not None])
         conditions = shapes.rows(model.initial_equations + self._fixed_values())
-        unknowns = [*run.unknowns, *states, *solved, *model.with_role(Role.PRE)]
+        unknowns = [*run.unknowns, *model.with_role(Role.STATE), *solved, *model.with_role(Role.PRE)]
 
         def match() -> Matching:
             return Matching(rows + conditions, [unknown for unknown in unknowns if unknown not in self.given_states])
@@ -68,15 +75,15 @@ class Initialisation:
         hints, equations = self._aliases.hints, []
         owners = {variable.pre: variable for variable in self._model.variables if variable.pre}
         preferred = {v for v in matching.unknowns if hints[v].state_rank > 0 and hints[v].start is not None}
-        choosy = any(variable.role is not Role.STATE for variable in preferred)
+        choosy = any(variable not in self._states for variable in preferred)
 
         def eagerness(variable: Scalar) -> tuple[bool, bool, bool]:
             return variable in owners, variable in preferred, hints[variable].start is not None
 
         for unknown in matching.unmatched():
-            settled = unknown in owners or (unknown.role is Role.STATE and not choosy)
+            settled = unknown in owners or (unknown in self._states and not choosy)
             reached = {unknown: None} if settled else matching.undetermined([unknown])
-            options = [v for v in reached if v.role in (Role.STATE, Role.PRE) or v in preferred]
+            options = [v for v in reached if v in self._states or v.role is Role.PRE or v in preferred]
             if not options:
                 continue
             chosen = max(options, key=eagerness)
@@ -85,7 +92,7 @@ class Initialisation:
             if owner := owners.get(chosen):
                 follows = owner.continuous or owner.role is Role.INPUT
                 start = self._aliases.expression(owner) if follows else owner.start or owner.default_start
-            if chosen.role is Role.STATE and is_number(start):
+            if chosen in self._states and is_number(start):
                 self.given_states.add(chosen)
             else:
                 equations.append(assignment_of(chosen, start))

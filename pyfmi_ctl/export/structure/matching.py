@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
@@ -11,7 +12,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 
 from pyfmi_ctl.errors import ExportError, listing
 from pyfmi_ctl.export.structure.shapes import Row
-from pyfmi_ctl.modelica.flat import FlatModel, Scalar
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Scalar
 
 Pair = tuple[Row, Scalar]
 
@@ -32,6 +33,34 @@ def assignment(candidates: Mapping[_Key, Sequence[Scalar]]) -> dict[_Key, Scalar
     graph = _graph([[column[variable] for variable in found] for found in candidates.values()], len(variables))
     matched = maximum_bipartite_matching(graph, perm_type="column").tolist()
     return {key: variables[index] for key, index in zip(candidates, matched, strict=True) if index >= 0}
+
+
+def connected(incidence: Mapping[Equation, list[Scalar]]) -> list[dict[Equation, list[Scalar]]]:
+    """The groups of equations that share variables."""
+    users = defaultdict(list)
+    for equation, variables in incidence.items():
+        for variable in variables:
+            users[variable].append(equation)
+    groups, seen = [], set()
+    for first in (equation for equation in incidence if equation not in seen):
+        seen.add(first)
+        for equation in (queue := [first]):
+            more = [other for variable in incidence[equation] for other in users.pop(variable, ()) if other not in seen]
+            queue += dict.fromkeys(more)
+            seen.update(more)
+        groups.append({equation: incidence[equation] for equation in queue})
+    return groups
+
+
+def strong_components(sources: Mapping[_Key, Sequence[_Key]]) -> list[list[_Key]]:
+    """The groups of keys that all depend on each other."""
+    index = {key: number for number, key in enumerate(sources)}
+    graph = _graph([[index[source] for source in found] for found in sources.values()], len(index))
+    count, labels = connected_components(graph, connection="strong")
+    groups: list[list[_Key]] = [[] for _ in range(count)]
+    for key, label in zip(sources, labels.tolist(), strict=True):
+        groups[label].append(key)
+    return groups
 
 
 class Matching:
@@ -90,13 +119,8 @@ class Matching:
 
     def blocks(self) -> list[list[Pair]]:
         """The smallest sets of equations that must be solved together, in no particular order."""
-        index = {self.unknown_of[row]: number for number, row in enumerate(self.rows)}
-        graph = _graph([[index[v] for v in row.arguments if v in index] for row in self.rows], len(self.rows))
-        count, labels = connected_components(graph, connection="strong")
-        blocks: list[list[Pair]] = [[] for _ in range(count)]
-        for row, label in zip(self.rows, labels.tolist(), strict=True):
-            blocks[label].append((row, self.unknown_of[row]))
-        return blocks
+        sources = {row: [self.row_of[v] for v in row.arguments if v in self.row_of] for row in self.rows}
+        return [[(row, self.unknown_of[row]) for row in rows] for rows in strong_components(sources)]
 
     def fault(self, model: FlatModel, subject: str) -> ExportError:
         """The error for an incomplete matching. It names the unknowns and the equations at fault."""

@@ -11,6 +11,7 @@ from pyfmi_ctl.export.structure.index import reduce_index, to_first_order
 from pyfmi_ctl.export.structure.initialisation import Initialisation
 from pyfmi_ctl.export.structure.matching import Matching, Pair
 from pyfmi_ctl.export.structure.parameters import Parameters
+from pyfmi_ctl.export.structure.reselection import Reselection
 from pyfmi_ctl.export.structure.schedule import (
     Batch,
     Block,
@@ -26,6 +27,7 @@ from pyfmi_ctl.export.structure.schedule import (
 )
 from pyfmi_ctl.export.structure.shapes import Shapes
 from pyfmi_ctl.export.structure.tearing import Preferences, solve_block
+from pyfmi_ctl.export.structure.zeros import drop_idle_derivatives
 from pyfmi_ctl.modelica.derivatives import ask_for_derivative
 from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar, assignment_of
 from pyfmi_ctl.modelica.places import Place
@@ -51,9 +53,11 @@ class Plan:
     - `remainder`: the other variables
     - `latch`: the held values of the switches
     - `resets`: what reinit makes of `reset_states`
+
+    Without `reselect`, the first choice of states holds even where it can turn singular.
     """
 
-    def __init__(self, model: FlatModel) -> None:
+    def __init__(self, model: FlatModel, reselect: bool = True) -> None:
         self.model = model
         self.shapes = Shapes()
         self.parameters = Parameters(model)
@@ -64,6 +68,7 @@ class Plan:
                 raise variable.place.error(
                     f"the input {variable.name} is bound to something that changes. Drop `input`."
                 )
+        drop_idle_derivatives(model)
         _separate_initialisation(model)
         as_written = list(model.equations)
         self.aliases = Aliases(model)
@@ -73,18 +78,25 @@ class Plan:
             self.aliases.absorb(model)
         higher_order = any(variable.derivative for variable in model.with_role(Role.DERIVATIVE))
         matching = self._match()
-        reduced = not matching.complete and len(matching.rows) == len(matching.unknowns)
-        reduced = reduced and reduce_index(model, self.aliases.hints, self.parameters.default)
+        is_singular = not matching.complete and len(matching.rows) == len(matching.unknowns)
+        folds = reduce_index(model, self.aliases.hints, self.parameters.default) if is_singular else None
+        reduced = folds is not None
+        self.stand_ins: dict[Scalar, Scalar] = {}
+        self.first_rates: list[Scalar] = []
         if not (matching.complete or reduced):
             # The equations as written make the better message, where they show the fault too.
             original = Matching(self.shapes.rows(as_written), _unknowns(model))
             raise (matching if original.complete else original).fault(model, f"the model {model.name}")
         if reduced or higher_order:
-            to_first_order(model)
+            renamed = to_first_order(model)
             self.aliases.absorb(model)
+            self.first_rates = model.with_role(Role.DERIVATIVE)
+            if folds and reselect:
+                self.stand_ins = Reselection(model, self.aliases, folds, renamed, self.parameters.default).stand_ins
             if not (matching := self._match()).complete:
                 raise matching.fault(model, f"the model {model.name}")
         self.states = model.with_role(Role.STATE)
+        self.first_states = [self.stand_ins.get(state, state) for state in self.states]
         self.hints = self.aliases.hints
 
         blocks = self._solved(matching, Preferences())
@@ -94,7 +106,9 @@ class Plan:
         self.integration = system(least_fill_order(_pairs(self.dynamics), True), _varies_in_run)
         self.sensitivity = system(_pairs(self.dynamics + self.remainder), _varies_in_run)
         self._plan_initialisation(
-            Initialisation(model, self.aliases, self.shapes, matching, self.parameters.solved, reduced)
+            Initialisation(
+                model, self.aliases, self.shapes, matching, self.first_states, self.parameters.solved, reduced
+            )
         )
 
         switches = model.switches
@@ -130,7 +144,7 @@ class Plan:
         steps = self.dynamics + self.remainder
         loops = [step for step in steps if isinstance(step, Loop)]
         explicit = [step for step in steps if isinstance(step, Batch)] + [s for loop in loops for s in loop.inner]
-        torn = {*self.states, *(p for p in parameters.solved if p.binding is None)}
+        torn = {*self.first_states, *(p for p in parameters.solved if p.binding is None)}
         preferences = Preferences(torn.union(*(loop.torn for loop in loops)), dict(_pairs(explicit)))
         self.initial = schedule(self._solved(initialisation.matching, preferences, _varies_in_initialisation))
 

@@ -1,0 +1,124 @@
+"""Which constraints can turn singular for the states that index reduction has chosen, as a pendulum's does for x."""
+
+from __future__ import annotations
+
+import math
+import random
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyfmi_ctl.export.structure.aliases import Hint
+from pyfmi_ctl.export.structure.matching import assignment, connected, strong_components
+from pyfmi_ctl.modelica.derivatives import partial_derivative, smooth_symbols
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.terms import Expr, is_number, substitute, symbols_of
+
+_SAMPLES = 24
+_DECADES = 2  # above and below a variable's usual size
+
+
+@dataclass
+class Fold:
+    """Constraints that give their variables from `states`, but not everywhere. `alternatives` can be states instead."""
+
+    slopes: dict[Equation, dict[Scalar, Expr]]
+    states: list[Scalar]
+    dependents: list[Scalar]
+    alternatives: dict[Scalar, Scalar]  # each with its derivative
+
+
+class FoldFinder:
+    """`differentiated` has each new equation with the one it came from. The dummies must still be derivatives."""
+
+    def __init__(
+        self,
+        model: FlatModel,
+        differentiated: Mapping[Equation, Equation],
+        dummies: Sequence[Scalar],
+        hints: Mapping[Scalar, Hint],
+        default: Callable[[Expr | None], float | None],
+    ) -> None:
+        self._hints, self._default, self._dummies = hints, default, set(dummies)
+        self._derivative_of = {old: new for new, old in differentiated.items()}
+        self._rates = set(model.with_role(Role.DERIVATIVE))
+        pairs = [found for e in model.equations if len(found := symbols_of(e.residual)) == 2]
+        self._rates.update(*(pair for pair in pairs if any(one.role is Role.DERIVATIVE for one in pair)))
+
+    def folds(self) -> Iterator[Fold]:
+        # Positions are solved for apart from velocities: an equation gives what is differentiated as often as it is.
+        incidence = {
+            equation: [v for v in smooth_symbols(equation.residual) if _order(v) == self._times(equation)]
+            for equation in self._derivative_of
+        }
+        for group in connected(incidence):
+            if not all(v.derivative in self._dummies for found in group.values() for v in found):
+                yield from self._folds_in(group)
+
+    def _times(self, equation: Equation) -> int:
+        return 1 + self._times(self._derivative_of[equation]) if equation in self._derivative_of else 0
+
+    def _folds_in(self, group: Mapping[Equation, list[Scalar]]) -> Iterator[Fold]:
+        gives = assignment({e: [v for v in found if v.derivative in self._dummies] for e, found in group.items()})
+        giver = {variable: equation for equation, variable in gives.items()}
+        slopes = {e: {v: partial_derivative(e.residual, v) for v in group[e]} for e in gives}
+        sources = {e: [giver[v] for v in group[e] if v in giver] for e in gives}
+        critical = {
+            equation: None
+            for block in strong_components(sources)
+            if self._changes_sign([slopes[e] for e in block], [gives[e] for e in block])
+            for equation in block
+        }
+        needed = dict(critical)
+        for equation in (queue := list(needed)):
+            queue += (more := [source for source in sources[equation] if source not in needed])
+            needed.update(dict.fromkeys(more))
+        for part in connected({equation: group[equation] for equation in needed}):
+            if states := list(dict.fromkeys(v for found in part.values() for v in found if v not in giver)):
+                alternatives = self._best([gives[equation] for equation in part if equation in critical])
+                yield Fold({e: slopes[e] for e in part}, states, [gives[e] for e in part], alternatives)
+
+    def _best(self, variables: Sequence[Scalar]) -> dict[Scalar, Scalar]:
+        """Those that stateSelect prefers, such as the angles of a loop of joints, or else all that it allows."""
+        preferred = [v for v in variables if self._hints.get(v, Hint()).state_rank > 0]
+        allowed = [v for v in variables if self._hints.get(v, Hint()).may_be_state]
+        return {variable: variable.derivative for variable in preferred or allowed if variable.derivative}
+
+    def _changes_sign(self, rows: Sequence[Mapping[Scalar, Expr]], unknowns: Sequence[Scalar]) -> bool:
+        """Whether the determinant takes both signs at scattered points."""
+        column = {unknown: index for index, unknown in enumerate(unknowns)}
+        entries = {(at, column[v]): slope for at, row in enumerate(rows) for v, slope in row.items() if v in column}
+        symbols = list(dict.fromkeys(symbol for slope in entries.values() for symbol in symbols_of(slope)))
+        if not any(symbol.continuous for symbol in symbols):
+            return False
+        # A mass or a density that multiplies an unknown keeps its sign. What multiplies a velocity need not.
+        moving = not self._rates.isdisjoint(unknowns)
+        chance, signs = random.Random(0), set()
+        for _ in range(_SAMPLES):
+            point = {symbol: self._sample(symbol, moving or symbol in column, chance) for symbol in symbols}
+            matrix = np.zeros((len(rows), len(rows)))
+            for at, slope in entries.items():
+                matrix[at] = value if is_number(value := substitute(slope, point)) else math.nan
+            if np.isfinite(matrix).all():
+                signs.add(np.linalg.slogdet(matrix).sign)
+            if signs >= {-1, 1}:
+                return True
+        return False
+
+    def _sample(self, variable: Scalar, either_sign: bool, chance: random.Random) -> float:
+        hint = self._hints.get(variable, Hint())
+        usual = self._default(variable if variable.role is Role.PARAMETER else hint.start)
+        if not variable.continuous:
+            return usual if usual is not None else 1
+        size = abs(usual or self._default(hint.nominal) or 1) * 10 ** chance.uniform(-_DECADES, _DECADES)
+        value = size * (chance.choice((-1, 1)) if either_sign or (usual is not None and usual <= 0) else 1)
+        if hint.lower <= value <= hint.upper:
+            return value
+        if math.isfinite(hint.upper - hint.lower):
+            return chance.uniform(hint.lower, hint.upper)
+        return hint.lower + size if value < hint.lower else hint.upper - size
+
+
+def _order(variable: Scalar) -> int:
+    return 1 + _order(variable.derivative) if variable.derivative else 0
