@@ -10,8 +10,63 @@ from pyfmi_ctl.errors import listing
 from pyfmi_ctl.export.structure.matching import Matching, Pair
 from pyfmi_ctl.export.structure.schedule import Loop, batches
 from pyfmi_ctl.export.structure.shapes import Shapes
-from pyfmi_ctl.modelica.flat import Equation, Scalar
-from pyfmi_ctl.modelica.terms import Expr, Term, postorder, substitute, symbols_of
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Scalar, Switch
+from pyfmi_ctl.modelica.terms import Expr, Term, apply, postorder, substitute, symbols_of
+
+# Two sides of a relation in a loop are tied within this share of their size, or this amount.
+_RELATIVE_TIE, _ABSOLUTE_TIE = 1e-11, 1e-14
+
+
+def keep_tied_relations(model: FlatModel, matching: Matching) -> bool:
+    """Let a relation that its own loop decides keep its value at a tie. False if the model has no such relation.
+
+    Of two brakes on a shaft at rest, the weaker one slips at zero speed with its torque just at the limit. Were that
+    to count as below the limit, it would stick again, and then be above it.
+    """
+    in_loops = set()
+    for block in matching.blocks() if model.switches else ():
+        unknowns = {unknown for _, unknown in block}
+        in_loops |= {
+            term.operands[1]
+            for row, _ in block
+            for term in _held_terms(row.equation.residual)
+            if not unknowns.isdisjoint(symbols_of(term.operands[2]))
+        }
+    lives: dict[Expr, Expr] = {}
+
+    def change(root: Expr) -> Expr:
+        if lives.keys().isdisjoint(symbols_of(root)):
+            return root
+        new: dict[Expr, Expr] = {}
+        for term in (item for item in postorder(root) if isinstance(item, Term)):
+            operands = tuple(new.get(operand, operand) for operand in term.operands)
+            if term.operation == "held" and operands[1] in lives:
+                operands = (*operands[:2], lives[operands[1]])
+            new[term] = term if operands == term.operands else Term(term.operation, operands)
+        return new.get(root, root)
+
+    for at, switch in enumerate(model.switches):  # inner relations come first
+        live = change(switch.live)
+        if switch.held in in_loops and isinstance(live, Term) and live.operation in ("lt", "le"):
+            model.switches[at] = _with_tie(switch, live, model.firing)
+            lives[switch.held] = model.switches[at].live
+    if lives:
+        model.equations = [equation.changed(change) for equation in model.equations]
+    return bool(lives)
+
+
+def _with_tie(switch: Switch, relation: Term, firing: Scalar) -> Switch:
+    left, right = relation.operands
+    size = apply("add", apply("abs", left), apply("abs", right))
+    tie = apply("add", apply("mul", _RELATIVE_TIE, size), _ABSOLUTE_TIE)
+    side = apply("if", switch.held, 1, -1)
+    gap = apply("sub", right, left)
+    live = apply(relation.operation, 0, apply("add", gap, apply("if", firing, apply("mul", side, tie), 0)))
+    return replace(switch, live=live, margin=apply("add", apply("mul", side, gap), apply("mul", 2, tie)))
+
+
+def _held_terms(expr: Expr) -> list[Term]:
+    return [item for item in postorder(expr) if isinstance(item, Term) and item.operation == "held"]
 
 
 def continuous_blocks(matching: Matching, shapes: Shapes) -> list[list[Pair]]:
@@ -51,8 +106,7 @@ def add_relations(loop: Loop, shapes: Shapes) -> None:
     found = {
         item.operands[1]: Equation(item.operands[2], row.place)
         for row, _ in loop.system.pairs
-        for item in postorder(row.equation.residual)
-        if isinstance(item, Term) and item.operation == "held"
+        for item in _held_terms(row.equation.residual)
     }
     if any(not unknowns.isdisjoint(symbols_of(relation.residual)) for relation in found.values()):
         held = dict(zip(shapes.rows(list(found.values())), found, strict=True))

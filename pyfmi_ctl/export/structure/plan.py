@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from pyfmi_ctl.export.structure.aliases import Aliases
-from pyfmi_ctl.export.structure.hybrid import add_relations, continuous_blocks
+from pyfmi_ctl.export.structure.aliases import Aliases, Hint
+from pyfmi_ctl.export.structure.hybrid import add_relations, continuous_blocks, keep_tied_relations
 from pyfmi_ctl.export.structure.index import reduce_index, to_first_order
 from pyfmi_ctl.export.structure.initialisation import Initialisation
 from pyfmi_ctl.export.structure.matching import Matching, Pair
@@ -54,10 +54,10 @@ class Plan:
     - `latch`: the held values of the switches
     - `resets`: what reinit makes of `reset_states`
 
-    Without `reselect`, the first choice of states holds even where it can turn singular.
+    Without `for_solver` the model gains no memory: the first choice of states holds, and ties get no special care.
     """
 
-    def __init__(self, model: FlatModel, reselect: bool = True) -> None:
+    def __init__(self, model: FlatModel, for_solver: bool = True) -> None:
         self.model = model
         self.shapes = Shapes()
         self.parameters = Parameters(model)
@@ -91,10 +91,12 @@ class Plan:
             renamed = to_first_order(model)
             self.aliases.absorb(model)
             self.first_rates = model.with_role(Role.DERIVATIVE)
-            if folds and reselect:
+            if folds and for_solver:
                 self.stand_ins = Reselection(model, self.aliases, folds, renamed, self.parameters.default).stand_ins
             if not (matching := self._match()).complete:
                 raise matching.fault(model, f"the model {model.name}")
+        if for_solver and keep_tied_relations(model, matching):
+            matching = self._match()
         self.states = model.with_role(Role.STATE)
         self.first_states = [self.stand_ins.get(state, state) for state in self.states]
         self.hints = self.aliases.hints
@@ -111,9 +113,8 @@ class Plan:
             )
         )
 
-        switches = model.switches
-        self.latch = schedule(self._assignments((switch.held, switch.live) for switch in switches))
-        self.margins = self._values((s.margin, s.place) for s in switches if s.margin is not None)
+        self._plan_latch()
+        self.margins = self._values((s.margin, s.place) for s in model.switches if s.margin is not None)
         self.instants = self._values(model.instants)
         self._plan_resets()
         self._plan_assertions()
@@ -159,6 +160,14 @@ class Plan:
         )
         self.preparation = schedule(dependent + guesses)
         self.initial_sensitivity = system(dependent + _pairs(self.initial), _varies_in_initialisation)
+
+    def _plan_latch(self) -> None:
+        """No assignment can read its own target, so a relation that looks at its held value goes through a copy."""
+        switches = self.model.switches
+        copies = {switch.held: replace(switch.held) for switch in switches if switch.held in symbols_of(switch.live)}
+        self.hints |= {copy: Hint() for copy in copies.values()}
+        self.latch = schedule(self._assignments((copies.get(s.held, s.held), s.live) for s in switches))
+        self.latch += schedule(self._assignments(copies.items()))
 
     def _plan_resets(self) -> None:
         values = {}
