@@ -8,6 +8,7 @@ from pytest import approx
 from scipy.special import ellipj
 
 import pyfmi_ctl as fc
+from pyfmi_ctl.analysis import dynamics
 from pyfmi_ctl.modelica.terms import ARITHMETIC
 
 CAPACITIES = """model M
@@ -63,6 +64,97 @@ def test_a_pendulum_in_cartesian_coordinates(modelica):
     _, cn, dn, _ = ellipj(result.time, k**2)
     assert result["x"] == approx(np.sin(2 * np.arcsin(k * cn / dn)), abs=1e-7)
     assert np.hypot(result["x"], result["y"]) == approx(1, abs=1e-12)
+
+
+PENDULUM = """model M
+  input Real wind(start=0);
+  output Real x(start=0, fixed=true, {}), y(start=-1); Real vx(start=3, fixed=true), vy, F;
+equation
+  der(x) = vx; der(y) = vy; der(vx) = -F*x + wind; der(vy) = -F*y - 1; x^2 + y^2 = 1;
+end M;"""
+
+
+@pytest.fixture(scope="module")
+def pendulum(source_file):
+    return source_file(PENDULUM.format("nominal=1"))
+
+
+@pytest.mark.parametrize("interface", ["cs", "me"])
+@pytest.mark.parametrize("speed", [3, -2.2])
+def test_a_pendulum_that_goes_over_the_top(pendulum, interface, speed):
+    plant = fc.load(pendulum, parameters={"vx": speed})
+    result = fc.simulate(plant, stop=10, dt=0.5, tolerance=1e-10, interface=interface, record=["vx"])
+    angle = 2 * ellipj(speed * result.time / 2, 4 / speed**2)[3]
+    assert result["vx"][0] == speed
+    assert result["x"] == approx(np.sin(angle), abs=1e-5)
+    assert result["y"] == approx(-np.cos(angle), abs=1e-5)
+    assert np.hypot(result["x"], result["y"]) == approx(1, abs=1e-12)
+
+
+def test_a_pendulum_that_starts_where_its_first_states_are_bad(pendulum):
+    plant = fc.load(pendulum, parameters={"x": 0.999, "vx": 0})
+    result = fc.simulate(plant, stop=8, dt=1, tolerance=1e-10)
+    k = math.sin(math.asin(0.999) / 2)
+    _, cn, dn, _ = ellipj(result.time, k**2)
+    assert result["x"] == approx(np.sin(2 * np.arcsin(k * cn / dn)), abs=1e-6)
+
+
+@pytest.mark.parametrize("wind", [0, 5])
+def test_analyses_know_the_first_choice_of_states_by_name(pendulum, wind):
+    plant, gravity = fc.load(pendulum), math.hypot(1, wind)
+    point = fc.steady_state(plant, inputs={"wind": wind}, guess={"x": 0.99 * wind / gravity, "vx": 0})
+    assert point.states == approx({"x": wind / gravity, "vx": 0})
+    linear = fc.linearize(plant, at=point)
+    assert linear.state_labels == ["x", "vx"]
+    assert linear.A == approx(np.array([[0, 1], [-gravity, 0]]), abs=1e-6)
+    assert list(dynamics(plant).states) == ["x", "vx"]
+
+
+@pytest.mark.parametrize("interface", ["cs", "me"])
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-9])
+def test_a_state_that_must_stay_ends_the_run_where_it_turns_singular(modelica, interface, tolerance):
+    plant = modelica(PENDULUM.format("stateSelect=StateSelect.always"))
+    with pytest.raises(fc.SimulationError, match=r"t = 0\.5\d*: The constraints turn singular for the state x"):
+        fc.simulate(plant, stop=3, dt=1, tolerance=tolerance, interface=interface)
+
+
+def test_two_of_three_coordinates_are_chosen_on_a_sphere(modelica):
+    plant = modelica("""model M
+      output Real r[3](start={0, 0, 1}, fixed={true, true, false});
+      Real v[3](start={0.6, 0.8, 0}, fixed={true, true, false}), F;
+    equation der(r) = v; der(v) = -F*r; r*r = 1; end M;""")
+    result = fc.simulate(plant, stop=10, dt=1, tolerance=1e-10)
+    assert result["r[2]"] == approx(0.8 * np.sin(result.time), abs=1e-7)
+    assert result["r[3]"] == approx(np.cos(result.time), abs=1e-7)
+
+
+def test_a_constraint_on_velocities_alone(modelica):
+    plant = modelica("""model Skate
+      output Real x(start=0, fixed=true), y(start=0, fixed=true); Real vx(start=1, fixed=true), vy, F;
+      Real heading(start=0, fixed=true);
+    equation
+      der(x) = vx; der(y) = vy; der(heading) = 1; der(vx) = -F*sin(heading); der(vy) = F*cos(heading);
+      vx*sin(heading) = vy*cos(heading);
+    end Skate;""")
+    result = fc.simulate(plant, stop=7, dt=1, tolerance=1e-10)
+    assert result["y"] == approx(1 - np.cos(result.time), abs=1e-7)
+
+
+def test_a_choice_that_is_always_regular_has_no_stand_ins(modelica):
+    plant = modelica("""model M
+      Real m(start=2, fixed=true), U(start=20, fixed=true), u; output Real T(start=1); Real rise = der(T);
+    equation der(m) = 1; der(U) = 0; U = m*u; u = T^3 + T; end M;""")
+    assert list(plant.states) == ["m", "U"]
+    assert not [name for name in plant.variables if "_stateFor" in name]
+    assert fc.simulate(plant, stop=8, dt=8)["T"] == approx([2, 1])
+
+
+def test_a_capacity_that_is_always_zero_makes_no_state(modelica):
+    plant = modelica("""model M
+      constant Real C0 = 0; output Real v; Real junction = C0*exp(v), C = C0/(1 + v^2) + junction;
+    equation C*der(v) = 2*time - v; end M;""")
+    assert not plant.states
+    assert fc.simulate(plant, stop=2, dt=1)["v"] == approx([0, 2, 4])
 
 
 def test_a_prescribed_motion_leaves_no_state(modelica):

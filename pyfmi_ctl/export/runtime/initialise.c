@@ -70,6 +70,15 @@ static bool solve_by_homotopy(Instance *m) {
     return solved;
 }
 
+/* Far guesses come last, since they may lead to any solution. */
+static bool solve_by_searching(Instance *m) {
+    m->progress.phase = PHASE_SEARCH;
+    const bool solved = (model.uses_homotopy && take_start_values(m) && solve_by_homotopy(m)) ||
+                        (take_start_values(m) && run_program(m, &model.initial));
+    m->progress.phase = PHASE_INITIAL;
+    return solved;
+}
+
 static bool solve_initial(Instance *m) {
     const bool followed = model.uses_homotopy && take_start_values(m) && solve_by_homotopy(m);
     if (!followed && !take_start_values(m)) return false;
@@ -78,7 +87,8 @@ static bool solve_initial(Instance *m) {
         if (blame_assertion(m, model.initial_sensitivity) || blame_program(m, &model.preparation, model.preparation.count))
             return false;
         strcpy(cause, m->message);
-        if (model.state_count == 0 || !take_start_values(m) || !solve_after_relaxing(m)) return fail(m, "%s", cause);
+        const bool relaxed = model.state_count > 0 && take_start_values(m) && solve_after_relaxing(m);
+        if (!relaxed && !solve_by_searching(m)) return fail(m, "%s", cause);
     }
     assign(&model.latch, m->values);
     m->progress.validity = VALID_ALL;

@@ -23,6 +23,7 @@ static void move_unknowns(const Step *s, double from, double to) {
 /* An equation such as q*abs(q) = p has no slope at q = 0, so there the slope just beside it serves. */
 static bool factor_step(Step *s, bool at_origin) {
     const double weight = 1 / (GAMMA * (s->end - s->start));
+    s->singular = false;
     if (matrix_factor(s->matrix, s->instance->values, weight) == LU_DONE) return true;
     if (at_origin) {
         move_unknowns(s, 0, OFF_ZERO);
@@ -31,6 +32,7 @@ static bool factor_step(Step *s, bool at_origin) {
     }
     const LuStatus status = matrix_factor(s->matrix, s->instance->values, weight);
     if (status != LU_SINGULAR || model.most_relations == 0) return status == LU_DONE;
+    s->singular = true;
     return matrix_factor_nearby(s->matrix, s->instance->values) == LU_DONE;
 }
 
@@ -109,7 +111,7 @@ static bool stop_at_edges(const Step *s) {
 static bool evaluate_widely(const Step *s) {
     Instance *m = s->instance;
     const int phase = m->progress.phase;
-    m->progress.phase = PHASE_TRIAL;
+    m->progress.phase = PHASE_SEARCH;
     const bool found = evaluate_trial(m, s->end, VALID_ALL);
     m->progress.phase = phase;
     return found;
@@ -155,7 +157,7 @@ static bool take_step(Instance *m, double limit, Step *s) {
     const size_t n = (size_t)model.state_count;
     double *vectors = m->integration;
     *s = (Step){m, matrix_of(m, model.integration), m->values[SLOT_TIME], limit,
-                vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, 0};
+                vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, 0, false};
     if (!s->matrix) return false;
     if (n == 0) return evaluate_trial(m, limit, VALID_ALL);
     memcpy(s->origin, m->values + SLOT_STATES, 2 * n * sizeof(double)); /* and the slope */

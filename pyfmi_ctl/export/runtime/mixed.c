@@ -34,6 +34,7 @@ static bool solve_any_loop(Instance *m, const Loop *loop) {
     if (loop->relations.total == 0) return solve_loop(m, loop);
     switch (m->progress.phase) {
     case PHASE_EVENT: return search_relations(m, loop) || solve_loop(m, loop);
+    case PHASE_SEARCH: return solve_loop(m, loop) || (m->values[SLOT_INITIAL] != 0 && search_relations(m, loop));
     case PHASE_INITIAL: return solve_loop(m, loop) || search_relations(m, loop);
     default: return solve_loop(m, loop);
     }

@@ -7,6 +7,8 @@ static const double NEWTON_LEAST_SHARE = 1e-12;
 static const double NEWTON_NOISE = 1e-8;
 static const double NEWTON_LEAST_DAMPING = 1e-7;
 static const double NEWTON_LONG_STEP = 100;
+/* An unknown is beyond its min or max if it is so by more than this share of its size. */
+static const double LIMIT_SLACK = 1e-6;
 enum { NEWTON_ITERATIONS = 150 };
 
 typedef struct {
@@ -149,12 +151,38 @@ static bool newton_iterate(Newton *s) {
     return size < NEWTON_TOLERANCE || newton_fail(s, "have no solution that could be found");
 }
 
+/* A start value of 0 is often just where a slope vanishes or a function ends, so others nearby are tried too. They
+ * are this many nominal values from the guess, and the far ones this many from 0. */
+static const double NUDGES[] = {0, 0.01, 1, -0.3, 0, 0.1, -1, 10, -10, 1e2, -1e2, 1e4, -1e4};
+enum { NEAR_ATTEMPTS = 4, ALL_ATTEMPTS = sizeof NUDGES / sizeof *NUDGES };
+
+/* The last resort, in which loops try far guesses too. The equations go on seeing the phase that was signalled. */
+enum { PHASE_SEARCH = -1 };
+
+static void newton_start(Newton *s, int attempt) {
+    const Loop *loop = s->loop;
+    for (int i = 0; i < s->size; i++) {
+        const int slot = torn_slot(s, i);
+        const double guess = attempt < NEAR_ATTEMPTS ? s->instance->values[slot] : 0;
+        const double from = guess < loop->lower[i] ? loop->lower[i] : guess > loop->upper[i] ? loop->upper[i] : guess;
+        const double nudge = NUDGES[attempt] * model.nominals[slot] * (1 + (i % 7) / 10.0);
+        newton_place(s, i, from, loop->linear ? 0 : from + nudge);
+    }
+}
+
+/* Newton's method keeps only the torn unknowns within their limits. The fallback has the limits of all. */
+static bool is_within_limits(const Instance *m, const Loop *loop) {
+    const Loop *whole = loop->fallback;
+    for (int i = 0; whole && i < whole->system->size; i++) {
+        const int slot = whole->system->unknowns[whole->torn[i]];
+        const double value = m->values[slot], slack = LIMIT_SLACK * magnitude(m->values, slot);
+        if (value < whole->lower[i] - slack || value > whole->upper[i] + slack) return false;
+    }
+    return true;
+}
+
 /* On failure the unknowns keep their values, which are the next attempt's guess, and the first cause is reported. */
-static bool solve_loop(Instance *m, const Loop *loop) {
-    /* A start value of 0 is often just where a slope vanishes or a function ends, so others nearby are tried too.
-     * Within a step they might lead to another solution, and a shorter step cures all but a vanishing slope. */
-    static const double nudges[] = {0, 0.01, 1, -0.3};
-    int attempts = loop->linear || m->progress.phase == PHASE_HELD ? 1 : 4;
+static bool try_guesses(Instance *m, const Loop *loop, int attempts, bool within_limits) {
     const int n = loop->system->size;
     const int *slots = loop->system->unknowns;
     Matrix *matrix = matrix_of(m, loop->system);
@@ -166,16 +194,30 @@ static bool solve_loop(Instance *m, const Loop *loop) {
         for (const Loop *way = loop; way; way = way->fallback) {
             Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n,
                         loop->relations.total > 0, false};
-            for (int i = 0; i < s.size; i++) {
-                const int slot = torn_slot(&s, i);
-                const double nudge = nudges[attempt] * model.nominals[slot] * (1 + (i % 7) / 10.0);
-                newton_place(&s, i, m->values[slot], way->linear ? 0 : m->values[slot] + nudge);
-            }
-            if (newton_iterate(&s)) return true;
+            newton_start(&s, attempt);
+            if (newton_iterate(&s) && (!within_limits || is_within_limits(m, loop))) return true;
             if (s.singular && !way->linear && attempts == 1) attempts = 2;
             if (attempt == 0 && way == loop) strcpy(first_cause, m->message);
             for (int k = 0; k < n; k++) m->values[slots[k]] = guess[k];
         }
     }
     return fail(m, "%s", first_cause);
+}
+
+/* The run follows the solution that it starts on, so there one within all limits goes before any other. */
+static bool prefer_limits(Instance *m, const Loop *loop, int attempts) {
+    const System *system = loop->system;
+    const double *guess = m->matrices[system->id]->vectors + 4 * (size_t)system->size;
+    for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = guess[k];
+    return try_guesses(m, loop, ALL_ATTEMPTS, true) || try_guesses(m, loop, attempts, false);
+}
+
+static bool solve_loop(Instance *m, const Loop *loop) {
+    /* Within a step other guesses might lead to another solution, and a shorter step cures all but a vanishing slope. */
+    const int phase = m->progress.phase;
+    const int attempts = loop->linear || phase == PHASE_HELD ? 1 : phase == PHASE_SEARCH ? ALL_ATTEMPTS : NEAR_ATTEMPTS;
+    if (!try_guesses(m, loop, attempts, false)) return false;
+    /* With the relations held, a solution is only a step of their search. */
+    const bool starts = m->values[SLOT_INITIAL] != 0 && m->values[SLOT_LIVE] != 0;
+    return !starts || is_within_limits(m, loop) || prefer_limits(m, loop, attempts);
 }

@@ -7,6 +7,8 @@
 
 enum { STAGES = 6 };
 static const double GAMMA = 0.25;
+/* With a singular matrix, a move by this share of the allowed error is noise. */
+static const double RESTING_SHARE = 1e-6;
 static const double STAGE_TIMES[STAGES] = {0, 0.386, 0.21, 0.63, 1, 1};
 static const double TIME_WEIGHTS[STAGES] = {0.25, -0.1043, 0.1035, -0.0362, 0, 0};
 /* The last row gives the solution; the last stage is the error estimate. */
@@ -38,6 +40,7 @@ typedef struct {
     double start, end;
     double *origin, *slope, *solution, *end_slope, *right, *stages; /* by state */
     int worst_state;
+    bool singular; /* whether a nearby matrix stands in for the true one */
 } Step;
 
 static double *stage_of(const Step *s, int stage) {
@@ -105,12 +108,24 @@ static double judge_step(Step *s, const double *errors) {
     return worst;
 }
 
+/* A state whose rate was 0 at every stage stays where it is. The errors of the linear algebra would move the speed of
+ * a shaft that friction holds to and fro across 0, with an event each time. */
+static void hold_resting_states(const Step *s, const double *fastest) {
+    const double negligible = s->singular ? RESTING_SHARE / (s->end - s->start) : 0;
+    for (int i = 0; i < model.state_count; i++) {
+        if (fastest[i] > negligible * allowed_error(s, i)) continue;
+        for (int stage = 0; stage < STAGES; stage++) stage_of(s, stage)[i] = 0;
+    }
+}
+
 /* The error of a step as a multiple of the tolerance; infinite if the model cannot be evaluated on the way.
  * The matrix has been factorised for this step. */
 static double attempt_rodas_step(Step *s) {
     Instance *m = s->instance;
     const int n = model.state_count;
     const double h = s->end - s->start;
+    const bool may_stick = model.most_relations > 0;
+    double *fastest = s->end_slope;
     for (int stage = 0; stage < STAGES; stage++) {
         const double *slope = s->slope;
         if (stage > 0) {
@@ -119,8 +134,10 @@ static double attempt_rodas_step(Step *s) {
             slope = m->values + SLOT_STATES + n;
         }
         for (int i = 0; i < n; i++) s->right[i] = slope[i] + earlier_stages(s, stage, i) / h;
+        for (int i = 0; may_stick && i < n; i++) fastest[i] = larger(stage > 0 ? fastest[i] : 0, fabs(slope[i]));
         solve_stage(s, stage, h);
     }
+    if (may_stick) hold_resting_states(s, fastest);
     place_states(s, STAGES);
     const double worst = judge_step(s, stage_of(s, STAGES - 1));
     m->message[0] = 0;

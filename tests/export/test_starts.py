@@ -1,0 +1,106 @@
+"""Hard starts, edges of a model's domain, and relations in loops, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import brentq
+
+import pyfmi_ctl as fc
+
+ROOTS = {
+    "a tiny nominal value": ("x(nominal=1e-12)", "log(x/1e-12) = 1", math.e * 1e-12),
+    "a step towards the root below min": ("x(start=0.1, min=0)", "(x - 3)*(x + 0.5) = 0", 3),
+    "a step towards the root above max": ("x(start=-1e5, max=0, nominal=1e6)", "(x + 3e7)*(x - 5e5) = 0", -3e7),
+    "a start below min": ("x(start=-5, min=0)", "sqrt(x) = 2", 4),
+    "min of an unknown that is not iterated on": ("x(min=0), z(start=0.1)", "x = z + 1; (z - 2)*(x + 3) = 0", 3),
+    "far up an exponential": (
+        "x(start=5)",
+        "1e-14*(exp(x/0.025) - 1) = (5 - x)/1000",
+        brentq(lambda x: 1e-14 * math.expm1(x / 0.025) - (5 - x) / 1000, 0, 1),
+    ),
+    "a homotopy path that turns back": ("x(start=-3)", "homotopy(x^3 - 3*x - 18, x + 3) = 0", 3),
+}
+
+
+@pytest.fixture(scope="module")
+def roots(modelica):
+    """One FMU, since each loop is solved by itself."""
+    parts = (f"model P{n} Real {v}; equation {e}; end P{n}; P{n} p{n};" for n, (v, e, _) in enumerate(ROOTS.values()))
+    result = fc.simulate(modelica(f"model M {' '.join(parts)} end M;"), record=[f"p{n}.x" for n in range(len(ROOTS))])
+    return {case: result[f"p{n}.x"] for n, case in enumerate(ROOTS)}
+
+
+@pytest.mark.parametrize("case", ROOTS)
+def test_the_root_is_found_and_kept(roots, case):
+    assert roots[case] == approx(ROOTS[case][2], rel=1e-9, abs=0)
+
+
+def test_min_decides_between_roots_where_nothing_fails(modelica):
+    plant = modelica("model M output Real x(min=0); Real z(start=-3); equation x = z + 1; (z - 2)*(x + 3) = 0; end M;")
+    assert fc.simulate(plant)["x"] == approx(3)
+
+
+@pytest.mark.parametrize("bottom", [0, 0.3])
+@pytest.mark.parametrize("dt", [0.5, 5])
+def test_a_tank_empties_and_fills_again(modelica, bottom, dt):
+    plant = modelica(
+        """model M
+          parameter Real bottom = 0; input Real inflow; output Real level(start=bottom + 1, fixed=true), clock;
+        equation der(level) = inflow - sqrt(level - bottom); der(clock) = 1; end M;""",
+        bottom=bottom,
+    )
+    result = fc.simulate(plant, stop=10, dt=dt, tolerance=1e-8, inputs={"inflow": fc.Step(at=5, before=0, after=1)})
+
+    def height(time):
+        if time <= 5:
+            return max(1 - time / 2, 0) ** 2
+        return brentq(lambda root: -2 * (root + math.log(1 - root)) - (time - 5), 0, 0.999) ** 2
+
+    assert result["level"] - bottom == approx([height(time) for time in result.time], abs=1e-6)
+    assert result["clock"] == approx(result.time)
+
+
+def test_a_state_that_is_pushed_over_the_edge_ends_the_run(modelica):
+    plant = modelica("model M output Real x(start=1, fixed=true); equation der(x) = -0.01 - sqrt(x); end M;")
+    with pytest.raises(fc.SimulationError, match=r"der\(x\) is not a number"):
+        fc.simulate(plant, stop=5, dt=1)
+
+
+@pytest.mark.parametrize("dt", [0.7, 0.01])
+def test_a_trigger_without_events_stays_on_its_rail_until_that_ends(modelica, dt):
+    plant = modelica("""model M
+      output Real x(start=0, fixed=true), rail(start=1);
+    equation der(x) = rail; rail = noEvent(max(-1, min(1, 1e6*(rail - x)))); end M;""")
+    result = fc.simulate(plant, stop=14, dt=dt, tolerance=1e-8)
+    assert result["x"] == approx(2 / np.pi * np.arcsin(np.sin(np.pi / 2 * result.time)), abs=1e-4)
+
+
+BRAKES = """model M
+  model Brake
+    parameter Real limit; input Real w, a; Real s, torque; Boolean up, down; Integer way(start=0, fixed=true);
+  equation
+    up = pre(way) == 1 or pre(way) == 0 and s > limit;
+    down = pre(way) == -1 or pre(way) == 0 and s < -limit;
+    torque = if up then limit elseif down then -limit else s;
+    a = if up then s - limit elseif down then s + limit else 0;
+    way = if up and w > 0 then 1 elseif down and w < 0 then -1 else 0;
+  end Brake;
+  parameter Real first = 1;
+  Brake one(limit=first, w=w, a=der(w)), other(limit=4 - first, w=w, a=der(w));
+  output Real w(start=0, fixed=true), slack = min(one.limit - abs(one.torque), other.limit - abs(other.torque));
+equation
+  0.7*der(w) = 5*sin(time) - one.torque - other.torque;
+end M;"""
+
+
+@pytest.mark.parametrize("interface", ["cs", "me"])
+@pytest.mark.parametrize("first", [0.3, 2, 3.7])
+def test_two_brakes_hold_a_shaft_with_the_sum_of_their_torques(modelica, interface, first):
+    result = fc.simulate(modelica(BRAKES, first=first), stop=7, dt=0.1, tolerance=1e-9, interface=interface)
+    loose, half_turns = math.asin(0.8), (result.time - math.asin(0.8)) // np.pi
+    time = result.time - np.pi * half_turns
+    speed = np.maximum(5 * (math.cos(loose) - np.cos(time)) - 4 * (time - loose), 0) / 0.7
+    assert result["w"] == approx((-1) ** half_turns * speed * (half_turns >= 0), abs=1e-6)
+    assert min(result["slack"]) > -1e-9
