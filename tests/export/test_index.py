@@ -106,7 +106,7 @@ def test_analyses_know_the_first_choice_of_states_by_name(pendulum, wind):
     assert point.states == approx({"x": wind / gravity, "vx": 0})
     linear = fc.linearize(plant, at=point)
     assert linear.state_labels == ["x", "vx"]
-    assert linear.A == approx(np.array([[0, 1], [-gravity, 0]]), abs=1e-6)
+    assert linear.A.ravel() == approx([0, 1, -gravity, 0], abs=1e-6)
     assert list(dynamics(plant).states) == ["x", "vx"]
 
 

@@ -72,9 +72,25 @@ def test_a_state_that_is_pushed_over_the_edge_ends_the_run(modelica):
 def test_a_trigger_without_events_stays_on_its_rail_until_that_ends(modelica, dt):
     plant = modelica("""model M
       output Real x(start=0, fixed=true), rail(start=1);
-    equation der(x) = rail; rail = noEvent(max(-1, min(1, 1e6*(rail - x)))); end M;""")
+    equation der(x) = rail; rail = noEvent(max(-1, min(1, 1000*(rail - x)))); end M;""")
     result = fc.simulate(plant, stop=14, dt=dt, tolerance=1e-8)
-    assert result["x"] == approx(2 / np.pi * np.arcsin(np.sin(np.pi / 2 * result.time)), abs=1e-4)
+    peak = 1 - 1 / 1000
+    assert result["x"] == approx(2 * peak / np.pi * np.arcsin(np.sin(np.pi / 2 * result.time / peak)), abs=1e-6)
+
+
+def test_a_trigger_without_states_jumps_to_its_other_rail(modelica):
+    plant = modelica("""model M output Real rail(start=1);
+    equation rail = noEvent(max(-1, min(1, 1000*(rail - 2*sin(time))))); end M;""")
+    result = fc.simulate(plant, stop=9, dt=0.25)
+    assert result["rail"] == approx(-np.sign(np.sin(result.time - math.asin(0.999 / 2))))
+
+
+def test_the_largest_number_as_a_time_that_never_was(modelica):
+    plant = modelica("""model M
+      discrete Real opened(start=-1.7976931348623157e308, fixed=true); output Real x(start=0, fixed=true);
+    equation when time > 1 then opened = time; end when; der(x) = min(1, time - opened) - x; end M;""")
+    result = fc.simulate(plant, stop=2, dt=1, tolerance=1e-9)
+    assert result["x"] == approx([0, 1 - math.exp(-1), (2 - math.exp(-1)) / math.e])
 
 
 BRAKES = """model M

@@ -1,8 +1,8 @@
 /* Step size control, and the way past points where a model is not smooth, such as an empty tank or a shut valve. */
 
 /* From the edge of a function's domain the stages may overshoot however short the step is. That is taken to be so
- * when a step fails at this share of the way to go. */
-static const double STRAIGHT_STEP_SHARE = 1e-6;
+ * when a step fails at this share of the way to go, or of the time where little of the way is left. */
+static const double STRAIGHT_STEP_SHARE = 1e-6, STRAIGHT_TIME_SHARE = 1e-9;
 /* The share of its nominal value by which a variable is moved off 0 to give its equation a slope. */
 static const double OFF_ZERO = 1e-10;
 enum { EDGE_HALVINGS = 64 };
@@ -23,7 +23,6 @@ static void move_unknowns(const Step *s, double from, double to) {
 /* An equation such as q*abs(q) = p has no slope at q = 0, so there the slope just beside it serves. */
 static bool factor_step(Step *s, bool at_origin) {
     const double weight = 1 / (GAMMA * (s->end - s->start));
-    s->singular = false;
     if (matrix_factor(s->matrix, s->instance->values, weight) == LU_DONE) return true;
     if (at_origin) {
         move_unknowns(s, 0, OFF_ZERO);
@@ -32,7 +31,6 @@ static bool factor_step(Step *s, bool at_origin) {
     }
     const LuStatus status = matrix_factor(s->matrix, s->instance->values, weight);
     if (status != LU_SINGULAR || model.most_relations == 0) return status == LU_DONE;
-    s->singular = true;
     return matrix_factor_nearby(s->matrix, s->instance->values) == LU_DONE;
 }
 
@@ -157,14 +155,15 @@ static bool take_step(Instance *m, double limit, Step *s) {
     const size_t n = (size_t)model.state_count;
     double *vectors = m->integration;
     *s = (Step){m, matrix_of(m, model.integration), m->values[SLOT_TIME], limit,
-                vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, 0, false};
+                vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, 0};
     if (!s->matrix) return false;
-    if (n == 0) return evaluate_trial(m, limit, VALID_ALL);
+    if (n == 0) return evaluate_trial(m, limit, VALID_ALL) || evaluate_widely(s);
     memcpy(s->origin, m->values + SLOT_STATES, 2 * n * sizeof(double)); /* and the slope */
     differentiate_step(s);
     keep_guesses(s);
 
     const double room = limit - s->start;
+    const double tiny = larger(STRAIGHT_STEP_SHARE * room, STRAIGHT_TIME_SHARE * fabs(s->start));
     double wanted = m->progress.step_size > 0 ? m->progress.step_size : 1e-3 * room, most_growth = 6;
     wanted = larger(wanted, 2 * time_resolution(s->start));
     for (bool first = true, straight = false;; first = false) {
@@ -173,7 +172,7 @@ static bool take_step(Instance *m, double limit, Step *s) {
         straight = straight || !factor_step(s, first);
         double error = straight ? INFINITY : attempt_rodas_step(s);
         if (error <= 1) straight = is_falsely_stiff(s);
-        if (straight || (isinf(error) && h < STRAIGHT_STEP_SHARE * room)) error = attempt_straight_step(s);
+        if (straight || (isinf(error) && h < tiny)) error = attempt_straight_step(s);
         const double growth = error > 0 ? 0.9 / sqrt(sqrt(error)) : INFINITY;
         if (error <= 1) {
             /* A step that the limit cut short is no reason to forget the longer one. */

@@ -21,6 +21,8 @@ typedef struct {
 } Matrix;
 
 enum { MATRIX_VECTORS = 5 };
+/* Models write the largest number for "never", and a row that was scaled by that would underflow. */
+static const double LARGEST_SCALE = 1e100;
 
 static bool is_derivative(int slot) {
     return slot >= SLOT_STATES + model.state_count && slot < SLOT_STATES + 2 * model.state_count;
@@ -145,7 +147,7 @@ static LuStatus matrix_factor(Matrix *m, const double *values, double derivative
     for (int k = 0; k < n; k++) {
         int slot = m->system->unknowns[k];
         if (m->system == model.integration && is_derivative(slot)) slot -= model.state_count;
-        const double size = magnitude(values, slot);
+        const double value = magnitude(values, slot), size = value < LARGEST_SCALE ? value : LARGEST_SCALE;
         for (int p = a->starts[k]; p < a->starts[k + 1]; p++)
             m->row_scales[a->rows[p]] = larger(m->row_scales[a->rows[p]], fabs(a->values[p]) * size);
     }

@@ -31,11 +31,9 @@ static bool search_relations(Instance *m, const Loop *loop) {
 /* Newton's method can also follow the relations as it goes. That suits rough start values, whereas at an event the
  * search stays closest to what held before. */
 static bool solve_any_loop(Instance *m, const Loop *loop) {
-    if (loop->relations.total == 0) return solve_loop(m, loop);
-    switch (m->progress.phase) {
-    case PHASE_EVENT: return search_relations(m, loop) || solve_loop(m, loop);
-    case PHASE_SEARCH: return solve_loop(m, loop) || (m->values[SLOT_INITIAL] != 0 && search_relations(m, loop));
-    case PHASE_INITIAL: return solve_loop(m, loop) || search_relations(m, loop);
-    default: return solve_loop(m, loop);
-    }
+    const bool switches = loop->relations.total > 0;
+    if (m->progress.phase != PHASE_EVENT)
+        return solve_loop(m, loop) || (switches && m->values[SLOT_INITIAL] != 0 && search_relations(m, loop));
+    if ((switches && search_relations(m, loop)) || solve_loop(m, loop)) return true;
+    return !loop->linear && try_guesses(m, loop, ALL_ATTEMPTS, false);
 }

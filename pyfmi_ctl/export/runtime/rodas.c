@@ -7,8 +7,8 @@
 
 enum { STAGES = 6 };
 static const double GAMMA = 0.25;
-/* With a singular matrix, a move by this share of the allowed error is noise. */
-static const double RESTING_SHARE = 1e-6;
+/* A stage that moves a state this many times further than any of its rates would is noise. */
+static const double UNEXPLAINED_MOVE = 1e3;
 static const double STAGE_TIMES[STAGES] = {0, 0.386, 0.21, 0.63, 1, 1};
 static const double TIME_WEIGHTS[STAGES] = {0.25, -0.1043, 0.1035, -0.0362, 0, 0};
 /* The last row gives the solution; the last stage is the error estimate. */
@@ -40,7 +40,6 @@ typedef struct {
     double start, end;
     double *origin, *slope, *solution, *end_slope, *right, *stages; /* by state */
     int worst_state;
-    bool singular; /* whether a nearby matrix stands in for the true one */
 } Step;
 
 static double *stage_of(const Step *s, int stage) {
@@ -108,12 +107,13 @@ static double judge_step(Step *s, const double *errors) {
     return worst;
 }
 
-/* A state whose rate was 0 at every stage stays where it is. The errors of the linear algebra would move the speed of
+/* A state whose rate is as good as 0 at every stage stays where it is. A singular matrix would move the speed of
  * a shaft that friction holds to and fro across 0, with an event each time. */
 static void hold_resting_states(const Step *s, const double *fastest) {
-    const double negligible = s->singular ? RESTING_SHARE / (s->end - s->start) : 0;
     for (int i = 0; i < model.state_count; i++) {
-        if (fastest[i] > negligible * allowed_error(s, i)) continue;
+        double move = 0;
+        for (int stage = 0; stage < STAGES; stage++) move += fabs(stage_of(s, stage)[i]);
+        if (!(move > UNEXPLAINED_MOVE * (s->end - s->start) * fastest[i]) || isinf(move)) continue;
         for (int stage = 0; stage < STAGES; stage++) stage_of(s, stage)[i] = 0;
     }
 }
