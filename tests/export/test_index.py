@@ -2,8 +2,10 @@
 
 import math
 
+import fmpy
 import numpy as np
 import pytest
+from fmpy.validation import validate_fmu
 from pytest import approx
 from scipy.special import ellipj
 
@@ -89,6 +91,36 @@ def test_a_pendulum_that_goes_over_the_top(pendulum, interface, speed):
     assert result["x"] == approx(np.sin(angle), abs=1e-5)
     assert result["y"] == approx(-np.cos(angle), abs=1e-5)
     assert np.hypot(result["x"], result["y"]) == approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("fmi", [2, 3])
+def test_another_importer_follows_the_change_of_states(pendulum, tmp_path, fmi):
+    file = str(fc.build(pendulum, output=tmp_path, fmi=fmi))
+    assert validate_fmu(file) == []
+    result = fmpy.simulate_fmu(file, stop_time=5, fmi_type="ModelExchange", relative_tolerance=1e-9)
+    assert result["y"] == approx(-np.cos(2 * ellipj(1.5 * result["time"], 4 / 9)[3]), abs=1e-4)
+
+
+def test_a_restored_pendulum_makes_the_same_choices(pendulum, tmp_path):
+    folder = fmpy.extract(fc.build(pendulum, output=tmp_path), tmp_path / "unpacked")
+    description = fmpy.read_model_description(folder)
+    fmu = fmpy.instantiate_fmu(folder, description, "CoSimulation")
+    everything = [variable.valueReference for variable in description.modelVariables]
+
+    def run(start):
+        fmu.doStep(start, 2.0)
+        return fmu.getReal(everything)
+
+    fmu.setupExperiment()
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    run(0.0)
+    saved = fmu.getFMUstate()
+    first = run(2.0), run(4.0)
+    fmu.setFMUstate(saved)
+    assert (run(2.0), run(4.0)) == first
+    fmu.freeFMUstate(saved)
+    fmu.freeInstance()
 
 
 def test_a_pendulum_that_starts_where_its_first_states_are_bad(pendulum):

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from pyfmi_ctl.modelica.derivatives import ask_for_derivative
 from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
-from pyfmi_ctl.modelica.terms import Expr, Term, postorder, substitute, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, postorder, symbols_of
 
 _DEEPEST = 50  # how far a chain of definitions is followed
 
 
 def drop_idle_derivatives(model: FlatModel) -> None:
     """Take out each derivative that is multiplied by a variable whose equation makes it 0."""
-    zeros, idle = _Zeros(model), {}
+    zeros = _Zeros(model)
+    idle: set[Scalar] = set()
     for at, equation in enumerate(model.equations):
         factors: dict[Scalar, Expr] = {}
         for term in (item for item in postorder(equation.residual) if _is_product_with_derivative(item)):
             factors |= {v: 0 for v in symbols_of(term) if v.role is Role.ALGEBRAIC and zeros.has(v)}
         if factors:
-            model.equations[at] = equation.changed(lambda expr, factors=factors: substitute(expr, factors))  # type: ignore[misc]
-            idle |= dict.fromkeys(v for v in symbols_of(equation.residual) if v.role is Role.DERIVATIVE)
+            model.equations[at] = equation.changed(Rewriter(factors))
+            idle.update(v for v in symbols_of(equation.residual) if v.role is Role.DERIVATIVE)
     if not idle:
         return
     needed = {v for equation in model.equations for v in symbols_of(equation.residual)}
@@ -30,7 +31,8 @@ def drop_idle_derivatives(model: FlatModel) -> None:
 
     model.rewrite(note)
     for state in model.with_role(Role.STATE):
-        if (derivative := state.derivative) not in idle or derivative in needed or derivative.derivative:
+        derivative = state.derivative
+        if derivative is None or derivative not in idle or derivative in needed or derivative.derivative:
             continue
         if derivative in mentioned:
             ask_for_derivative(state, model)
