@@ -1,10 +1,11 @@
 /* Step size control, and the way past points where a model is not smooth, such as an empty tank or a shut valve. */
 
 /* From the edge of a function's domain the stages may overshoot however short the step is. That is taken to be so
- * when a step fails at this share of the way to go. */
-static const double STRAIGHT_STEP_SHARE = 1e-6;
+ * when a step fails at this share of the way to go, or of the time where little of the way is left. */
+static const double STRAIGHT_STEP_SHARE = 1e-6, STRAIGHT_TIME_SHARE = 1e-9;
 /* The share of its nominal value by which a variable is moved off 0 to give its equation a slope. */
 static const double OFF_ZERO = 1e-10;
+enum { EDGE_HALVINGS = 64 };
 
 static void differentiate_step(Step *s) {
     matrix_differentiate(s->matrix, s->instance->values);
@@ -57,13 +58,78 @@ static bool is_falsely_stiff(Step *s) {
     return !evaluate_trial(m, s->end, VALID_ALL) || !outweighed;
 }
 
+/* The loops of each attempt start from their solutions at the step's origin. From those of a step that was too long
+ * they might find another solution, such as the other rail of a Schmitt trigger. */
+static double *guesses_of(const Step *s) {
+    return s->matrix->vectors + 2 * (size_t)s->matrix->system->size;
+}
+
+static void keep_guesses(const Step *s) {
+    const System *system = s->matrix->system;
+    for (int k = 0; k < system->size; k++) guesses_of(s)[k] = s->instance->values[system->unknowns[k]];
+}
+
+static void restore_guesses(const Step *s) {
+    const System *system = s->matrix->system;
+    for (int k = 0; k < system->size; k++) s->instance->values[system->unknowns[k]] = guesses_of(s)[k];
+}
+
+static bool evaluate_with_state(const Step *s, int state, double value) {
+    s->instance->values[SLOT_STATES + state] = value;
+    return evaluate_trial(s->instance, s->end, VALID_DERIVATIVES);
+}
+
+/* Move a state as far towards `outside` as the model can be evaluated. True if it comes to rest there. */
+static bool rest_at_edge(const Step *s, int state, double outside) {
+    double inside = s->origin[state];
+    /* Halving would not arrive at 0, where most edges are. */
+    if ((inside > 0) != (outside > 0)) *(evaluate_with_state(s, state, 0) ? &inside : &outside) = 0;
+    const double *rate = &s->instance->values[SLOT_STATES + model.state_count + state];
+    for (int i = 0; i < EDGE_HALVINGS; i++) {
+        const double middle = inside + (outside - inside) / 2;
+        if (middle == inside || middle == outside) break;
+        *(evaluate_with_state(s, state, middle) ? &inside : &outside) = middle;
+    }
+    return evaluate_with_state(s, state, inside) && *rate * copysign(1, s->slope[state]) <= 0;
+}
+
+/* A tank empties in a finite time, and any step that gets there goes too far. */
+static bool stop_at_edges(const Step *s) {
+    Instance *m = s->instance;
+    memcpy(m->values + SLOT_STATES, s->origin, (size_t)model.state_count * sizeof(double));
+    if (!evaluate_trial(m, s->end, VALID_DERIVATIVES)) return false;
+    for (int i = 0; i < model.state_count; i++) {
+        const double value = s->origin[i] + (s->end - s->start) * s->slope[i];
+        if (value != s->origin[i] && !evaluate_with_state(s, i, value) && !rest_at_edge(s, i, value)) return false;
+    }
+    return evaluate_trial(m, s->end, VALID_ALL);
+}
+
+/* Where a loop's solution ends without an event, another may be far away. */
+static bool evaluate_widely(const Step *s) {
+    Instance *m = s->instance;
+    const int phase = m->progress.phase;
+    m->progress.phase = PHASE_SEARCH;
+    const bool found = evaluate_trial(m, s->end, VALID_ALL);
+    m->progress.phase = phase;
+    return found;
+}
+
+static bool evaluate_straight_end(const Step *s) {
+    char cause[MESSAGE_SIZE];
+    if (evaluate_trial(s->instance, s->end, VALID_ALL) || evaluate_widely(s)) return true;
+    strcpy(cause, s->instance->message);
+    return stop_at_edges(s) || fail(s->instance, "%s", cause);
+}
+
 /* A step along the slope, which needs no Jacobian. As its order is low, it is held to a hundredth of the tolerance. */
 static double attempt_straight_step(Step *s) {
     Instance *m = s->instance;
     const int n = model.state_count;
     const double h = s->end - s->start;
     for (int i = 0; i < n; i++) m->values[SLOT_STATES + i] = s->origin[i] + h * s->slope[i];
-    if (!evaluate_trial(m, s->end, VALID_ALL)) return INFINITY;
+    restore_guesses(s);
+    if (!evaluate_straight_end(s)) return INFINITY;
     for (int i = 0; i < n; i++) s->right[i] = 100 * h * (m->values[SLOT_STATES + n + i] - s->slope[i]) / 2;
     memset(s->stages, 0, (size_t)STAGES * n * sizeof(double)); /* which makes the interpolant straight */
     return judge_step(s, s->right);
@@ -91,11 +157,13 @@ static bool take_step(Instance *m, double limit, Step *s) {
     *s = (Step){m, matrix_of(m, model.integration), m->values[SLOT_TIME], limit,
                 vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, 0};
     if (!s->matrix) return false;
-    if (n == 0) return evaluate_trial(m, limit, VALID_ALL);
+    if (n == 0) return evaluate_trial(m, limit, VALID_ALL) || evaluate_widely(s);
     memcpy(s->origin, m->values + SLOT_STATES, 2 * n * sizeof(double)); /* and the slope */
     differentiate_step(s);
+    keep_guesses(s);
 
     const double room = limit - s->start;
+    const double tiny = larger(STRAIGHT_STEP_SHARE * room, STRAIGHT_TIME_SHARE * fabs(s->start));
     double wanted = m->progress.step_size > 0 ? m->progress.step_size : 1e-3 * room, most_growth = 6;
     wanted = larger(wanted, 2 * time_resolution(s->start));
     for (bool first = true, straight = false;; first = false) {
@@ -104,7 +172,7 @@ static bool take_step(Instance *m, double limit, Step *s) {
         straight = straight || !factor_step(s, first);
         double error = straight ? INFINITY : attempt_rodas_step(s);
         if (error <= 1) straight = is_falsely_stiff(s);
-        if (straight || (isinf(error) && h < STRAIGHT_STEP_SHARE * room)) error = attempt_straight_step(s);
+        if (straight || (isinf(error) && h < tiny)) error = attempt_straight_step(s);
         const double growth = error > 0 ? 0.9 / sqrt(sqrt(error)) : INFINITY;
         if (error <= 1) {
             /* A step that the limit cut short is no reason to forget the longer one. */
@@ -115,6 +183,7 @@ static bool take_step(Instance *m, double limit, Step *s) {
         /* A step mostly fails just after an input has jumped, where the error falls with about the square of it. */
         wanted = h * larger(0.9 / sqrt(error), 0.2);
         most_growth = 1;
+        restore_guesses(s);
         if (wanted < time_resolution(s->start)) return fail_step(s);
     }
 }
