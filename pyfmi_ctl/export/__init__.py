@@ -12,6 +12,7 @@ from typing import Any
 
 from pyfmi_ctl.cache import cached, digest
 from pyfmi_ctl.errors import ExportError, ModelWarning
+from pyfmi_ctl.export.inputs import cached_with_inputs
 from pyfmi_ctl.export.options import Options
 from pyfmi_ctl.export.readings import Reading, read
 from pyfmi_ctl.export.settings import Structural, checked_structural, first_to_set, modification, set_defaults
@@ -85,12 +86,12 @@ def _as_size_or_condition(value: Any) -> int | None:
 def export_fmu(reading: Reading, defaults: Mapping[str, Any], options: Options) -> Path:
     source, key = reading.source, digest(reading.key, sorted(defaults.items()), options, os.environ.get("CC"))
 
-    def write(target: Path) -> None:
+    def write(target: Path, full_key: str) -> list[Path]:
         with progress(f"Exporting {source.identifier}"):
             from pyfmi_ctl.export.package import write_fmu
 
             model = reading.model()
             set_defaults(model, defaults)
-            write_fmu(model, source, options, key, target)
+            return write_fmu(model, source, options, full_key, target)
 
-    return cached("fmus", key, f"{source.identifier}.fmu", write)
+    return cached_with_inputs(key, f"{source.identifier}.fmu", write)

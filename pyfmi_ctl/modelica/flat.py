@@ -59,6 +59,7 @@ class Scalar(Symbol):
     binding: Expr | None = None
     text: str = ""  # the value of a String
     start: Expr | None = None
+    start_of_type: bool = False  # so any alias's own start value says more
     min: Expr | None = None
     max: Expr | None = None
     nominal: Expr | None = None

@@ -44,7 +44,7 @@ class Aliases:
         replacements = {alias: self.expression(alias) for alias in list(self._parent)}
         model.rewrite(lambda expr: substitute(expr, replacements))
         self.hints: dict[Scalar, Hint] = {v: Hint() for v in model.variables if v not in self._parent}
-        for variable in sorted(model.variables, key=lambda v: (not v.fixed, v in self._parent)):
+        for variable in sorted(model.variables, key=lambda v: (not v.fixed, v.start_of_type, v in self._parent)):
             self._add_hint(variable)
         for state in model.resets:
             self.hints[self.resolve(state)[0]].state_rank = _RESET_RANK

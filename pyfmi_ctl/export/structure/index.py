@@ -160,7 +160,7 @@ def _choose_dummies(
             matrix = np.zeros((len(group), len(columns)))
             for at, slope in slopes.items():
                 value = substitute(slope, {symbol: value_of(symbol, generic) for symbol in symbols_of(slope)})
-                matrix[at] = value if math.isfinite(value) else generic
+                matrix[at] = value if is_number(value) and math.isfinite(value) else generic
             if len(picked := _independent_columns(matrix, order)) == len(group):
                 break
         else:

@@ -247,6 +247,9 @@ class Variables:
                 value = elementwise(lambda ordinal: _STATE_SELECT[ordinal - 1], value)
             for scalar, item in self.shares(element, value, node, f"its {name}"):
                 setattr(scalar, _FIELDS.get(name, name), item)
+        if "start" in attributes and declarations.has_start_of_type(element):
+            for scalar in elements(self.scalars(element)):
+                scalar.start_of_type = True
         if element.cls.primitive == "Real" and _is_difference(element):
             for scalar in elements(self.scalars(element)):
                 scalar.relative = scalar.unit in ("K", "degC", "degF", "degRk")

@@ -29,7 +29,7 @@ def equations_from(equalities: Iterable[Equality], model: FlatModel) -> list[Equ
             isinstance(one.left, Scalar)
             and one.left.discrete
             and one.left.pre
-            and not isinstance(one.right, Scalar)
+            and (one.right is one.left.pre or not isinstance(one.right, Scalar))
             and _keeps(one)
         ):
             define(one)

@@ -22,7 +22,7 @@ _SECTION_ENDS = frozenset(
 # All other annotations, which is nearly all graphics and HTML, are skipped unread.
 _KEPT_ANNOTATIONS = frozenset(
     """experiment Evaluate absoluteValue derivative inverse InlineAfterIndexReduction GenerateEvents version uses
-    conversion Include IncludeDirectory Library LibraryDirectory""".split()  # noqa: SIM905
+    conversion Include IncludeDirectory Library LibraryDirectory __ModelicaAssociation_Impure""".split()  # noqa: SIM905
 )
 _OWN_ARRAY = frozenset((0,))
 _DEPTH_CHANGE = {"(": 1, "{": 1, "[": 1, ")": -1, "}": -1, "]": -1}

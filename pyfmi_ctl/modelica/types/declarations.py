@@ -157,6 +157,11 @@ def attributes_of(element: Element) -> dict[str, Node]:
     }
 
 
+def has_start_of_type(element: Element) -> bool:
+    """Whether no modifier of the component itself gives a start value."""
+    return not any(layer.type_rank is None and layer.argument("start") for layer in element.layers)
+
+
 # By attribute: its outermost layer, whether that stands on a type, and whether it is final.
 _Attributes = dict[str, tuple[Layer, bool, bool]]
 
