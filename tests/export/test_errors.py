@@ -37,12 +37,8 @@ STATE = ["Real x(start=1, fixed=true);", "equation", "der(x) = -x;"]
 @pytest.mark.parametrize(
     ("lines", "line", "construct"),
     [
-        (["Real y;", *STATE, "y = delay(x, 1);"], 6, "delay"),
-        (["Real y;", *STATE, "when Clock(0.1) then y = 1; end when;"], 6, "clocks"),
-        (["Real y;", *STATE, "y = sample(x);"], 6, "clocks"),
-        (["Real y;", *STATE, "y = hold(x);"], 6, "hold"),
+        (["Real y, z;", *STATE, "(y, z) = spatialDistribution(x, x, time, true);"], 6, "spatialDistribution"),
         (["String s;", *STATE, 'when x < 0.5 then s = "a"; end when;'], 2, "String variables"),
-        (["function f input Real u; output Real y;", 'external "C"; end f;', "Real y = f(time);"], 2, "external"),
     ],
 )
 def test_unsupported_constructs_are_named(modelica, lines, line, construct):

@@ -271,3 +271,15 @@ def test_a_sampled_value_is_not_differentiated(modelica):
         modelica("""model Inverse Real x, force; equation
           x = sample(time, Clock(Clock(0.1), "ImplicitEuler"));
           der(x) = force; end Inverse;""")
+
+
+@pytest.mark.parametrize("checked", ["time", "sample(x)"])
+def test_an_assertion_takes_the_clock_of_its_when_clause(modelica, checked):
+    plant = modelica(f"""model Late
+      parameter Real v[2] = {{1, 2}}; Integer n = if time > 0.5 then 2 else 1; Real x = time; output Real y;
+    equation
+      when Clock(0.3) then y = if firstTick() then 0 else sample(v[n]); assert({checked} < 0.7, "late"); end when;
+    end Late;""")
+    assert last(plant, stop=0.85, dt=0.85)["y"] == 2
+    with pytest.raises(fc.SimulationError, match=r"t = 0\.9: late"):
+        fc.simulate(plant, stop=1, dt=1)

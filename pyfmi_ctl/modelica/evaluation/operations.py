@@ -284,6 +284,8 @@ def _reinit(node: Operation, context: Context) -> None:
 
 def _with_memory(node: Operation, context: Context) -> Value:
     """An operator that the back end must know by its name."""
+    if node.name in CLOCKED or node.name == "sampleOnClock":  # the argument is on another clock than the guard
+        context = replace(context, guard=True)
     operands = _operands(node, context.unsplit())
     if node.name == "delay":
         _check_delay(node, operands[1:], context)

@@ -10,12 +10,12 @@ from pyfmi_ctl.modelica.evaluation import calls
 from pyfmi_ctl.modelica.evaluation.arrays import Record, Value, elements, same_size, shape_of
 from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate, located
-from pyfmi_ctl.modelica.flat import Equality, Role, Scalar
+from pyfmi_ctl.modelica.flat import Equality, Operator, Role, Scalar
 from pyfmi_ctl.modelica.flattening.structure import CONNECT, OTHER, WHEN, Structure, sections
 from pyfmi_ctl.modelica.instantiation.tree import Instance, breach
 from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
 from pyfmi_ctl.modelica.syntax import nodes
-from pyfmi_ctl.modelica.terms import Expr, apply, is_known, is_number, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Term, apply, is_known, is_number, symbols_of
 from pyfmi_ctl.modelica.types import calls as typed_calls
 from pyfmi_ctl.modelica.types import statements, typed
 from pyfmi_ctl.modelica.types.expressions import Typer
@@ -137,10 +137,10 @@ class Equations:
         conditions = self._structure.when_conditions(clause, typer)
         if conditions[0].type.kind == "Clock":
             clock = evaluate(conditions[0], context)
-            return [
-                replace(one, clock=clock)
-                for one in self._block(clause.branches[0][1], typer, context.quiet().unsplit())
-            ]
+            # The guard puts the assertions and calls on the clock too.
+            ticking = Term(Operator("sampleOnClock", conditions[0].place), (True, clock))
+            at_ticks = context.quiet().unsplit().under(ticking)
+            return [replace(one, clock=clock) for one in self._block(clause.branches[0][1], typer, at_ticks)]
         firing = [context.firing(evaluate(node, context.unsplit()), node.place) for node in conditions]
         branches, context = [], context.quiet().unsplit()
         self._in_when = True
