@@ -42,14 +42,15 @@ class Queries:
     asked: dict[str, None] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     by_path: bool = False
+    data_files: list[str] = field(default_factory=list)  # that sizes or other structure were read from
 
     def to_json(self) -> str:
-        return json.dumps([list(self.asked), self.versions, self.by_path])
+        return json.dumps([list(self.asked), self.versions, self.by_path, self.data_files])
 
     @staticmethod
     def from_json(text: str) -> Queries:
-        asked, versions, by_path = json.loads(text)
-        return Queries(dict.fromkeys(asked), versions, by_path)
+        asked, *others = json.loads(text)
+        return Queries(dict.fromkeys(asked), *others)
 
 
 class Library:
@@ -83,6 +84,8 @@ class Library:
                 own = not name and self.sources.is_own(self._entries[library] or file)
                 where = file if self.queries.by_path else ""
                 content.update(f"\0{query}\0{own}\0{where}\0{self._snapshot.text(file)}".encode(errors="replace"))
+        for data in map(Path, self.queries.data_files):
+            content.update(hashlib.sha256(data.read_bytes() if data.is_file() else b"").digest())
         return content.hexdigest()
 
     def want(self, name: str, version: str) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from typing import Any, TypeAlias
@@ -173,6 +173,17 @@ def postorder(root: Expr, opaque: str | None = None) -> list[Term | Symbol]:
             seen.add(item)
             order.append(item)
     return order
+
+
+def breadth_first(root: Any) -> Iterator[Term | Symbol]:
+    """A search in a large expression can end early with this."""
+    seen = {root}
+    for item in (queue := [root]):
+        yield item
+        for operand in item.operands if isinstance(item, Term) else ():
+            if not is_known(operand) and operand not in seen:
+                seen.add(operand)
+                queue.append(operand)
 
 
 def symbols_of(root: Expr, opaque: str | None = None) -> list[Any]:

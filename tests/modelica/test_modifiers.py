@@ -224,3 +224,12 @@ def test_calls_that_are_written_alike_keep_their_own_functions(solve, body):
       model Pipe replaceable package Medium = Base; Real y = Medium.f(1); end Pipe;
       model M M2 a; M3 b; end M; end P;""")
     assert (found["a.y"], found["b.y"]) == approx((2, 3))
+
+
+@pytest.mark.parametrize("bases", ["extends A; extends B;", "extends B; extends A;"])
+def test_a_variable_inherited_twice_keeps_the_further_attributes_of_one(flat, bases):
+    text = "model M model A Real x(start=%s); end A; model B Real x(start=2, min=1); end B; %s equation x = 3; end M;"
+    [x] = flat(text % (2, bases)).variables
+    assert (x.start, x.min) == (2, 1)
+    with pytest.raises(fc.ExportError, match="the two differ"):
+        flat(text % (5, bases))

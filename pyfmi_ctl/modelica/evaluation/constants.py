@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from pyfmi_ctl.errors import listing
@@ -10,7 +10,7 @@ from pyfmi_ctl.modelica.evaluation.arrays import Value, bounded, elementwise, sc
 from pyfmi_ctl.modelica.evaluation.signatures import Output
 from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.modelica.places import ModelError, Place, UnsupportedError
-from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term, apply, is_known
+from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term, apply, breadth_first, is_known
 
 _FIXED_ROLES = (Role.PARAMETER, Role.CONSTANT)
 
@@ -33,14 +33,14 @@ class Constants:
     def is_parametric(expr: Any) -> bool:
         if not isinstance(expr, Term):
             return is_known(expr) or (isinstance(expr, Scalar) and expr.role in _FIXED_ROLES)
-        symbols = (item for item in _breadth_first(expr) if isinstance(item, Symbol))
+        symbols = (item for item in breadth_first(expr) if isinstance(item, Symbol))
         return all(isinstance(symbol, Scalar) and symbol.role in _FIXED_ROLES for symbol in symbols)
 
     def settled(self, expr: Any) -> Any:
         """The value, if it takes no call and only parameters that are structural already; or else as it is."""
         is_settled = not is_known(expr) and all(
             isinstance(item.operation, str) if isinstance(item, Term) else item in self.values
-            for item in _breadth_first(expr)
+            for item in breadth_first(expr)
         )
         return self.fixed_if_possible(expr) if is_settled else expr
 
@@ -117,17 +117,6 @@ class Constants:
             kind = "constant" if symbol.role is Role.CONSTANT else "parameter"
             raise symbol.place.error(f"the {kind} {symbol.name} has no value.")
         return symbol.text if symbol.start is None else symbol.start
-
-
-def _breadth_first(root: Any) -> Iterator[Term | Symbol]:
-    """A search in a large expression can end early with this."""
-    seen = {root}
-    for item in (queue := [root]):
-        yield item
-        for operand in item.operands if isinstance(item, Term) else ():
-            if not is_known(operand) and operand not in seen:
-                seen.add(operand)
-                queue.append(operand)
 
 
 def _needed(term: Term, known: Callable[[Any], Any]) -> list[Any]:

@@ -6,11 +6,12 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
-from pyfmi_ctl.modelica.evaluation import calls, expressions, lapack, statements, tables
+from pyfmi_ctl.modelica.evaluation import calls, expressions, files, lapack, statements, tables
 from pyfmi_ctl.modelica.evaluation.arrays import Value, scalars
 from pyfmi_ctl.modelica.evaluation.context import Context, Mode
 from pyfmi_ctl.modelica.flat import Assertion, Level
@@ -70,6 +71,8 @@ def call(function: Function, arguments: list[Value], context: Context, place: Pl
         return _report(name, arguments, context, place)
     known = all(is_known(scalar) for argument in arguments for scalar in scalars(argument))
     routine = _STRINGS.get(name) or lapack.ROUTINES.get(name)
+    if name in files.READERS and context.mode is Mode.RUNNING:
+        routine = partial(files.read, name, context.variables.program.library.queries, place)
     if not (name in _OF_C or (routine and known)):
         raise function.place.unsupported(f"external functions ({function.name})").reached_from(place)
     for variable in (variable for variable in function.variables if variable not in context.store):

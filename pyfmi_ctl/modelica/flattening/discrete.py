@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable
 from dataclasses import replace
 
 from pyfmi_ctl.modelica.flat import Assertion, Equality, Equation, FlatModel, Role, Scalar
-from pyfmi_ctl.modelica.terms import Expr, Term, apply, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Term, apply, breadth_first, symbols_of
 
 
 def equations_from(equalities: Iterable[Equality], model: FlatModel) -> list[Equation]:
@@ -50,7 +50,7 @@ def equations_from(equalities: Iterable[Equality], model: FlatModel) -> list[Equ
 def _keeps(one: Equality) -> bool:
     """Whether it comes from a when-clause, and is not merely about a variable that one assigns."""
     assert isinstance(one.left, Scalar)
-    return one.left.pre in symbols_of(one.right)
+    return any(part is one.left.pre for part in breadth_first(one.right))
 
 
 def _without_not(one: Equality) -> Equality:

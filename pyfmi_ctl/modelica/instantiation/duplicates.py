@@ -27,7 +27,9 @@ def one_of(kept: Element, other: Element) -> Element:
             if not same:
                 kept.scope.breach(kept.declaration.at, cause)
             return kept
-        if not (same or _differ_only_in_type_name(kept, other)) or not _name_the_same(kept, other):
+        if not same and (fuller := _with_more_attributes(kept, other)):
+            kept, other = fuller, (other if fuller is kept else kept)
+        elif not (same or _differ_only_in_type_name(kept, other)) or not _name_the_same(kept, other):
             raise kept.place.error(cause)
         if not same:
             kept.scope.breach(kept.declaration.at, cause)
@@ -83,6 +85,21 @@ def _differ_only_in_type_name(one: Element, other: Element) -> bool:
         and one.cls.primitive == other.cls.primitive != ""
         and len(one.dimensions) == len(other.dimensions)
     )
+
+
+def _with_more_attributes(one: Element, other: Element) -> Element | None:
+    """Of two variables, the one that says all that the other does, and gives further attributes."""
+    if one.is_class or other.is_class or not one.cls.primitive or one.cls.definition is not other.cls.definition:
+        return None
+    if one.prefixes != other.prefixes or one.dimensions or other.dimensions or one.condition or other.condition:
+        return None
+    first, second = (
+        {path: found.node.spelling for layer in element.own_layers for path, found in _values(layer, ())}
+        for element in (one, other)
+    )
+    if first.get(()) != second.get(()):
+        return None
+    return one if first.items() > second.items() else other if second.items() > first.items() else None
 
 
 def _is_replaceable(kept: Element, other: Element) -> bool:

@@ -1,0 +1,37 @@
+"""Sizes and values that are read from a file at export."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.io import savemat
+
+import pyfmi_ctl as fc
+
+MODEL = """model M
+  function sizeOf input String file, name; output Integer dim[2];
+    external "C" ModelicaIO_readMatrixSizes(file, name, dim); end sizeOf;
+  constant Integer dim[2] = sizeOf("{}", "gains");
+  Real x[dim[1], dim[2]] = ones(dim[1], dim[2]);
+  output Real count = sum(x);
+end M;"""
+
+
+def test_a_size_follows_its_file(source_file, tmp_path):
+    data = tmp_path / "gains.mat"
+    source = source_file(MODEL.format(data.as_posix()))
+    for shape in ((2, 3), (4, 5)):
+        savemat(data, {"gains": np.ones(shape)}, do_compression=True)
+        assert fc.simulate(fc.load(source, "M"), stop=1, dt=1)["count"] == approx(shape[0] * shape[1])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [(None, "No such file"), ({"other": 1}, "no matrix gains"), (b"1,2", "")]
+)
+def test_a_file_without_the_matrix_is_named(flat, tmp_path, content, cause):
+    data = tmp_path / "gains.mat"
+    if isinstance(content, dict):
+        savemat(data, content)
+    elif content:
+        data.write_bytes(content)
+    with pytest.raises(fc.ExportError, match=rf"gains\.mat cannot be read: .*{cause}"):
+        flat(MODEL.format(data.as_posix()))
