@@ -2,7 +2,7 @@
 
 /* Changing all relations at once is quick, but can go round in circles, which changing only the first does not for a
  * passive system (Murty, 1974). */
-enum { ROUNDS_CHANGING_ALL = 4, MOST_MIXED_ROUNDS = 100 };
+enum { ROUNDS_CHANGING_ALL = 4, MOST_MIXED_ROUNDS = 100, MOST_ENUMERATED_RELATIONS = 10 };
 
 static bool update_relations(Instance *m, const Loop *loop, bool only_first) {
     bool changed = false;
@@ -14,15 +14,30 @@ static bool update_relations(Instance *m, const Loop *loop, bool only_first) {
     return changed;
 }
 
+static bool solve_held(Instance *m, const Loop *loop) {
+    m->values[SLOT_LIVE] = 0;
+    const bool solved = solve_loop(m, loop);
+    m->values[SLOT_LIVE] = 1;
+    return solved;
+}
+
+/* With positive feedback, as in a Schmitt trigger, no solution leads to the setting that is right. */
+static bool try_every_setting(Instance *m, const Loop *loop) {
+    const int count = loop->relations.total;
+    for (int setting = 0; count <= MOST_ENUMERATED_RELATIONS && setting < 1 << count; setting++) {
+        for (int i = 0; i < count; i++) m->values[loop->held[i]] = setting >> i & 1;
+        if (solve_held(m, loop) && !update_relations(m, loop, false)) return true;
+    }
+    return false;
+}
+
 /* Solve with the relations held, until the solution bears them out. */
 static bool search_relations(Instance *m, const Loop *loop) {
     for (int round = 0; round < MOST_MIXED_ROUNDS; round++) {
         if (!update_relations(m, loop, round > ROUNDS_CHANGING_ALL) && round > 0) return true;
-        m->values[SLOT_LIVE] = 0;
-        const bool solved = solve_loop(m, loop);
-        m->values[SLOT_LIVE] = 1;
-        if (!solved) return false;
+        if (!solve_held(m, loop)) return false;
     }
+    if (try_every_setting(m, loop)) return true;
     fail(m, "No setting of the relations agrees with the solution that it gives");
     append_call_in(m, &loop->relations, 0);
     return false;
