@@ -30,7 +30,7 @@ def symbolic_equations(model: FlatModel) -> dict[str, Any]:
     for delay in model.delays:
         raise AnalysisError(f"{delay.input.place}: {model.name} has a delay, so its past is part of its state.")
     _write_routines_out(model)
-    plan = Plan(model)
+    plan = Plan(model, for_solver=False)
     _refuse_memory(plan)
     shown = [port for port in ports(plan) if port.variable.type != "String"]
     public = {port.variable for port in shown}

@@ -48,6 +48,9 @@ def is_true(text: str | None) -> bool:
     return (text or "").strip().lower() in ("true", "1")
 
 
+STAND_IN_PREFIX = "_stateFor."  # of a state that an FMU of ours chooses during the run
+
+
 def is_own(tool: str | None) -> bool:
     return (tool or "").startswith("pyfmi-ctl")
 

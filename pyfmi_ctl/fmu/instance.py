@@ -168,7 +168,8 @@ class Instance(Stepper):
         for column, known in enumerate(self.plant._addresses[name] for name in by if of):
             seed = (c_double * known.size)()
             seed[known.index] = 1 / known.factor
-            self.directional_derivative(list(starts), [known.reference], seed, result)
+            by_reference = known.reference if known.stand_in is None else known.stand_in
+            self.directional_derivative(list(starts), [by_reference], seed, result)
             jacobian[:, column] = np.ctypeslib.as_array(result)[places]
         jacobian *= np.reshape([one.factor for one in unknowns], (-1, 1))
         return jacobian

@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 from pyfmi_ctl.errors import UsageError
 from pyfmi_ctl.fmu.archive import Archive
-from pyfmi_ctl.fmu.description import is_true
+from pyfmi_ctl.fmu.description import STAND_IN_PREFIX, is_own, is_true
 from pyfmi_ctl.variables import Variable
 
 MOST_SCALARS = 2_000_000
@@ -34,6 +34,7 @@ class Address:
     size: int = 1
     factor: float = 1
     offset: float = 0
+    stand_in: int | None = None  # the reference of the state that the FMU integrates in its place
 
     @property
     def is_scaled(self) -> bool:
@@ -91,7 +92,20 @@ def scalars_of(archive: Archive, structure: tuple[tuple[int, int], ...] = ()) ->
         if derivative.derivative is not None:
             names = scalars.elements[derivative.derivative.name], scalars.elements[derivative.name]
             scalars.states.update(zip(*names, strict=False))
-    return scalars
+    return _with_first_states(scalars) if is_own(description.generationTool) else scalars
+
+
+def _with_first_states(scalars: Scalars) -> Scalars:
+    """An FMU of ours that chooses its states during the run has its first choice until the time moves."""
+    states = {}
+    for state, rate in scalars.states.items():
+        first = state.removeprefix(STAND_IN_PREFIX)
+        if first != state and {first, f"der({first})"} <= scalars.addresses.keys():
+            scalars.addresses[first] = replace(scalars.addresses[first], stand_in=scalars.addresses[state].reference)
+            states[first] = f"der({first})"
+        else:
+            states[state] = rate
+    return replace(scalars, states=states)
 
 
 def _dimensions(entry: Any) -> Iterator[tuple[Any, int]]:

@@ -78,11 +78,12 @@ def test_a_trigger_without_events_stays_on_its_rail_until_that_ends(modelica, dt
     assert result["x"] == approx(2 * peak / np.pi * np.arcsin(np.sin(np.pi / 2 * result.time / peak)), abs=1e-6)
 
 
+@pytest.mark.parametrize("around", ["(", "smooth(0, "])
 @pytest.mark.parametrize("interface", ["cs", "me"])
-def test_a_trigger_with_events_jumps_to_its_other_rail(modelica, interface):
-    plant = modelica("""model M
+def test_a_trigger_with_events_jumps_to_its_other_rail(modelica, interface, around):
+    plant = modelica(f"""model M
       output Real x(start=0, fixed=true), rail(start=1); Real v = 1000*(rail - x);
-    equation der(x) = rail; rail = if v > 1 then 1 elseif v < -1 then -1 else v; end M;""")
+    equation der(x) = rail; rail = {around}if v > 1 then 1 elseif v < -1 then -1 else v); end M;""")
     result, peak = fc.simulate(plant, stop=14, dt=0.7, interface=interface), 1 - 1 / 1000
     assert result["x"] == approx(2 * peak / np.pi * np.arcsin(np.sin(np.pi / 2 * result.time / peak)), abs=1e-8)
 

@@ -126,6 +126,7 @@ class _Tables:
         slot = strings.index(variable) if variable.type == "String" else self._slots[root]
         access = ["ACCESS_INPUT" if variable.role is Role.INPUT else "ACCESS_START"] * port.settable
         access += ["ACCESS_STATE"] * (variable.role is Role.STATE)
+        access += ["ACCESS_FOLLOWS"] * (variable in self._plan.stand_ins.values())
         type_ = type_of(variable).upper()
         return f"{{{c_string(variable.name)}, {slot}, {sign}, TYPE_{type_}, {' | '.join(access) or 0}}}"
 

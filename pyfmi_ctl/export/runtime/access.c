@@ -59,7 +59,8 @@ static bool read_values(Instance *m, Request r, void *out) {
             continue;
         }
         const bool reset = (reference->access & ACCESS_STATE) && model.resets.total > 0;
-        const bool calculated = !as_they_stand && (reset || !(reference->access & (ACCESS_START | ACCESS_INPUT)));
+        const bool calculated = !as_they_stand && (reset || (reference->access & ACCESS_FOLLOWS) ||
+                                                   !(reference->access & (ACCESS_START | ACCESS_INPUT)));
         if (calculated && !bring_up_to_date(m)) return false;
         const double value = reference->sign * m->values[reference->slot];
         if (calculated && !isfinite(value)) return fail_not_finite(m, reference->slot);

@@ -92,7 +92,7 @@ typedef struct {
 } Assertion;
 
 enum { TYPE_REAL, TYPE_INTEGER, TYPE_BOOLEAN, TYPE_STRING, TYPE_ENUMERATION };
-enum { ACCESS_START = 1, ACCESS_INPUT = 2, ACCESS_STATE = 4 };
+enum { ACCESS_START = 1, ACCESS_INPUT = 2, ACCESS_STATE = 4, ACCESS_FOLLOWS = 8 /* its stand-in, once the run has begun */ };
 
 typedef struct {
     const char *name;

@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 from pyfmi_ctl.export.structure.aliases import Aliases, Hint
 from pyfmi_ctl.export.structure.folds import Fold
+from pyfmi_ctl.fmu.description import STAND_IN_PREFIX
 from pyfmi_ctl.modelica.flat import Assertion, Equation, FlatModel, Role, Scalar, Switch
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import Expr, Term, apply, fold, substitute, symbols_of
 
-STAND_IN_PREFIX = "_stateFor."  # by which our importer knows the first choice
 # Slopes are in nominal values. Any event exchanges from the first on, and the second brings an event about.
 _STEEP, _TOO_STEEP = 2.5, 3.0
 # A state that has to stay one ends the run when a slope by it has grown this many times.

@@ -316,6 +316,12 @@ def _without_events(node: Operation, context: Context) -> Value:
     return expressions.evaluate(node.operands[-1], context.quiet())
 
 
+def _smooth(node: Operation, context: Context) -> Value:
+    """A kink keeps its events: in an algebraic loop, they alone hold a solver to one of several solutions."""
+    order = expressions.evaluate(node.operands[0], context)
+    return expressions.evaluate(node.operands[-1], context if order == 0 else context.quiet())
+
+
 OPERATIONS: dict[str, _Rule] = {
     **dict.fromkeys((*MATHEMATICS, "atan2", "abs", "sign", "min", "max", "neg", "not"), _elementary),
     **dict.fromkeys(("floor", "integer"), partial(_rounding, "floor")),
@@ -349,7 +355,8 @@ OPERATIONS: dict[str, _Rule] = {
     "homotopy": _homotopy,
     "String": _string,
     **dict.fromkeys(("assert", "terminate"), _assert),
-    **dict.fromkeys(("noEvent", "smooth"), _without_events),
+    "noEvent": _without_events,
+    "smooth": _smooth,
     **{
         name: lambda node, context: getattr(context.variables.model, node.name)
         for name in ("time", "initial", "terminal")
