@@ -233,3 +233,15 @@ def test_a_variable_inherited_twice_keeps_the_further_attributes_of_one(flat, ba
     assert (x.start, x.min) == (2, 1)
     with pytest.raises(fc.ExportError, match="the two differ"):
         flat(text % (5, bases))
+
+
+def test_a_class_inherited_from_two_variants_of_a_package(solve):
+    text = """model M
+      package P constant Real c = 1; model A parameter Real k = c; end A; end P;
+      package Q = P(c=%d);
+      extends P.A; extends Q.A;
+      Real y = k;
+    end M;"""
+    assert solve(text % 1)["y"] == approx(1)
+    with pytest.raises(fc.ExportError, match="k is inherited twice, from packages that differ in c"):
+        solve(text % 2)

@@ -33,6 +33,8 @@ def one_of(kept: Element, other: Element) -> Element:
             raise kept.place.error(cause)
         if not same:
             kept.scope.breach(kept.declaration.at, cause)
+    elif not kept.is_class and (constant := _modified_otherwise(kept, other)):
+        raise kept.place.error(f"{kept.name} is inherited twice, from packages that differ in {constant.name}.")
     more = _only_of(other, kept)
     if clash := _clash(kept.name, _only_of(kept, other), more):
         raise clash[0].place.error(clash[1])
@@ -46,6 +48,20 @@ def one_of(kept: Element, other: Element) -> Element:
 def _only_of(one: Element, other: Element) -> list[Layer]:
     shared = {id(layer.node) for layer in (*other.layers, *one.own_layers)}
     return [layer for layer in one.layers if id(layer.node) not in shared]
+
+
+def _modified_otherwise(one: Element, other: Element) -> Element | None:
+    """A constant that their one declaration reads, and that has another value around each."""
+    for name in _names_in(one.declaration) if one.scope.parent is not other.scope.parent else ():
+        first, second = (lookup.try_first(x.scope, lookup.converted(x.scope, name)[0]) for x in (one, other))
+        if first and second and not first[0].is_class and first[0].owner is not one.owner:
+            values = [
+                {path: x.node.spelling for y in found[0].layers for path, x in _values(y, ())}
+                for found in (first, second)
+            ]
+            if values[0] != values[1]:
+                return first[0]
+    return None
 
 
 def _name_the_same(one: Element, other: Element) -> bool:
