@@ -86,7 +86,7 @@ static void mistakes(void) {
 
 static void damaged_states(void) {
     void *c = started(1), *state = NULL, *copy = NULL;
-    const size_t size = saved_size();
+    const size_t size = saved_size(c);
     unsigned char *bytes = malloc(size);
     EXPECT(0, SAVED(Get)(c, &state) | SAVED(Serialize)(c, state, (void *)bytes, size));
     for (size_t bit = 0; bit < 8 * size; bit++) {

@@ -3,7 +3,7 @@
 typedef struct {
     uint64_t origin;   /* tells the FMU and its interface; first, since another FMU's state may be shorter */
     uint64_t checksum; /* of all that follows */
-    uint64_t size;
+    uint64_t size, inverted_size; /* twice, since the checksum reads that far */
     Progress progress;
     double values[]; /* and then for each history its count, spacing and size, and its points */
 } SavedState;
@@ -58,7 +58,9 @@ static bool is_own(Instance *m, const SavedState *saved) {
 }
 
 static bool is_sound(Instance *m, const SavedState *saved) {
-    return is_own(m, saved) && (saved->checksum == checksum_of(saved) || fail(m, "The saved state is damaged"));
+    if (!is_own(m, saved)) return false;
+    const bool sound = saved->size == ~saved->inverted_size && saved->checksum == checksum_of(saved);
+    return sound || fail(m, "The saved state is damaged");
 }
 
 static bool save_state(Instance *m, void **state, const char *function) {
@@ -69,7 +71,7 @@ static bool save_state(Instance *m, void **state, const char *function) {
         free(*state);
         *state = saved;
     }
-    saved->size = saved_size(m);
+    saved->size = saved_size(m), saved->inverted_size = ~saved->size;
     save_histories(m, saved->values + stored_value_count());
     saved->origin = origin_of(m);
     saved->progress = m->progress;

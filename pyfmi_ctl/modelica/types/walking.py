@@ -26,7 +26,8 @@ def parts_of(*roots: Any) -> Iterator[Node | Statement | LoopIndex]:
         item = stack.pop()
         if isinstance(item, Node | Statement | LoopIndex):
             yield item
-            stack += (getattr(item, name) for name in _fields_of(item.__class__))
+            kind: type = item.__class__
+            stack += (getattr(item, name) for name in _fields_of(kind))
         elif isinstance(item, list | tuple | dict):
             stack += item.values() if isinstance(item, dict) else item
 
