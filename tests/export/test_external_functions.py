@@ -155,6 +155,27 @@ def test_tables_with_splines_in_two_dimensions_and_in_files(tmp_path):
 
 
 @needs_msl
+@pytest.mark.skipif(not os.environ.get("OPENMODELICAHOME"), reason="OPENMODELICAHOME is not set")
+def test_a_resource_travels_in_an_fmu_from_openmodelica(tmp_path):
+    (table := tmp_path / "Maps" / "Resources" / "line.txt").parent.mkdir(parents=True)
+    table.write_text("#1\ndouble line(2,2)\n0 10\n2 30\n")
+    (tmp_path / "Maps" / "package.mo").write_text("""package Maps model M
+      Modelica.Blocks.Tables.CombiTable1Ds line(tableOnFile=true, tableName="line", u=time, verboseRead=false,
+        fileName=Modelica.Utilities.Files.loadResource("modelica://Maps/Resources/line.txt"));
+      output Real y = line.y[1];
+    end M; end Maps;""")
+    file = fc.build(tmp_path / "Maps", output=tmp_path, libraries=[STANDARD_LIBRARY], compiler="openmodelica")
+    table.unlink()
+    assert fc.simulate(fc.load(file), stop=1, dt=0.5)["y"] == approx([10, 15, 20])
+
+
+@needs_msl
+def test_the_constants_of_the_machine(source_file):
+    plant = with_msl(source_file, "model M output Real y = Modelica.Constants.Integer_inf + time; end M;")
+    assert fc.simulate(plant, stop=1, dt=1)["y"][0] == 2**31 - 1
+
+
+@needs_msl
 def test_linear_algebra_needs_no_lapack(source_file):
     plant = with_msl(
         source_file,

@@ -14,6 +14,11 @@ from typing import Any
 # Without CVODE, Co-Simulation takes one Euler step for each communication step. Two options are left off on purpose:
 # the C for directional derivatives often does not compile, and fmuExperimental claims more than the FMU can do.
 _OPTIONS = ("--fmiFlags=s:cvode", "--fmuRuntimeDepends=modelica")
+# The standard library leaves this to each tool. Its own version takes modelica:// for the name of a folder.
+_LOAD_RESOURCE = """within ModelicaServices.ExternalReferences;
+function loadResource input String uri; output String fileReference;
+algorithm fileReference := OpenModelica.Scripting.uriToFilename(uri);
+annotation(__OpenModelica_EarlyInline=true); end loadResource;"""
 _START_LIMIT = 30  # seconds; OMPython waits this long even for an omc that has ended
 
 
@@ -23,10 +28,12 @@ def commands(job: dict[str, Any]) -> list[str]:
     def quoted(text: str) -> str:
         return f'"{OMCSessionLocal.escape_str(text)}"'
 
+    has_services = any(Path(file).parent.name.split(" ")[0] == "ModelicaServices" for file in job["libraries"])
     return [
         f"cd({quoted(job['folder'])})",
         # A library's own libraries are among these. omc would look for them at once, and try to download them.
         *(f"loadFile({quoted(file)}, uses=false)" for file in job["libraries"]),
+        *[f"loadString({quoted(_LOAD_RESOURCE)})"] * has_services,
         *(f"loadFile({quoted(file)})" for file in job["files"]),
         *(f"setCommandLineOptions({quoted(option)})" for option in _OPTIONS),
         f'buildModelFMU({job["model"]}, version="2.0", fmuType="me_cs", fileNamePrefix={quoted(job["identifier"])}, '

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pyfmi_ctl.errors import listing
@@ -21,6 +22,12 @@ def call(typer: Typer, written: nodes.Call) -> Node:
     place, spelled = typer.at(written.at), ".".join(written.function.parts)
     if spelled in builtins.NAMES and not _is_hidden(typer, written.function):
         return builtins.call(typer, spelled, written)
+    # OpenModelica's copy of ModelicaServices calls these two. They become what the standard library's own copy has.
+    if spelled == "OpenModelica.Internal.Architecture.integerMax":
+        return typed.Constant(typed.INTEGER, place, 2**31 - 1)
+    if spelled == "OpenModelica.Scripting.uriToFilename" and typer.scope.name.startswith("ModelicaServices."):
+        full_path = nodes.Name(written.at, ("Modelica", "Utilities", "Files", "fullPathName"), ((),) * 4, True)
+        return call(typer, replace(written, function=full_path))
     if written.indices:
         raise place.error("only sum, product, min, max and array can have a for-clause.")
     element = _callee(typer, written.function)
