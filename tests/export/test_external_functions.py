@@ -170,6 +170,30 @@ def test_a_resource_travels_in_an_fmu_from_openmodelica(tmp_path):
 
 
 @needs_msl
+def test_random_numbers_are_uniform(source_file):
+    plant = with_msl(
+        source_file,
+        """model M inner Modelica.Blocks.Noise.GlobalSeed globalSeed;
+          Modelica.Blocks.Noise.UniformNoise noise(samplePeriod=1, y_min=2, y_max=4); output Real y = noise.y;
+        end M;""",
+    )
+    y = fc.simulate(plant, stop=4000, dt=1)["y"]
+    assert np.quantile(y, [0, 0.25, 0.5, 1]) == approx([2, 2.5, 3, 4], abs=0.06)
+
+
+@needs_msl
+def test_an_impure_generator_is_seeded_before_it_is_used(source_file):
+    plant = with_msl(
+        source_file,
+        """model M import Modelica.Math.Random.Utilities.*; parameter Integer id = initializeImpureRandom(7);
+          discrete output Real y(start=0, fixed=true);
+        equation when sample(0, 1) then y = impureRandom(id); end when; end M;""",
+    )
+    y = fc.simulate(plant, stop=4000, dt=1)["y"]
+    assert np.quantile(y, [0, 0.25, 0.5, 1]) == approx([0, 0.25, 0.5, 1], abs=0.03)
+
+
+@needs_msl
 def test_the_constants_of_the_machine(source_file):
     plant = with_msl(source_file, "model M output Real y = Modelica.Constants.Integer_inf + time; end M;")
     assert fc.simulate(plant, stop=1, dt=1)["y"][0] == 2**31 - 1

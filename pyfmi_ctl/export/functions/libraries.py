@@ -19,7 +19,7 @@ _READERS = ("ModelicaIO.c", "ModelicaMatIO.c")
 _STANDARD_SOURCES = {
     "ModelicaStandardTables_": ("ModelicaStandardTables.c", "ModelicaStandardTablesUsertab.c", *_READERS),
     "ModelicaIO_": _READERS,
-    "ModelicaRandom_": ("ModelicaRandom.c",),
+    "ModelicaRandom_": ("ModelicaRandom.c", "ModelicaInternal.c"),
     "ModelicaStrings_": ("ModelicaStrings.c",),
     "ModelicaInternal_": ("ModelicaInternal.c",),
     "ModelicaStreams_": ("ModelicaInternal.c",),

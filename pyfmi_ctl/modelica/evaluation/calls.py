@@ -321,6 +321,8 @@ def _template(signature: Signature, context: Context, place: Place) -> _Template
     parts = own_parts(function)
     if function.external or len(parts) > _MOST_NODES_INLINED or any(isinstance(part, typed.While) for part in parts):
         return {}
+    if any(map(externals.acts_in_c, reached_from(function))):
+        return {}  # only as statements do such calls keep their order
     try:
         template = _trace(
             signature, replace(context, budget=Budget(_MOST_STEPS_INLINED, depth=context.budget.depth)), place

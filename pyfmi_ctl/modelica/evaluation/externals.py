@@ -45,6 +45,12 @@ def has_effects(function: Function) -> bool:
     return function.is_impure or function.type.kind == "Object"
 
 
+def acts_in_c(function: Function) -> bool:
+    """Whether it is C that changes or finds something outside, and does more than report."""
+    is_object = function.type.kind == "Object"
+    return bool(function.external) and function.is_impure and not is_object and function.external_name not in _REPORTS
+
+
 def is_at_hand(function: Function, arguments: list[Value]) -> bool:
     """Whether `call` can give its outputs for these arguments, so that no C is needed."""
     name = function.external_name
