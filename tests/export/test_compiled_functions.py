@@ -173,3 +173,24 @@ def test_the_fmu_rebuilds_from_its_sources(source_file, tmp_path, fmi):
         for name in (name for name in old.namelist() if not name.startswith("binaries/")):
             new.writestr(name, old.read(name))
     assert final(fc.load(tmp_path / "sources.fmu"), "x") == approx([2 / math.e])
+
+
+def test_a_function_that_is_declared_as_a_derivative(modelica):
+    plant = modelica("""model M
+      function g input Real p, T; output Real y; algorithm y := p^2*sin(T); end g;
+      function g_T = der(g, T);
+      function g_pTT = der(g, p, T, T);
+      function enthalpy input Real p, T; output Real h; algorithm h := g(p, T) - T*g_T(p, T); end enthalpy;
+      output Real y[4] = {g_T(3, time), g_pTT(3, time), enthalpy(3, time), enthalpy(3, 1)};
+    end M;""")
+    result = fc.simulate(plant, stop=1, dt=1)
+    enthalpy = 9 * (math.sin(1) - math.cos(1))
+    assert [result[f"y[{at}]"][-1] for at in (1, 2, 3, 4)] == approx(
+        [9 * math.cos(1), -6 * math.sin(1), enthalpy, enthalpy]
+    )
+
+
+def test_a_string_that_an_algorithm_sets_once_for_all(modelica):
+    plant = modelica("""model M String tag; output Real y;
+    algorithm tag := "hot"; y := if tag == "hot" then time else 0; end M;""")
+    assert fc.simulate(plant, stop=1, dt=1)["y"] == approx([0, 1])

@@ -86,3 +86,8 @@ def test_a_loop_of_overconstrained_connectors_is_cut(solve):
       Generator g[2](rank={3, 2}); Line line[2];
       equation for i in 1:2 loop connect(g[1].plug, line[i].a); connect(line[i].b, g[2].plug); end for; end M;""")
     assert [found[name] for name in ("g[1].leads", "g[2].leads", "g[1].plug.phase.angle")] == approx([0, 1, 20])
+
+
+def test_an_assertion_on_a_signal_that_a_bus_does_not_have(flat):
+    with pytest.raises(fc.ExportError, match=r"bus\.x is not there"):
+        flat('model M expandable connector Bus Real x; end Bus; Bus bus; equation assert(bus.x > 1, ""); end M;')

@@ -64,6 +64,8 @@ class Program:
         if key not in self._functions:
             if sum(known is function for known, _ in self._functions) > _MOST_VARIANTS:
                 raise place.unsupported(f"a recursion that passes ever new functions to {function.name}")
+            if function.differentiated_by:
+                raise place.unsupported(f"a call of the derivative {function.name} in a function that runs in the FMU")
             name, body = f"function{len(self._functions)}", Body(self, function, formals)
             self._functions[key] = name, formals
             head = f"static void {name}({body.parameters()})"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyfmi_ctl.modelica import limits
+from pyfmi_ctl.modelica.derivatives import partial_derivative
 from pyfmi_ctl.modelica.evaluation import arrays, expressions, externals, statements
 from pyfmi_ctl.modelica.evaluation.arrays import OperandError, Record, Value, elementwise, scalars, shape_of
 from pyfmi_ctl.modelica.evaluation.context import Budget, Context, Mode
@@ -177,7 +178,32 @@ def _record(instance: Instance, context: Context) -> Record:
 
 
 def _run(function: Function, arguments: list[Value], caller: Context, place: Place) -> list[Value]:
-    """Carry out the statements."""
+    if not function.differentiated_by:
+        return _run_statements(function, arguments, caller, place)
+    scalar_inputs = [x.name for x in function.inputs if type_of(x) == typed.REAL]
+    if not set(function.differentiated_by) <= set(scalar_inputs):
+        raise function.place.error(f"{function.name} can be a derivative only by inputs that are scalar and Real.")
+    symbols = {name: Symbol() for name in function.differentiated_by}
+    given = {formal.name: argument for formal, argument in zip(function.inputs, arguments, strict=True)}
+    effects: list[Any] = []
+    tracing = replace(caller, mode=Mode.TRACING, events=False, effects=effects)
+    found = _run_statements(function, list((given | symbols).values()), tracing, place)
+    for name in function.differentiated_by:
+        found = [elementwise(partial(_slope, symbols[name]), output) for output in found]
+    always: dict[Any, Any] = {CALLED: True} if caller.mode is Mode.RUNNING else {}
+    bind = Rewriter({symbol: given[name] for name, symbol in symbols.items()} | always)
+    for assertion in effects:
+        caller.require(
+            replace(assertion, violated=bind(assertion.violated), message=tuple(map(bind, assertion.message)))
+        )
+    return [elementwise(bind, output) for output in found]
+
+
+def _slope(by: Symbol, scalar: Any) -> Any:
+    return partial_derivative(scalar, by)
+
+
+def _run_statements(function: Function, arguments: list[Value], caller: Context, place: Place) -> list[Value]:
     if function.is_missing:
         raise place.error(f"{function.name} is partial, so it cannot be called. Is a redeclaration missing?")
     budget = caller.budget
@@ -316,7 +342,7 @@ def _template(signature: Signature, context: Context, place: Place) -> _Template
     function = signature.function
     signature.outputs = signature.outputs or _output_nodes(signature, context, place)
     kinds = {*signature.kinds, *(type_of(output).kind for output in function.outputs)}
-    if signature.outputs is None or "String" in kinds:
+    if signature.outputs is None or "String" in kinds or function.differentiated_by:
         return _trace(signature, context, place)
     parts = own_parts(function)
     if function.external or len(parts) > _MOST_NODES_INLINED or any(isinstance(part, typed.While) for part in parts):

@@ -85,7 +85,8 @@ def _flatten(library: Library, chosen: ModelicaClass, modifiers: str, clocked: f
         initial = [*equations.of(instances, starting, initial=True)]
         initial += (one for algorithm in algorithms for one in algorithm.run(starting, initial=True))
 
-        model.variables = list(dict.fromkeys([*declared.present(equalities, connections), *model.variables]))
+        present = declared.present(equalities, variables.effects, connections)
+        model.variables = list(dict.fromkeys([*present, *model.variables]))
         model.equations += discrete.equations_from(equalities, model)
         model.initial_equations += (one.equation() for one in initial)
         _read_experiment(root, variables)

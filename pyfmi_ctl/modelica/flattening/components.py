@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 from pyfmi_ctl.modelica.connections import Connections
 from pyfmi_ctl.modelica.connections.expandable import is_bus
@@ -12,7 +13,7 @@ from pyfmi_ctl.modelica.evaluation.arrays import elements
 from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate
 from pyfmi_ctl.modelica.evaluation.variables import Variables
-from pyfmi_ctl.modelica.flat import Equality, Role, Scalar
+from pyfmi_ctl.modelica.flat import Assertion, Equality, Role, Scalar
 from pyfmi_ctl.modelica.flattening import restrictions
 from pyfmi_ctl.modelica.instantiation.tree import Element, Instance
 from pyfmi_ctl.modelica.terms import symbols_of
@@ -38,11 +39,14 @@ class Declared:
 
         self.elements = dict(sorted(self.elements.items(), key=lambda entry: is_inherited(entry[0])))
 
-    def present(self, equalities: list[Equality], connections: Connections) -> Iterator[Scalar]:
+    def present(self, equalities: list[Equality], effects: list[Any], connections: Connections) -> Iterator[Scalar]:
         """Each array with its derivatives after it. An expandable connector has only what something uses."""
         unused = set(connections.buses.held)
         for equality in equalities if unused else ():
             unused.difference_update(symbols_of(equality.left), symbols_of(equality.right))
+        for effect in (effect for effect in effects if unused and isinstance(effect, Assertion)):
+            for absent in unused.intersection(symbols_of(effect.violated)):
+                raise effect.place.error(f"{absent.name} is not there, since nothing is connected to it.")
         for scalars in self.elements.values():
             yield from (scalar for scalar in scalars if scalar not in unused)
             yield from (scalar.derivative for scalar in scalars if scalar.derivative)

@@ -165,7 +165,7 @@ def _substitute_strings(model: FlatModel) -> None:
         if any(symbol.type == "String" for symbol in symbols_of(text)) or (variable.output and not is_known(text)):
             raise variable.place.unsupported("String variables that are outputs or remember their value")
         if isinstance(text, str):
-            variable.role, variable.text = Role.CONSTANT, text
+            variable.role, variable.text, variable.pre = Role.CONSTANT, text, None
     model.equations = [equation for equation in model.equations if equation.defines not in texts]
     model.variables = [v for v in model.variables if v.type != "String" or v.role is Role.CONSTANT]
     finishing.rewrite(model, Rewriter(texts))

@@ -73,6 +73,11 @@ class Function:
         clauses = [clause for section in scope.definition.sections for clause in section.body]
         return statements.StatementTyper(expressions.Typer(scope), in_function=True).block(clauses)
 
+    @cached_property
+    def differentiated_by(self) -> tuple[str, ...]:
+        """The inputs in ``function f = der(g, x, y)``. Its body is that of g."""
+        return tuple(name for _, definition in self.cls.steps for name in definition.differentiated_by)
+
     @property
     def is_missing(self) -> bool:
         """Whether it is only an interface."""
