@@ -5,7 +5,9 @@ import subprocess
 import sys
 import zipfile
 
+import fmpy
 import pytest
+from fmpy.validation import validate_fmu
 from hypothesis import HealthCheck, settings
 
 import pyfmi_ctl as fc
@@ -101,3 +103,19 @@ def cli(tmp_path):
         )
 
     return run
+
+
+@pytest.fixture
+def assert_in_plain_fmpy(source_file, tmp_path):
+    """The model's FMU is valid, and ends at the expected values in both interfaces."""
+
+    def check(text, stop, expected, fmi):
+        file = fc.build(source_file(text), output=tmp_path, fmi=fmi)
+        assert validate_fmu(file) == []
+        for interface in ("CoSimulation", "ModelExchange"):
+            rows = fmpy.simulate_fmu(
+                file, fmi_type=interface, stop_time=stop, output_interval=stop / 4, relative_tolerance=1e-9
+            )
+            assert {name: rows[name][-1] for name in expected} == pytest.approx(expected, abs=1e-6)
+
+    return check

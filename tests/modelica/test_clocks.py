@@ -5,7 +5,6 @@ import math
 import fmpy
 import numpy as np
 import pytest
-from fmpy.validation import validate_fmu
 from pytest import approx
 
 import pyfmi_ctl as fc
@@ -171,15 +170,8 @@ def test_ticks_do_not_depend_on_the_communication_step(modelica, case):
 
 
 @pytest.mark.parametrize(("case", "fmi"), [*((case, 2) for case in CASES), ("rates", 3), ("events", 3)])
-def test_clocks_in_plain_fmpy(source_file, tmp_path, case, fmi):
-    text, stop, expected = CASES[case]
-    file = fc.build(source_file(text), output=tmp_path, fmi=fmi)
-    assert validate_fmu(file) == []
-    for interface in ("CoSimulation", "ModelExchange"):
-        rows = fmpy.simulate_fmu(
-            file, fmi_type=interface, stop_time=stop, output_interval=stop / 4, relative_tolerance=1e-9
-        )
-        assert {name: rows[name][-1] for name in expected} == approx(expected, abs=1e-6)
+def test_clocks_in_plain_fmpy(assert_in_plain_fmpy, case, fmi):
+    assert_in_plain_fmpy(*CASES[case], fmi)
 
 
 def test_the_period_is_a_parameter_and_the_first_tick_is_at_the_start(source_file, tmp_path):

@@ -288,27 +288,28 @@ def _labels(element: Element, role: Role) -> dict[str, Any]:
         "literals": of.literals,
         "type_name": element.cls.steps[-1][0] if of.literals else "",
         "output": "output" in element.all_prefixes and _is_port(element),
-        "protected": any(one.protected for one in _outwards(element)),
-        "final": any(one.final for one in _outwards(element)),
+        "protected": any(one.protected for one in outwards(element)),
+        "final": any(one.final for one in outwards(element)),
         "fixed": role in (Role.PARAMETER, Role.CONSTANT),
     }
 
 
-def _outwards(element: Element | None) -> Iterator[Element]:
+def outwards(element: Element | None) -> Iterator[Element]:
+    """The element, and then the components that it lies in."""
     while element:
         yield element
         element = element.owner.element
 
 
 def _package_of(element: Element) -> str:
-    return [*_outwards(element)][-1].owner.cls.name
+    return [*outwards(element)][-1].owner.cls.name
 
 
 def _is_evaluated(element: Element) -> bool:
     role = _role(element)
     if role is not Role.PARAMETER or type_of(element).kind == "Object":
         return role is Role.CONSTANT
-    wishes = (annotated_value(one.annotation, "Evaluate") for one in _outwards(element))
+    wishes = (annotated_value(one.annotation, "Evaluate") for one in outwards(element))
     return element.cls.primitive == "String" or next((wish for wish in wishes if wish is not None), False) is True
 
 

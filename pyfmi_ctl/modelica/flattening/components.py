@@ -12,7 +12,7 @@ from pyfmi_ctl.modelica.connections.expandable import is_bus
 from pyfmi_ctl.modelica.evaluation.arrays import elements
 from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate
-from pyfmi_ctl.modelica.evaluation.variables import Variables
+from pyfmi_ctl.modelica.evaluation.variables import Variables, outwards
 from pyfmi_ctl.modelica.flat import Assertion, Equality, Role, Scalar
 from pyfmi_ctl.modelica.flattening import restrictions
 from pyfmi_ctl.modelica.instantiation.tree import Element, Instance
@@ -34,7 +34,7 @@ class Declared:
         """Those of the components that the model itself declares before the inherited ones."""
 
         def is_inherited(element: Element) -> bool:
-            outermost = [element, *_enclosing(element.owner)][-1]
+            outermost = list(outwards(element))[-1]
             return outermost.name not in root.scope.definition.members
 
         self.elements = dict(sorted(self.elements.items(), key=lambda entry: is_inherited(entry[0])))
@@ -100,7 +100,7 @@ def declare(
     instance: Instance, variables: Variables, connections: Connections, found: Declared | None = None, copies: int = 1
 ) -> Declared:
     found = found or Declared()
-    around = list(_enclosing(instance))
+    around = list(outwards(instance.element))
     for element, count in _copies(instance, variables, copies):
         if type_of(element).kind == "Record":
             for inner, alike in _inner_instances(element, variables, count):
@@ -118,12 +118,6 @@ def declare(
         if any(map(is_bus, around)):
             connections.buses.held.update(scalars)
     return found
-
-
-def _enclosing(instance: Instance | None) -> Iterator[Element]:
-    while instance and instance.element:
-        yield instance.element
-        instance = instance.parent
 
 
 def bindings(declared: Declared, context: Context) -> Iterator[Equality]:
