@@ -1,9 +1,6 @@
 /* One step of RODAS, the L-stable Rosenbrock method of order 4 in Hairer and Wanner,
  * Solving Ordinary Differential Equations II (1996). As a one-step method it loses nothing when an input jumps.
- *
- * Each stage solves (I/(gamma h) - J) k = r. The Jacobian J of the derivatives is dense wherever the states share an
- * algebraic variable, so it is never formed. With the equations F(x', x, z, t) = 0, the same k solves the sparse
- *     (F_x'/(gamma h) + F_x) k + F_z dz = F_x' r. */
+ * Each stage solves (I/(gamma h) - J) k = r. */
 
 enum { STAGES = 6 };
 static const double GAMMA = 0.25;
@@ -80,25 +77,7 @@ static double allowed_error(const Step *s, int state) {
 }
 
 static void solve_stage(Step *s, int stage, double h) {
-    const Matrix *matrix = s->matrix;
-    const int size = matrix->system->size, first_derivative = SLOT_STATES + model.state_count;
-    const bool has_slopes = !isnan(s->instance->progress.slope_time);
-    double *right = matrix->vectors, *solution = right + size;
-    memset(right, 0, (size_t)size * sizeof(double));
-    for (int e = 0; e < matrix->entry_count; e++) {
-        const Entry *entry = &matrix->entries[e];
-        if (is_derivative(entry->slot))
-            right[entry->row] += matrix->partials[e] * s->right[entry->slot - first_derivative];
-        else if (entry->slot == SLOT_TIME)
-            right[entry->row] -= matrix->partials[e] * h * TIME_WEIGHTS[stage];
-        else if (has_slopes && input_of(entry->slot) >= 0)
-            right[entry->row] -= matrix->partials[e] * s->instance->slopes[input_of(entry->slot)] * h * TIME_WEIGHTS[stage];
-    }
-    s->is_contradictory |= matrix_solve(matrix, right, solution) > CONTRADICTION;
-    for (int k = 0; k < size; k++) {
-        const int slot = matrix->system->unknowns[k];
-        if (is_derivative(slot)) stage_of(s, stage)[slot - first_derivative] = solution[k];
-    }
+    s->is_contradictory |= solve_for_states(s->instance, s->matrix, s->right, h * TIME_WEIGHTS[stage], stage_of(s, stage)) > CONTRADICTION;
 }
 
 /* The error of the states in place as a multiple of the tolerance. They become the step's solution. */

@@ -20,6 +20,7 @@
 #include "assertions.c"
 #include "events.c"
 #include "scales.c"
+#include "iteration_matrix.c"
 #include "rodas.c"
 #include "integrator.c"
 #include "constraints.c"
