@@ -26,3 +26,17 @@ static double solve_for_states(const Instance *m, const Matrix *matrix, const do
     }
     return ignored;
 }
+
+/* Rough costs from the pattern alone, in arithmetic operations of a kernel. This one is that of solve_for_states. */
+static inline double matrix_solve_cost(const Matrix *m) {
+    return 30 + 2.0 * m->entry_count + 6.0 * m->square.size + 3.0 * m->diagonal.starts[m->square.size];
+}
+
+static inline double matrix_factor_cost(const Matrix *m) {
+    const Factors *f = &m->diagonal;
+    double updates = 0;
+    for (int k = 0; k < f->size; k++) {
+        for (int p = f->starts[k]; p < f->splits[k]; p++) updates += f->starts[f->rows[p] + 1] - f->splits[f->rows[p]];
+    }
+    return 60 + 6.0 * m->entry_count + 15.0 * f->size + 4.0 * f->starts[f->size] + 3 * updates;
+}

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TypeGuard
 
 from pyfmi_ctl.export.structure.aliases import Aliases, Hint
+from pyfmi_ctl.export.structure.elimination import least_fill_order
 from pyfmi_ctl.export.structure.forcing import guards
 from pyfmi_ctl.export.structure.hybrid import (
     add_relations,
@@ -28,7 +29,6 @@ from pyfmi_ctl.export.structure.schedule import (
     Loop,
     Step,
     batches,
-    least_fill_order,
     pairs_in_order,
     pairs_of,
     schedule,

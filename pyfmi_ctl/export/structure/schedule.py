@@ -7,11 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-import casadi as ca
-
 from pyfmi_ctl.export.structure.matching import Pair
 from pyfmi_ctl.export.structure.shapes import Row, Shape
-from pyfmi_ctl.modelica.flat import Role, Scalar
+from pyfmi_ctl.modelica.flat import Scalar
 
 
 class Kernel(NamedTuple):
@@ -119,17 +117,3 @@ def system(pairs: Sequence[Pair], varies: Callable[[Scalar], bool]) -> System:
         return Kernel(row.shape, "partials", tuple(i for i in row.shape.differentiable if varies(row.arguments[i])))
 
     return System(list(pairs), batches((row for row, _ in pairs), kernel))
-
-
-def least_fill_order(pairs: Sequence[Pair], states_with_derivatives: bool = False) -> list[Pair]:
-    """An order of elimination that keeps the factors sparse: approximate minimum degree."""
-    column = {unknown: index for index, (_, unknown) in enumerate(pairs)}
-    rows, columns = [], []
-    for index, (row, _) in enumerate(pairs):
-        for variable in (row.arguments[i] for i in row.shape.differentiable):
-            entry = variable.derivative if states_with_derivatives and variable.role is Role.STATE else variable
-            if entry in column:
-                rows.append(index)
-                columns.append(column[entry])
-    pattern = ca.Sparsity.triplet(len(pairs), len(pairs), rows + columns, columns + rows)
-    return [pairs[index] for index in pattern.amd()] if pairs else []

@@ -7,8 +7,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pyfmi_ctl.export.structure.aliases import Hint
+from pyfmi_ctl.export.structure.elimination import least_fill_order
 from pyfmi_ctl.export.structure.matching import Pair
-from pyfmi_ctl.export.structure.schedule import Block, Loop, batches, least_fill_order, schedule, system
+from pyfmi_ctl.export.structure.schedule import Block, Loop, batches, schedule, system
 from pyfmi_ctl.export.structure.shapes import Row
 from pyfmi_ctl.modelica.flat import Role, Scalar
 
