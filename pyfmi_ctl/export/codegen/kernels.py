@@ -9,6 +9,7 @@ from typing import Any
 
 import casadi as ca
 
+from pyfmi_ctl.export.codegen.costs import call_cost, operation_cost
 from pyfmi_ctl.export.structure.schedule import Kernel
 from pyfmi_ctl.export.structure.shapes import Shape, instructions
 from pyfmi_ctl.modelica.evaluation.routines import Compiled
@@ -56,13 +57,26 @@ def c_string(text: str) -> str:
     return '"' + re.sub(rb'[^ -~]|["\\?]', lambda match: b"\\%03o" % match[0][0], data).decode() + '"'
 
 
+def _values(kernel: Kernel) -> list[Any]:
+    shape = kernel.shape
+    if kernel.kind == "solve":
+        return [shape.solved_for(kernel.selected[0])]
+    return [shape.partials[i] for i in kernel.selected] if kernel.kind == "partials" else [shape.value]
+
+
+def kernel_cost(kernel: Kernel) -> int:
+    shape, values = kernel.shape, _values(kernel)
+    own = sum(operation_cost(one.operation) for one in instructions([shape.symbols, shape.results], values))
+    return own + sum(call_cost(shape.calls[at].operation) for at in shape.calls_needed(values))
+
+
 def kernel_source(name: str, kernel: Kernel, number_of: Callable[[Compiled], int]) -> str:
     """`number_of` gives the number of the routine for each call that the kernel makes."""
     shape = kernel.shape
+    values = _values(kernel)
     if kernel.kind == "solve":
-        values, targets = [shape.solved_for(kernel.selected[0])], [f"v[a[{kernel.selected[0]}]]"]
+        targets = [f"v[a[{kernel.selected[0]}]]"]
     else:
-        values = [shape.partials[i] for i in kernel.selected] if kernel.kind == "partials" else [shape.value]
         targets = [f"out[{index}]" for index in range(len(values))]
     lines, operands_of = [], dict[int, int]()
     for at in shape.calls_needed(values):

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 
+from pyfmi_ctl.export.codegen.costs import program_cost
 from pyfmi_ctl.export.codegen.interface import Port, start_value, type_of
-from pyfmi_ctl.export.codegen.kernels import c_number, c_string, kernel_source
+from pyfmi_ctl.export.codegen.kernels import c_number, c_string, kernel_cost, kernel_source
 from pyfmi_ctl.export.functions import Usage
 from pyfmi_ctl.export.structure.forcing import OPERATIONS, Guard, instructions
 from pyfmi_ctl.export.structure.plan import Plan
@@ -122,6 +123,9 @@ class _Tables:
                 for name in ("integration", "sensitivity", "initial_sensitivity")
             },
         }
+        cost = cache(kernel_cost)
+        fields["dynamics_cost"] = program_cost(plan.dynamics, cost)
+        fields["partials_cost"] = program_cost(plan.integration.partials, cost)
         fields["system_count"] = len(self._systems)
         fields["places"] = self._table("char *const", map(c_string, self._places), 4)
         return "SHARED const Model model = {\n" + "".join(f"    .{k} = {v},\n" for k, v in fields.items()) + "};\n"

@@ -217,6 +217,7 @@ typedef struct {
     const System *integration;
     const System *sensitivity;
     const System *initial_sensitivity;
+    double dynamics_cost, partials_cost; /* of one run, and of the integration's partials: about so many operations */
 
     Host *(*create_host)(void); /* both NULL without compiled functions */
     void (*free_host)(Host *);
