@@ -19,12 +19,14 @@ static Determinant determinant_at(Matrix *matrix, double *values) {
     }
     if (matrix_factor(matrix, values, 1) != LU_DONE) return (Determinant){0, 0};
     const Factors *f = matrix->factors;
+    const int n = matrix->system->size;
     double *seen = matrix->vectors;
-    memset(seen, 0, (size_t)f->size * sizeof(double));
-    for (int k = 0; k < f->size; k++) {
-        found.sign *= copysign(1, f->inverse_pivots[k]);
-        found.logarithm -= log(fabs(f->inverse_pivots[k] * matrix->row_scales[k]));
-        for (int row = k; seen[row] == 0; row = f->step_of_row[row]) { /* a cycle of n rows is n - 1 exchanges */
+    memset(seen, 0, (size_t)n * sizeof(double));
+    for (int k = 0; k < n; k++) {
+        const double inverse_pivot = f ? f->inverse_pivots[k] * matrix->row_scales[k] : matrix->elimination.inverse_pivots[k];
+        found.sign *= copysign(1, inverse_pivot);
+        found.logarithm -= log(fabs(inverse_pivot));
+        for (int row = k; f && seen[row] == 0; row = f->step_of_row[row]) { /* a cycle of n rows is n - 1 exchanges */
             seen[row] = 1;
             found.sign *= row == k ? 1 : -1;
         }

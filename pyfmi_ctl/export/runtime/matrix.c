@@ -1,4 +1,4 @@
-/* The Jacobian of a system of equations: its partial derivatives, and the factors of its square part. */
+/* The Jacobian of a system of equations: its partial derivatives, and the pattern of its square part. */
 
 /* One partial derivative. */
 typedef struct {
@@ -7,23 +7,39 @@ typedef struct {
     int position; /* in the square part, or -1 if the slot is known */
 } Entry;
 
+/* A partial derivative that is added to the cell of another. */
+typedef struct {
+    int entry, cell;
+} Repeat;
+
+typedef struct {
+    int column, slot;
+} Unknown;
+
+typedef struct StateSolver StateSolver;
+
 typedef struct {
     const System *system;
     int entry_count;
     Entry *entries;
-    double *partials;
+    double *partials; /* and then a 0 */
     Sparse square;
     double *row_scales;
     double *vectors; /* MATRIX_VECTORS times the size, for whoever solves the system */
     Factors diagonal, pivoted;
-    const Factors *factors;
+    const Factors *factors; /* one of those, or NULL if the elimination has them */
+    Elimination elimination; /* without cells if the factors are too dense for it */
+    int rate_count, repeat_count, sized_count;
+    int *rates;      /* the entries that are weighted */
+    Repeat *repeats;
+    Unknown *sized;  /* those whose sizes the elimination needs */
+    Substitution *substitutions[2]; /* the integrator's are for the states, without and with the time */
+    StateSolver *state_solver;
     int failed_column;
     int free_slot; /* an unknown that the loop's last solution has left open, or 0 */
 } Matrix;
 
 enum { MATRIX_VECTORS = 5 };
-/* Models write the largest number for "never", and a row that was scaled by that would underflow. */
-static const double LARGEST_SCALE = 1e100;
 
 static bool is_derivative(int slot) {
     return slot >= SLOT_STATES + model.state_count && slot < SLOT_STATES + 2 * model.state_count;
@@ -37,16 +53,6 @@ static int input_of(int slot) {
 
 static const int *call_of(const Batch *batch, int index) {
     return batch->calls + (size_t)index * (batch->kernel->arity + 1);
-}
-
-static void matrix_free(Matrix *m) {
-    if (!m) return;
-    free(m->entries);
-    free(m->partials);
-    free(m->square.starts);
-    factors_free(&m->diagonal);
-    factors_free(&m->pivoted);
-    free(m);
 }
 
 static void matrix_list_entries(Matrix *m) {
@@ -94,30 +100,6 @@ static bool matrix_find_pattern(Matrix *m) {
     return true;
 }
 
-static Matrix *matrix_create(const System *system) {
-    const size_t n = (size_t)system->size;
-    Matrix *m = allocate(0, sizeof *m);
-    if (!m) return NULL;
-    m->system = system;
-    for (int b = 0; b < system->partials.count; b++)
-        m->entry_count += system->partials.items[b].count * system->partials.items[b].kernel->selected_count;
-    const size_t count = (size_t)m->entry_count;
-    m->entries = allocate(count, sizeof(Entry));
-    m->partials = allocate(2 * count + (1 + MATRIX_VECTORS) * n, sizeof(double));
-    m->square.starts = allocate(n + 1 + count, sizeof(int));
-    if (m->entries && m->partials && m->square.starts && factors_create(&m->diagonal, system->size)) {
-        m->square.size = system->size;
-        m->square.rows = m->square.starts + n + 1;
-        m->square.values = m->partials + count;
-        m->row_scales = m->square.values + count;
-        m->vectors = m->row_scales + n;
-        matrix_list_entries(m);
-        if (matrix_find_pattern(m) && lu_factor(&m->diagonal, &m->square, true, &m->failed_column) == LU_DONE) return m;
-    }
-    matrix_free(m);
-    return NULL;
-}
-
 static void matrix_differentiate(Matrix *m, double *values) {
     double *out = m->partials;
     for (int b = 0; b < m->system->partials.count; b++) {
@@ -140,60 +122,4 @@ static double nominal_of(const double *values, int slot) {
 
 static double magnitude(const double *values, int slot) {
     return larger(fabs(values[slot]), nominal_of(values, slot));
-}
-
-/* Factorise the square part, with the partials by derivatives weighted and infinite ones left out. The result depends
- * on the matrix alone and not on earlier calls, so a restored instance repeats itself bit for bit. */
-static LuStatus matrix_factor(Matrix *m, const double *values, double derivative_weight) {
-    Sparse *a = &m->square;
-    const int n = a->size;
-    memset(a->values, 0, (size_t)a->starts[n] * sizeof(double));
-    for (int e = 0; e < m->entry_count; e++) {
-        const Entry *entry = &m->entries[e];
-        if (entry->position >= 0 && isfinite(m->partials[e]))
-            a->values[entry->position] += m->partials[e] * (is_derivative(entry->slot) ? derivative_weight : 1);
-    }
-    /* Each row is scaled to its largest term, so that pivots are compared free of units. */
-    memset(m->row_scales, 0, (size_t)n * sizeof(double));
-    for (int k = 0; k < n; k++) {
-        int slot = m->system->unknowns[k];
-        if (m->system == model.integration && is_derivative(slot)) slot -= model.state_count;
-        const double value = magnitude(values, slot), size = value < LARGEST_SCALE ? value : LARGEST_SCALE;
-        for (int p = a->starts[k]; p < a->starts[k + 1]; p++)
-            m->row_scales[a->rows[p]] = larger(m->row_scales[a->rows[p]], fabs(a->values[p]) * size);
-    }
-    for (int i = 0; i < n; i++) m->row_scales[i] = m->row_scales[i] > DBL_MIN ? 1 / m->row_scales[i] : 1;
-    for (int p = 0; p < a->starts[n]; p++) a->values[p] *= m->row_scales[a->rows[p]];
-
-    m->factors = &m->diagonal;
-    if (lu_refactor(&m->diagonal, a)) return LU_DONE;
-    if (!m->pivoted.starts && !factors_create(&m->pivoted, n)) return LU_NO_MEMORY;
-    m->factors = &m->pivoted;
-    return lu_factor(&m->pivoted, a, false, &m->failed_column);
-}
-
-/* After a matrix has proved singular. Two brakes that both hold leave open which one carries the torque; with a
- * slightly changed diagonal, a solution is found where the equations agree with each other. */
-static LuStatus matrix_factor_nearby(Matrix *m, const double *values) {
-    Sparse *a = &m->square;
-    for (int k = 0; k < a->size; k++) {
-        for (int p = a->starts[k]; p < a->starts[k + 1]; p++) {
-            if (a->rows[p] == k) a->values[p] += 1e-7 / magnitude(values, m->system->unknowns[k]);
-        }
-    }
-    return lu_factor(&m->pivoted, a, false, &m->failed_column);
-}
-
-/* Whether a coefficient has vanished, as that of a closed valve does. */
-static bool matrix_has_gap(const Matrix *m) {
-    for (int p = 0; p < m->square.starts[m->square.size]; p++) {
-        if (m->square.values[p] == 0) return true;
-    }
-    return false;
-}
-
-/* right is by row and solution by column; they are different arrays. Gives what lu_solve does. */
-static double matrix_solve(const Matrix *m, const double *right, double *solution) {
-    for (int i = 0; i < m->square.size; i++) solution[m->factors->step_of_row[i]] = right[i] * m->row_scales[i];
-    return lu_solve(m->factors, solution);
 }

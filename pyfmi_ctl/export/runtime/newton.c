@@ -109,6 +109,7 @@ static bool newton_fail(Newton *s, const char *what) {
     if (s->size > 4) append(m, " and %d more", s->size - 4);
     append(m, " %s", what);
     int worst = 0;
+    matrix_scale(s->matrix, m->values, 1);
     for (int i = 0; i < s->size; i++) {
         const int *rows = s->loop->rows;
         const double *scales = s->matrix->row_scales;

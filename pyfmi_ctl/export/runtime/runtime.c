@@ -10,7 +10,10 @@
 #include "model.h"
 
 #include "sparse_lu.c"
+#include "elimination.c"
+#include "substitution.c"
 #include "matrix.c"
+#include "factorisation.c"
 #include "history.c"
 #include "profile.c"
 #include "instance.c"

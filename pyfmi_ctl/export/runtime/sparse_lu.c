@@ -157,6 +157,15 @@ static LuStatus lu_factor(Factors *f, const Sparse *a, bool pattern_only, int *f
     return *failed < 0 ? LU_DONE : LU_SINGULAR;
 }
 
+/* How many products it takes to fill in a pattern. */
+static double lu_update_count(const Factors *f) {
+    double count = 0;
+    for (int k = 0; k < f->size; k++) {
+        for (int p = f->starts[k]; p < f->splits[k]; p++) count += f->starts[f->rows[p] + 1] - f->splits[f->rows[p]];
+    }
+    return count;
+}
+
 /* Factorise into a pattern that has its pivots on the diagonal. False if one of them is too small. */
 static bool lu_refactor(Factors *f, const Sparse *a) {
     double *x = f->work, *values = f->values;

@@ -1,0 +1,223 @@
+/* Factorising the square part of a Jacobian, and solving with it. The planned elimination is tried first. Where it doubts
+ * a pivot, the rows are scaled and then exchanged as needed. */
+
+/* Models write the largest number for "never", and a row that was scaled by that would underflow. */
+static const double LARGEST_SCALE = 1e100;
+/* Beyond both, the columns are long enough for loops, and the lists of an elimination would be huge. */
+static const double MOST_UPDATES = 1e5, MOST_UPDATES_BY_ENTRY = 10;
+
+static bool state_solver_create(Matrix *m);
+static void state_solver_free(StateSolver *solver);
+
+static void matrix_free(Matrix *m) {
+    if (!m) return;
+    free(m->entries);
+    free(m->partials);
+    free(m->square.starts);
+    factors_free(&m->diagonal);
+    factors_free(&m->pivoted);
+    elimination_free(&m->elimination);
+    free(m->rates);
+    free(m->repeats);
+    free(m->sized);
+    for (int i = 0; i < 2; i++) substitution_free(m->substitutions[i]);
+    state_solver_free(m->state_solver);
+    free(m);
+}
+
+/* The variable whose change a column stands for. */
+static int slot_of_column(const Matrix *m, int column) {
+    const int slot = m->system->unknowns[column];
+    return m->system == model.integration && is_derivative(slot) ? slot - model.state_count : slot;
+}
+
+static double size_of(const double *values, int slot) {
+    const double size = magnitude(values, slot);
+    return size < LARGEST_SCALE ? size : LARGEST_SCALE;
+}
+
+/* The partials are the first cells, so that they only need to be copied. */
+static bool number_cells(Matrix *m) {
+    const Factors *pattern = &m->diagonal;
+    const Sparse *a = &m->square;
+    const int n = a->size, entries = pattern->starts[n];
+    Elimination *e = &m->elimination;
+    int *cell_in = allocate((size_t)n + a->starts[n], sizeof(int));
+    e->cell_of = allocate((size_t)entries + n, sizeof(int));
+    m->rates = allocate((size_t)m->entry_count, sizeof(int));
+    m->repeats = allocate((size_t)m->entry_count, sizeof(Repeat));
+    const bool done = cell_in && e->cell_of && m->rates && m->repeats;
+    if (done) {
+        int *first = cell_in + n; /* by position */
+        memset(cell_in, -1, ((size_t)n + a->starts[n]) * sizeof(int));
+        for (int i = 0; i < m->entry_count; i++) {
+            const int position = m->entries[i].position;
+            if (position < 0) continue;
+            if (m->system == model.integration && is_derivative(m->entries[i].slot)) m->rates[m->rate_count++] = i;
+            if (first[position] < 0) first[position] = i;
+            else m->repeats[m->repeat_count++] = (Repeat){i, first[position]};
+        }
+        e->cell_count = m->entry_count;
+        for (int k = 0; k < n; k++) {
+            for (int p = a->starts[k]; p < a->starts[k + 1]; p++) cell_in[a->rows[p]] = first[p];
+            for (int p = pattern->starts[k]; p <= pattern->starts[k + 1]; p++) {
+                const bool is_pivot = p == pattern->starts[k + 1];
+                int *cell = &cell_in[is_pivot ? k : pattern->rows[p]];
+                e->cell_of[is_pivot ? entries + k : p] = *cell < 0 ? e->cell_count++ : *cell;
+                *cell = -1;
+            }
+        }
+    }
+    free(cell_in);
+    return done;
+}
+
+/* By column, whether it is an algebraic variable outside all loops. Only the integrator's matrix needs to tell. */
+static bool *find_assigned(const Matrix *m) {
+    const int n = m->system->size;
+    bool *is_assigned = allocate((size_t)n + (m->system == model.integration ? model.slot_count : 0), sizeof(bool));
+    if (!is_assigned || m->system != model.integration) return is_assigned;
+    bool *is_in_loop = is_assigned + n;
+    for (const Stage *stage = model.dynamics.stages; stage != model.dynamics.stages + model.dynamics.count; stage++) {
+        for (int k = 0; stage->loop && k < stage->loop->system->size; k++) is_in_loop[stage->loop->system->unknowns[k]] = true;
+    }
+    for (int k = 0; k < n; k++) is_assigned[k] = !is_in_loop[m->system->unknowns[k]] && !is_derivative(m->system->unknowns[k]);
+    return is_assigned;
+}
+
+static bool list_sized(Matrix *m) {
+    const Elimination *e = &m->elimination;
+    if (!(m->sized = allocate((size_t)m->system->size, sizeof(Unknown)))) return false;
+    for (const Rival *r = e->rivals; r != e->rivals + e->rival_count; r++) e->sizes[r->pivot] = e->sizes[r->column] = 1;
+    for (int k = 0; k < m->system->size; k++) {
+        if (e->sizes[k] != 0) m->sized[m->sized_count++] = (Unknown){k, slot_of_column(m, k)};
+    }
+    return true;
+}
+
+static bool plan_whole_substitution(Matrix *m) {
+    const int n = m->system->size;
+    char *roles = allocate((size_t)n, 1);
+    int *places = allocate((size_t)n, sizeof(int));
+    for (int k = 0; roles && places && k < n; k++) roles[k] = IS_GIVEN | IS_WANTED, places[k] = k;
+    if (roles && places) m->substitutions[0] = substitution_create(&m->elimination, &m->diagonal, roles, places, n);
+    free(roles);
+    free(places);
+    return m->substitutions[0];
+}
+
+static bool matrix_plan(Matrix *m) {
+    if (!matrix_find_pattern(m) || lu_factor(&m->diagonal, &m->square, true, &m->failed_column) != LU_DONE) return false;
+    if (lu_update_count(&m->diagonal) <= larger(MOST_UPDATES, MOST_UPDATES_BY_ENTRY * m->diagonal.starts[m->square.size])) {
+        bool *is_assigned = find_assigned(m);
+        const bool done = is_assigned && number_cells(m) && elimination_plan(&m->elimination, &m->diagonal, is_assigned);
+        free(is_assigned);
+        if (!done || !list_sized(m) || (m->system != model.integration && !plan_whole_substitution(m))) return false;
+    }
+    return m->system != model.integration || state_solver_create(m);
+}
+
+static Matrix *matrix_create(const System *system) {
+    const size_t n = (size_t)system->size;
+    Matrix *m = allocate(0, sizeof *m);
+    if (!m) return NULL;
+    m->system = system;
+    for (int b = 0; b < system->partials.count; b++)
+        m->entry_count += system->partials.items[b].count * system->partials.items[b].kernel->selected_count;
+    const size_t count = (size_t)m->entry_count;
+    m->entries = allocate(count, sizeof(Entry));
+    m->partials = allocate(2 * count + 1 + (1 + MATRIX_VECTORS) * n, sizeof(double));
+    m->square.starts = allocate(n + 1 + count, sizeof(int));
+    if (m->entries && m->partials && m->square.starts && factors_create(&m->diagonal, system->size)) {
+        m->square.size = system->size;
+        m->square.rows = m->square.starts + n + 1;
+        m->square.values = m->partials + count + 1;
+        m->row_scales = m->square.values + count;
+        m->vectors = m->row_scales + n;
+        matrix_list_entries(m);
+        if (matrix_plan(m)) return m;
+    }
+    matrix_free(m);
+    return NULL;
+}
+
+static bool factor_as_planned(Matrix *m, const double *values, double derivative_weight) {
+    const Elimination *e = &m->elimination;
+    const double *partials = m->partials;
+    double *cells = e->cells;
+    if (!cells) return false;
+    for (int i = 0; i < m->entry_count; i++) cells[i] = isfinite(partials[i]) ? partials[i] : 0;
+    memset(cells + m->entry_count, 0, (size_t)(e->cell_count - m->entry_count) * sizeof(double));
+    for (int i = 0; i < m->rate_count; i++) cells[m->rates[i]] *= derivative_weight;
+    for (int i = 0; i < m->repeat_count; i++) cells[m->repeats[i].cell] += cells[m->repeats[i].entry];
+    for (int i = 0; i < m->sized_count; i++) e->sizes[m->sized[i].column] = size_of(values, m->sized[i].slot);
+    for (int i = 0; i < 2 && m->substitutions[i]; i++) m->substitutions[i]->is_weighed = false;
+    return eliminate(e);
+}
+
+/* Fill the square part. Each row is scaled to its largest term, so that pivots are compared free of units. */
+static void matrix_scale(Matrix *m, const double *values, double derivative_weight) {
+    Sparse *a = &m->square;
+    const int n = a->size;
+    memset(a->values, 0, (size_t)a->starts[n] * sizeof(double));
+    for (int e = 0; e < m->entry_count; e++) {
+        const Entry *entry = &m->entries[e];
+        if (entry->position >= 0 && isfinite(m->partials[e]))
+            a->values[entry->position] += m->partials[e] * (is_derivative(entry->slot) ? derivative_weight : 1);
+    }
+    memset(m->row_scales, 0, (size_t)n * sizeof(double));
+    for (int k = 0; k < n; k++) {
+        const double size = size_of(values, slot_of_column(m, k));
+        for (int p = a->starts[k]; p < a->starts[k + 1]; p++)
+            m->row_scales[a->rows[p]] = larger(m->row_scales[a->rows[p]], fabs(a->values[p]) * size);
+    }
+    for (int i = 0; i < n; i++) m->row_scales[i] = m->row_scales[i] > DBL_MIN ? 1 / m->row_scales[i] : 1;
+    for (int p = 0; p < a->starts[n]; p++) a->values[p] *= m->row_scales[a->rows[p]];
+}
+
+/* Factorise the square part, with the partials by derivatives weighted and infinite ones left out. The result depends
+ * on the arguments and the partials alone and not on earlier calls, so a restored instance repeats itself bit for bit. */
+static LuStatus matrix_factor(Matrix *m, const double *values, double derivative_weight) {
+    m->factors = NULL;
+    if (factor_as_planned(m, values, derivative_weight)) return LU_DONE;
+    matrix_scale(m, values, derivative_weight);
+    m->factors = &m->diagonal;
+    if (!m->elimination.cells && lu_refactor(&m->diagonal, &m->square)) return LU_DONE;
+    if (!m->pivoted.starts && !factors_create(&m->pivoted, m->square.size)) return LU_NO_MEMORY;
+    m->factors = &m->pivoted;
+    return lu_factor(&m->pivoted, &m->square, false, &m->failed_column);
+}
+
+/* After a matrix has proved singular. Two brakes that both hold leave open which one carries the torque; with a
+ * slightly changed diagonal, a solution is found where the equations agree with each other. */
+static LuStatus matrix_factor_nearby(Matrix *m, const double *values) {
+    Sparse *a = &m->square;
+    for (int k = 0; k < a->size; k++) {
+        for (int p = a->starts[k]; p < a->starts[k + 1]; p++) {
+            if (a->rows[p] == k) a->values[p] += 1e-7 / magnitude(values, m->system->unknowns[k]);
+        }
+    }
+    return lu_factor(&m->pivoted, a, false, &m->failed_column);
+}
+
+/* Whether a coefficient has vanished, as that of a closed valve does. */
+static bool matrix_has_gap(const Matrix *m) {
+    for (int p = 0; p < m->square.starts[m->square.size]; p++) {
+        if (m->square.values[p] == 0) return true;
+    }
+    return false;
+}
+
+/* right is by row and solution by column; they are different arrays. Gives what lu_solve does.
+ * The integrator's matrix has solve_for_states instead. */
+static double matrix_solve(const Matrix *m, const double *right, double *solution) {
+    const int n = m->square.size;
+    if (m->factors) {
+        for (int i = 0; i < n; i++) solution[m->factors->step_of_row[i]] = right[i] * m->row_scales[i];
+        return lu_solve(m->factors, solution);
+    }
+    memcpy(solution, right, (size_t)n * sizeof(double));
+    substitute(m->substitutions[0], &m->elimination, solution);
+    for (int k = 0; k < n; k++) solution[k] *= m->elimination.inverse_pivots[k];
+    return 0;
+}
