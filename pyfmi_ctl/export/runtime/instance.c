@@ -184,14 +184,14 @@ static Matrix *matrix_of(Instance *m, const System *system) {
 static void assign(const Batches *batches, double *values) {
     for (int b = 0; b < batches->count; b++) {
         const Batch *batch = &batches->items[b];
-        batch->kernel->run(values, batch->calls, batch->count, NULL);
+        run_batch(batch, values, NULL);
     }
 }
 
 static void compute(const Batches *batches, double *values, double *out) {
     for (int b = 0; b < batches->count; b++) {
         const Batch *batch = &batches->items[b];
-        batch->kernel->run(values, batch->calls, batch->count, out);
+        run_batch(batch, values, out);
         out += batch->count;
     }
 }

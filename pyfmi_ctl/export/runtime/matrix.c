@@ -104,7 +104,7 @@ static void matrix_differentiate(Matrix *m, double *values) {
     double *out = m->partials;
     for (int b = 0; b < m->system->partials.count; b++) {
         const Batch *batch = &m->system->partials.items[b];
-        batch->kernel->run(values, batch->calls, batch->count, out);
+        run_batch(batch, values, out);
         out += (size_t)batch->count * batch->kernel->selected_count;
     }
 }

@@ -9,6 +9,7 @@
 
 #include "model.h"
 
+#include "batches.c"
 #include "sparse_lu.c"
 #include "elimination.c"
 #include "substitution.c"
