@@ -109,7 +109,8 @@ class Location:
         file = main_file(self.path)
         for part in name.split(".")[len(self._within) + 1 :]:
             file = (file.name == "package.mo" and self._snapshot.class_file(file.parent, part)) or file
-        return next((found for found in self.classes_of(file) if found.name == name), None)
+        around = classes_in(self._snapshot.parsed(file, self._own), towards=name)
+        return next((found for found in around if found.name == name), None)
 
 
 def _class_in_library(name: PathLike, libraries: Sequence[PathLike]) -> Path | None:

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Enum, IntEnum, auto
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from pyfmi_ctl.modelica.places import Place
-from pyfmi_ctl.modelica.terms import Expr, Opaque, Symbol, Term, apply
+from pyfmi_ctl.modelica.terms import Expr, Opaque, Symbol, Term, apply, is_known
 
 ATTRIBUTES = ("binding", "start", "min", "max", "nominal")
 
@@ -80,7 +81,7 @@ class Scalar(Symbol):
         return 1 if self.type == "Enumeration" else 0
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Equation:
     """The statement ``residual = 0``. One that `defines` a discrete variable v has the residual ``v - value``."""
 
@@ -97,6 +98,9 @@ class Equation:
         return self.residual.operands[1] if isinstance(self.residual, Term) else 0
 
     def changed(self, change: Callable[[Expr], Expr]) -> Equation:
+        if self.initially is None and self.clock is None and not self.inverses:
+            residual = change(self.residual)
+            return self if residual is self.residual else Equation(residual, self.place, self.generated, self.defines)
         initially, clock = (None if expr is None else change(expr) for expr in (self.initially, self.clock))
         inverses = tuple(Inverse(change(x), tuple(a.changed(change) for a in checks)) for x, checks in self.inverses)
         return Equation(change(self.residual), self.place, self.generated, self.defines, initially, clock, inverses)
@@ -109,7 +113,7 @@ class Inverse(NamedTuple):
     assertions: tuple[Assertion, ...]
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Equality:
     """An equation with its two sides, before it is known which of them a discrete one defines."""
 
@@ -136,7 +140,7 @@ def assignment_of(variable: Scalar, value: Expr) -> Equation:
     return Equation(apply("sub", variable, value), variable.place)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Assertion:
     """`message` alternates text and values, and starts and ends with text."""
 
@@ -147,9 +151,8 @@ class Assertion:
 
     def changed(self, change: Callable[[Expr], Expr]) -> Assertion:
         violated = change(self.violated)
-        return replace(
-            self, violated=violated, message=tuple(p if isinstance(p, str) else change(p) for p in self.message)
-        )
+        message = tuple([part if isinstance(part, str) else change(part) for part in self.message])
+        return Assertion(violated, message, self.place, self.level)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -160,7 +163,7 @@ class Operator(Opaque):
     place: Place
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class CallSite:
     """A call that is made where `guard` holds. Its function's assertions count there."""
 
@@ -264,9 +267,9 @@ class FlatModel:
         self.resets = {state: (change(value), place) for state, (value, place) in self.resets.items()}
 
     def rewrite_attributes(self, change: Callable[[Expr], Expr]) -> None:
-        for variable in self.variables:
-            for name in ATTRIBUTES:
-                if isinstance(value := getattr(variable, name), Term | Symbol):
+        for name in ATTRIBUTES:
+            for variable, value in zip(self.variables, map(attrgetter(name), self.variables), strict=True):
+                if value is not None and not is_known(value):
                     setattr(variable, name, change(value))
 
     def balance(self) -> tuple[int, int]:

@@ -104,6 +104,8 @@ class Library:
 
     def member(self, owner: ClassDefinition, owner_name: str, name: str) -> Declaration | None:
         if found := owner.members.get(name):
+            if type(found) is ClassDefinition:
+                found.read()
             return found
         if owner not in self._folders and owner.kind != "package":
             return None

@@ -2,30 +2,37 @@
 
 from __future__ import annotations
 
-import difflib
 from bisect import bisect_right
 from collections.abc import Iterable
-from functools import cached_property
 from itertools import accumulate
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, Protocol
 
+from pyfmi_ctl._support.lazy import cached_property
 from pyfmi_ctl.core.errors import ExportError, listing
-from pyfmi_ctl.modelica.syntax.lexer import token_offsets
+from pyfmi_ctl.modelica.syntax.lexer import token_offsets, tokenize
 
 OTHER_COMPILER = "With OpenModelica installed, try --compiler openmodelica."
 _SHOWN = 160  # characters of a line
 
 
 class SourceFile:
-    """The text of a file. It is `own` if it is the user's, and not a library's."""
+    """The text of a file. It is `own` if it is the user's, and not a library's.
+
+    `words` are the tokens of those parts of it that have been read, in the order of the reading.
+    """
 
     def __init__(self, path: Path, text: str, own: bool = True) -> None:
         self.path, self.text, self.own = path, text, own
+        self.words: list[str] = []
+        self._parts: list[tuple[int, int, int]] = []  # the first token of each, and its range in the text
+        self._offsets: dict[int, list[int]] = {}
 
-    @cached_property
-    def _offsets(self) -> list[int]:
-        return token_offsets(self.text)
+    def read(self, start: int, stop: int) -> None:
+        self._parts.append((len(self.words), start, stop))
+        found = tokenize(self.text, start, stop)
+        self.words += found[: found.index("", max(len(found) - 2, 0))]
 
     @cached_property
     def lines(self) -> list[str]:
@@ -36,7 +43,11 @@ class SourceFile:
         return [0, *accumulate(len(line) + 1 for line in self.lines[:-1])]
 
     def line_and_column(self, token: int) -> tuple[int, int]:
-        offset = self._offsets[min(token, len(self._offsets) - 1)]
+        part = bisect_right(self._parts, token, key=itemgetter(0)) - 1
+        first, start, stop = self._parts[part] if self._parts else (0, 0, len(self.text))
+        if part not in self._offsets:
+            self._offsets[part] = token_offsets(self.text, start, stop)
+        offset = self._offsets[part][min(token - first, len(self._offsets[part]) - 1)]
         line = bisect_right(self._line_starts, offset)
         return line, offset - self._line_starts[line - 1] + 1
 
@@ -158,6 +169,8 @@ class Warnings:
 
 def near_matches(name: str, known: Iterable[str]) -> str:
     """A question to end a message with, or nothing."""
+    import difflib  # only a fault needs it
+
     by_lower_case: dict[str, list[str]] = {}
     for choice in dict.fromkeys(known):
         by_lower_case.setdefault(choice.lower(), []).append(choice)

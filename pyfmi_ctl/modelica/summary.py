@@ -35,13 +35,17 @@ class ModelicaClass:
         return self.kind in ("model", "block", "class") and not self.partial
 
 
-def classes_in(stored: nodes.StoredDefinition) -> list[ModelicaClass]:
-    """Outer before inner."""
-    return [found for definition in stored.classes for found in _with_inner(definition, stored.within)]
+def classes_in(stored: nodes.StoredDefinition, towards: str = "") -> list[ModelicaClass]:
+    """Outer before inner. With `towards`, only the class of that full name and those around it are read."""
+    return [found for definition in stored.classes for found in _with_inner(definition, stored.within, towards)]
 
 
-def _with_inner(definition: ClassDefinition, within: tuple[str, ...]) -> Iterator[ModelicaClass]:
-    parts, experiment = (*within, definition.name), annotated(definition.annotation, "experiment")
+def _with_inner(definition: ClassDefinition, within: tuple[str, ...], towards: str) -> Iterator[ModelicaClass]:
+    parts = (*within, definition.name)
+    if towards and not f"{towards}.".startswith(f"{'.'.join(parts)}."):
+        return
+    definition.read()
+    experiment = annotated(definition.annotation, "experiment")
     given = {name: annotated(experiment, key) for key, name in EXPERIMENT_KEYS.items()}
     numbers = usable_experiment({name: _number(found.value) for name, found in given.items() if found})
     partial = "partial" in definition.prefixes
@@ -50,7 +54,7 @@ def _with_inner(definition: ClassDefinition, within: tuple[str, ...]) -> Iterato
     )
     for member in definition.members.values():
         if isinstance(member, ClassDefinition):
-            yield from _with_inner(member, parts)
+            yield from _with_inner(member, parts, towards)
 
 
 def usable_experiment(settings: dict[str, Any]) -> dict[str, float]:

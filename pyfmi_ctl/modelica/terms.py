@@ -6,7 +6,8 @@ import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
+from itertools import chain
 from typing import Any, TypeAlias
 
 from pyfmi_ctl.modelica.strings import formatted
@@ -101,37 +102,39 @@ def is_known(expr: object) -> bool:
 
 _NUMBERS, _UNKNOWNS = (int, float), (Term, Symbol)
 _LONGEST_CHAIN = 64  # of terms that `fold` joins one by one
+_DEEPEST = 60  # levels of an expression that one recursion goes down
 _MANY = 64  # operands. The outputs of a call share theirs, and so many are worth walking only once.
 
 
 def apply(operation: str | Subroutine | Opaque, *operands: Any) -> Any:
     """Build an expression. A constant outside a function's domain folds to NaN, as it would in C."""
+    constants = 0
+    for operand in operands:
+        if type(operand) is not Term and not isinstance(operand, Symbol):
+            constants += 1
+    if not isinstance(operation, str):
+        if constants < len(operands):
+            return Term(operation, operands)
+        if isinstance(operation, Subroutine):
+            return _value_of(operation, *operands)
+        found = operation.value(operands)
+        return Term(operation, operands) if found is None else found
     if operation == "if":
         condition, then, otherwise = operands
         if isinstance(condition, _NUMBERS):
             return then if condition else otherwise
         return then if then is otherwise else Term(operation, operands)
-    if operation == "held":
-        return operands[2 if operands[0] else 1] if is_number(operands[0]) else Term(operation, operands)
-    constants = 0
-    for operand in operands:
-        constants += not isinstance(operand, _UNKNOWNS)
-    if isinstance(operation, Opaque):
-        found = operation.value(operands) if constants == len(operands) else None
-        return Term(operation, operands) if found is None else found
     if not constants and operands:
         return Term(operation, operands)
+    if operation == "held":
+        return operands[2 if operands[0] else 1] if is_number(operands[0]) else Term(operation, operands)
     if constants == len(operands):
-        if isinstance(operation, Subroutine):
-            return _value_of(operation, *operands)
         try:
             return ARITHMETIC[operation](*operands)
         except (ArithmeticError, ValueError):
             return math.nan
-    if isinstance(operation, str) and len(operands) == 2:
-        simpler = _without_neutral_operand(operation, *operands)
-        if simpler is not None:
-            return simpler
+    if len(operands) == 2 and (simpler := _without_neutral_operand(operation, *operands)) is not None:
+        return simpler
     return Term(operation, operands)
 
 
@@ -142,7 +145,7 @@ def _value_of(function: Subroutine, *arguments: Number) -> Any:
 
 
 def _without_neutral_operand(operation: str, left: Expr, right: Expr) -> Expr | None:
-    constant, other = (left, right) if is_known(left) else (right, left)
+    constant, other = (right, left) if isinstance(left, _UNKNOWNS) else (left, right)
     match operation:
         case "add" if constant == 0:
             return other
@@ -166,32 +169,72 @@ def fold(operation: str, operands: Iterable[Any], empty: Number) -> Any:
     items = list(operands)
     while len(items) > _LONGEST_CHAIN:  # a tree, since all that follows walks an expression to its depth
         items = [fold(operation, items[at : at + 8], empty) for at in range(0, len(items), 8)]
-    return reduce(lambda a, b: apply(operation, a, b), items) if items else empty
+    return reduce(partial(apply, operation), items) if items else empty
 
 
 def postorder(root: Expr, opaque: str | None = None) -> list[Term | Symbol]:
     """Each distinct term and symbol once, operands first. Terms of the operation `opaque` are left out."""
+    if not isinstance(root, Term):
+        return [root] if isinstance(root, Symbol) else []
+    if opaque and root.operation == opaque:
+        return []
     order: list[Term | Symbol] = []
     seen: set[Term | Symbol] = set()
     shared: set[int] = set()
-    stack: list[tuple[Expr, bool]] = [(root, False)]
-    while stack:
-        item, expanded = stack.pop()
-        if isinstance(item, Term):
-            if expanded:
-                order.append(item)
-            elif item not in seen and item.operation != opaque:
+    stack: list[tuple[Term, Iterator[Expr]]] = []
+    term, rest = root, iter(root.operands)
+    while True:
+        for item in rest:
+            if type(item) is Term:
+                if item in seen or (opaque and item.operation == opaque):
+                    continue
                 seen.add(item)
-                stack.append((item, True))
-                if len(item.operands) > _MANY:
-                    if id(item.operands) in shared:
+                operands = item.operands
+                if len(operands) > _MANY:
+                    if id(operands) in shared:
+                        order.append(item)
                         continue
-                    shared.add(id(item.operands))
-                stack += [(operand, False) for operand in reversed(item.operands)]
-        elif isinstance(item, Symbol) and item not in seen:
-            seen.add(item)
-            order.append(item)
-    return order
+                    shared.add(id(operands))
+                stack.append((term, rest))
+                term, rest = item, iter(operands)
+                break
+            if isinstance(item, Symbol) and item not in seen:
+                seen.add(item)
+                order.append(item)
+        else:
+            order.append(term)
+            if not stack:
+                return order
+            term, rest = stack.pop()
+
+
+def symbols_in(roots: Iterable[Expr]) -> set[Any]:
+    """Those of many expressions, in no order."""
+    return {item for level in _levels(roots) for item in level if isinstance(item, Symbol)}
+
+
+def absent_from(roots: Iterable[Expr], symbols: Iterable[Any]) -> set[Any]:
+    """Those of the symbols that none of the expressions has. It looks no deeper than it must."""
+    absent = set(symbols)
+    for level in _levels(roots) if absent else ():
+        absent.difference_update([item for item in level if type(item) is not Term and isinstance(item, Symbol)])
+        if not absent:
+            break
+    return absent
+
+
+def _levels(roots: Iterable[Expr]) -> Iterator[list[Any]]:
+    """The roots, then the operands of all of them, and so on. Each term gives its operands once."""
+    seen: set[Term] = set()
+    level: list[Any] = list(roots)
+    while level:
+        yield level
+        terms = {item for item in level if type(item) is Term} - seen
+        seen |= terms
+        operands = [term.operands for term in terms]
+        if max(map(len, operands), default=0) > _MANY:
+            operands = list({id(some): some for some in operands}.values())
+        level = list(chain.from_iterable(operands))
 
 
 def breadth_first(root: Any) -> Iterator[Term | Symbol]:
@@ -217,7 +260,7 @@ def substitute(root: Expr, replacements: Mapping[Any, Expr]) -> Any:
         if isinstance(item, Symbol):
             new[item] = replacements.get(item, item)
         else:
-            operands = tuple(new[operand] if isinstance(operand, _UNKNOWNS) else operand for operand in item.operands)
+            operands = tuple([new[x] if isinstance(x, _UNKNOWNS) else x for x in item.operands])
             new[item] = item if operands == item.operands else apply(item.operation, *operands)
     return new[root]
 
@@ -231,42 +274,65 @@ class Rewriter:
         self._shared: dict[int, tuple[Any, ...]] = {}  # by the identity of the old operands, which `_new` keeps alive
 
     def __call__(self, root: Any) -> Any:
-        new, stack = self._new, [root]
-        while stack:
-            item = stack[-1]
-            if not isinstance(item, Term) or item in new:
-                stack.pop()
-                continue
-            needed = item.operands
-            if item.operation == "if":  # a branch that is never taken need not even be possible
-                test = needed[0]
-                if isinstance(test, Term) and test not in new:
-                    stack.append(test)
-                    continue
-                if is_number(test := self._of(test)):
-                    needed = (needed[1 if test else 2],)
-            if (operands := self._shared.get(id(needed)) if len(needed) > _MANY else None) is None:
-                if pending := [operand for operand in needed if isinstance(operand, Term) and operand not in new]:
-                    stack += pending
-                    continue
-                operands = tuple(map(self._of, needed))
-                if all(map(operator.is_, operands, needed)):
-                    operands = needed
-                if len(needed) > _MANY:
-                    self._shared[id(needed)] = operands
-            if needed is not item.operands:
-                new[item] = operands[0]
-            elif self._change and isinstance(item.operation, Opaque):
-                new[item] = self._change(item, operands)
-            elif operands is needed:
-                new[item] = item
-            elif len(needed) > _MANY and isinstance(item.operation, Opaque) and not all(map(is_known, operands)):
-                new[item] = Term(item.operation, operands)
-            else:
-                new[item] = apply(item.operation, *operands)
-        return self._of(root)
+        if type(root) is not Term:
+            return self._replacements.get(root, root) if isinstance(root, Symbol) else root
+        if root in self._new:
+            return self._new[root]
+        waiting = [root]
+        while waiting:
+            try:
+                self._rewritten(waiting[-1], _DEEPEST)
+                waiting.pop()
+            except _TooDeepError as error:
+                waiting.append(error.args[0])
+        return self._new[root]
 
-    def _of(self, item: Any) -> Any:
-        if isinstance(item, Term):
-            return self._new[item]
+    def _rewritten(self, term: Term, room: int) -> Any:
+        if not room:
+            raise _TooDeepError(term)
+        new, operation, operands = self._new, term.operation, term.operands
+        is_plain = type(operation) is str
+        if is_plain and operation == "if" and is_number(test := self._of(operands[0], room)):
+            # A branch that is never taken need not even be possible.
+            new[term] = found = self._of(operands[1 if test else 2], room)
+            return found
+        at = len(operands)
+        if at > _MANY and id(operands) in self._shared:
+            operands = self._shared[id(operands)]
+        else:
+            changed = None
+            while at:
+                at -= 1
+                item = operands[at]
+                if type(item) is Term:
+                    found = new[item] if item in new else self._rewritten(item, room - 1)
+                elif isinstance(item, Symbol) and item in self._replacements:
+                    found = self._replacements[item]
+                else:
+                    continue
+                if found is not item:
+                    changed = changed or list(operands)
+                    changed[at] = found
+            if changed:
+                operands = tuple(changed)
+            if not is_plain and len(operands) > _MANY:
+                self._shared[id(term.operands)] = operands
+        if not is_plain and self._change and isinstance(operation, Opaque):
+            found = self._change(term, operands)
+        elif operands is term.operands:
+            found = term
+        elif len(operands) > _MANY and isinstance(operation, Opaque) and not all(map(is_known, operands)):
+            found = Term(operation, operands)
+        else:
+            found = apply(operation, *operands)
+        new[term] = found
+        return found
+
+    def _of(self, item: Any, room: int) -> Any:
+        if type(item) is Term:
+            return self._new[item] if item in self._new else self._rewritten(item, room - 1)
         return self._replacements.get(item, item) if isinstance(item, Symbol) else item
+
+
+class _TooDeepError(Exception):
+    """Its term is to be rewritten first, from a fresh stack."""

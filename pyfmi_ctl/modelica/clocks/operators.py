@@ -61,9 +61,11 @@ def expressions_of(model: FlatModel) -> Term:
     return together([*roots, *(value for value, _ in model.resets.values())])
 
 
-def has_clocks(model: FlatModel) -> bool:
-    return any(variable.type == "Clock" for variable in model.variables) or any(
-        name_of(item) in OPERATORS for item in postorder(expressions_of(model))
+def has_clocks(variables: Variables) -> bool:
+    model = variables.model
+    return any(variable.type == "Clock" for variable in model.variables) or (
+        not OPERATORS.isdisjoint(variables.operators)
+        and any(name_of(item) in OPERATORS for item in postorder(expressions_of(model)))
     )
 
 

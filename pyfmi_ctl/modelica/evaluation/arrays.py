@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -26,6 +27,9 @@ class Record:
 
     fields: dict[str, Value]
     function: Any = None
+
+
+_COMPOUNDS = (np.ndarray, Record)
 
 
 class OperandError(Exception):
@@ -104,6 +108,8 @@ def same_size(one: Shape, other: Shape) -> bool:
 
 def elementwise(function: Callable[..., Value], *values: Value) -> Value:
     """Apply a function to the scalars of arrays and records, with a scalar standing for all its like."""
+    if len(values) == 1 and not isinstance(values[0], _COMPOUNDS):
+        return function(values[0])
     for value in values:
         if isinstance(value, np.ndarray):
             return _over_arrays(function, values, value.shape)
@@ -130,8 +136,8 @@ def _over_arrays(function: Callable[..., Value], values: Sequence[Value], shape:
 
 def each(operation: str, *values: Value) -> Value:
     for value in values:
-        if isinstance(value, np.ndarray | Record):
-            return elementwise(lambda *items: apply(operation, *items), *values)
+        if isinstance(value, _COMPOUNDS):
+            return elementwise(partial(apply, operation), *values)
     return apply(operation, *values)
 
 

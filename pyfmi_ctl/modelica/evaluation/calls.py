@@ -105,7 +105,7 @@ def sum_of_records(node: typed.Reduction, items: list[Value], context: Context) 
 
 def call(function: Function, given: dict[str, Value], context: Context, place: Place) -> list[Value]:
     """The outputs. An input that is not given takes its default, which is evaluated where the call stands."""
-    frame = replace(context, store={x: given[x.name] for x in function.inputs if x.name in given}, assigning=False)
+    frame = context.with_store({x: given[x.name] for x in function.inputs if x.name in given})
     if function.is_constructor:
         _check_sizes(function, frame, place)
         return [_record(function.instance, frame)]
@@ -114,7 +114,7 @@ def call(function: Function, given: dict[str, Value], context: Context, place: P
         return _run(function, arguments, context, place)
     if context.mode is Mode.TRACING:
         return written_out(function, arguments, context, place)
-    if function.flag("GenerateEvents"):
+    if function.generates_events:
         return _run(function, arguments, context, place)
     return _as_node(function, arguments, context, place)
 
@@ -208,7 +208,7 @@ def _run_statements(function: Function, arguments: list[Value], caller: Context,
     budget = caller.budget
     if budget.depth >= limits.CALL_DEPTH:
         raise LimitError(place, f"the recursion of {function.name} goes deeper than {limits.CALL_DEPTH} calls.")
-    context = replace(caller, store=dict(zip(function.inputs, arguments, strict=True)), assigning=False)
+    context = caller.with_store(dict(zip(function.inputs, arguments, strict=True)))
     budget.depth += 1
     try:
         budget.spend(1, place)
@@ -246,9 +246,10 @@ def _results(caller: Context, place: Place, signature: Signature, arguments: lis
 
 def _as_node(function: Function, arguments: list[Value], context: Context, place: Place) -> list[Value]:
     # Integers, Booleans and strings decide loops and branches.
-    arguments = mapped_arguments(
-        function, arguments, lambda x, kind: x if kind in ("Real", "Object") else context.fixed(x)
-    )
+    if not function.takes_only_reals:
+        arguments = mapped_arguments(
+            function, arguments, lambda x, kind: x if kind in ("Real", "Object") else context.fixed(x)
+        )
     signature, operands = _signature(function, arguments, context, place)
     if externals.has_effects(function):  # two such calls are two, whatever their arguments
         signature = Signature(function, arguments, partial(_results, context, place))
@@ -423,7 +424,7 @@ def _note_rates(
     """As in the standard library's adaptors, which hand over a signal beside its derivatives."""
     if not values or not all(isinstance(scalar, Scalar) for scalar in scalars(values[0])):
         return
-    for derivative in function.rates():
+    for derivative in function.rates:
         padded = arguments + [0] * (len(derivative.inputs) - len(arguments))
         rates = written_out(derivative, padded, context, place)
         context.variables.model.rates += zip(scalars(values[0]), scalars(rates[0]), strict=True)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields
 from enum import Enum, auto
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.modelica import limits
@@ -36,7 +37,10 @@ class Mode(Enum):
     RUNNING = auto()  # in a function that runs on known values
 
 
-@dataclass
+_OF_FUNCTIONS = (Mode.TRACING, Mode.RUNNING)
+
+
+@dataclass(slots=True)
 class Budget:
     """Ends a loop or a recursion that would not end."""
 
@@ -81,20 +85,42 @@ class Context:
 
     @property
     def in_function(self) -> bool:
-        return self.mode is Mode.TRACING or self.mode is Mode.RUNNING
+        return self.mode in _OF_FUNCTIONS
+
+    def copy(self) -> Context:
+        """`dataclasses.replace` takes ten times as long."""
+        return Context(*_fields_of(self))
 
     def under(self, condition: Expr) -> Context:
-        return self if condition is True else replace(self, guard=apply("and", self.guard, condition), split_sums=False)
+        if condition is True:
+            return self
+        inner = self.copy()
+        inner.guard, inner.split_sums = apply("and", self.guard, condition), False
+        return inner
 
     def quiet(self) -> Context:
-        return replace(self, events=False) if self.events else self
+        if not self.events:
+            return self
+        inner = self.copy()
+        inner.events = False
+        return inner
 
     def unsplit(self) -> Context:
-        return replace(self, split_sums=False) if self.split_sums else self
+        if not self.split_sums:
+            return self
+        inner = self.copy()
+        inner.split_sums = False
+        return inner
+
+    def with_store(self, store: dict[Any, Value]) -> Context:
+        """For the variables of a function."""
+        inner = self.copy()
+        inner.store, inner.assigning = store, False
+        return inner
 
     def charge(self, count: int, place: Place) -> None:
         """Count the work on an array."""
-        if self.in_function or self.assigning:
+        if self.assigning or self.mode in _OF_FUNCTIONS:
             self.budget.spend(count // _ELEMENTS_OF_A_STATEMENT, place)
         self.operations.spend(count, place)
 
@@ -109,7 +135,7 @@ class Context:
     def require(self, assertion: Assertion) -> None:
         violated = apply("and", self.guard, assertion.violated)
         if not is_number(violated) or violated:
-            self.effects.append(replace(assertion, violated=violated))
+            self.effects.append(Assertion(violated, assertion.message, assertion.place, assertion.level))
 
     def fixed(self, value: Value) -> Value:
         """The value at export if only parameters decide it, which makes those structural; or else as it is."""
@@ -142,3 +168,6 @@ class Context:
         if not self.events:
             return each(operation, *values)
         return elementwise(lambda *operands: self.variables.events.switch(operation, operands, place), *values)
+
+
+_fields_of = attrgetter(*(one.name for one in fields(Context)))

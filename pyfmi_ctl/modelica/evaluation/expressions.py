@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from pyfmi_ctl.modelica.evaluation import arrays, calls, indexing, operations
+from pyfmi_ctl.modelica.evaluation import arrays, calls, indexing, operations, shortcuts
 from pyfmi_ctl.modelica.evaluation.arrays import OperandError, Record, TooLargeError, Value, each, elementwise, stack
 from pyfmi_ctl.modelica.evaluation.context import Context, Mode
-from pyfmi_ctl.modelica.flat import Operator
+from pyfmi_ctl.modelica.flat import Scalar
 from pyfmi_ctl.modelica.instantiation.tree import Element
 from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
-from pyfmi_ctl.modelica.terms import Term, apply, fold, is_number
+from pyfmi_ctl.modelica.terms import Symbol, Term, apply, fold, is_number
 from pyfmi_ctl.modelica.types import typed
 from pyfmi_ctl.modelica.types.typed import Node
 
 _STATEMENTS_OF_A_CALL = 4  # they take about as long
+_OF_NUMBERS = frozenset(("add", "sub", "mul", "div", "pow"))
+_UNKNOWNS = frozenset((Term, Scalar, Symbol))
+_SCALARS = _UNKNOWNS | {int, float}
 _ORDERINGS = {"lt": ("lt", 1), "le": ("le", 1), "gt": ("lt", -1), "ge": ("le", -1)}
 
 
@@ -31,12 +33,20 @@ def evaluate(node: Node, context: Context) -> Value:
         raise _at(node.place, error) from None
 
 
-@contextmanager
-def located(place: Place) -> Iterator[None]:
-    try:
-        yield
-    except OperandError as error:
-        raise _at(place, error) from None
+class located:
+    """Gives its place to the `OperandError` of a with-block."""
+
+    __slots__ = ("_place",)
+
+    def __init__(self, place: Place) -> None:
+        self._place = place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, OperandError):
+            raise _at(self._place, error) from None
 
 
 def _at(place: Place, error: OperandError) -> ModelError:
@@ -54,8 +64,9 @@ def _local(node: typed.Local, context: Context) -> Value:
 def _reference(node: typed.Reference, context: Context) -> Value:
     if context.assigning:
         return variables_named(node, context, lambda scalar: context.store.get(scalar, scalar))
-    found = variables_named(node, context)
-    if context.in_function:  # a function is the same wherever it is called
+    if (found := shortcuts.variable(node, context)) is None:
+        found = variables_named(node, context)
+    if context.in_function and type(found) is not float:  # a function is the same wherever it is called
         return context.variables.constants.fixed(found, node.place, "what a function reads outside itself")
     return found
 
@@ -110,6 +121,8 @@ def _inner_shape(node: typed.Reference, first: int, context: Context) -> arrays.
 
 def _index(node: typed.Index, context: Context) -> Value:
     array = evaluate(node.array, context)
+    if (found := shortcuts.element_at(array, node.subscripts, context)) is not None:
+        return found
     subscripts = indexing.subscript_values(node.subscripts, context)
     return _unless_empty(node, indexing.selected(array, subscripts, context, node.place))
 
@@ -148,6 +161,10 @@ def _chain(node: typed.Chain, context: Context) -> Value:
             value = _logical(name, value, operand, context)
             continue
         right = evaluate(operand, context)
+        if name in _OF_NUMBERS and type(value) in _SCALARS and type(right) in _SCALARS:
+            is_open = type(value) in _UNKNOWNS and type(right) in _UNKNOWNS
+            value = Term(name, (value, right)) if is_open else arrays.bounded(apply(name, value, right))
+            continue
         try:
             if operand.type.kind == "String" and name != "join":
                 value = _strings_compared(name, value, right, context, place)
@@ -180,7 +197,7 @@ def _strings_compared(name: str, left: Value, right: Value, context: Context, pl
     found = compared(name, context.fixed(left), context.fixed(right))
     if found is None and context.in_function:
         raise place.unsupported("comparing strings that change during a run")
-    return Term(Operator(f"String {name}", place), (left, right)) if found is None else found
+    return Term(context.variables.operator(f"String {name}", place), (left, right)) if found is None else found
 
 
 def compared(relation: str, left: Any, right: Any) -> Any:
@@ -296,12 +313,16 @@ def _reduction(node: typed.Reduction, context: Context) -> Value:
 
 
 def _shared(node: typed.Shared, context: Context) -> Value:
+    if type(node.value) is typed.Constant:
+        return node.value.value
     if node.uses_locals or context.in_function:
         return evaluate(node.value, context)
     key = context.mode is Mode.SIZES, context.events
     if key not in node.known:
         effects: list[Any] = []
-        value = evaluate(node.value, replace(context, effects=effects, guard=True, assigning=False))
+        unguarded = context.copy()
+        unguarded.effects, unguarded.guard, unguarded.assigning = effects, True, False
+        value = evaluate(node.value, unguarded)
         node.known[key] = value, effects, None
     value, effects, told = node.known[key]
     if effects and told is not context.effects:

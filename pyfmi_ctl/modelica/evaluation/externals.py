@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 from urllib.parse import urlparse
-from urllib.request import url2pathname
 
 from pyfmi_ctl.modelica.evaluation import calls, expressions, files, lapack, statements, tables
 from pyfmi_ctl.modelica.evaluation.arrays import Value, scalars
@@ -112,8 +111,12 @@ def _resource(uri: str, context: Context, place: Place) -> str:
         if not (found := context.variables.program.library.resource(uri)):
             raise place.error(f"{uri} names a library that is not found.")
         path = found.as_posix()
+    elif uri.lower().startswith("file://"):
+        from urllib.request import url2pathname  # it brings HTTP and TLS with it, which take long to load
+
+        path = _full_path(url2pathname(urlparse(uri).path))
     else:
-        path = _full_path(url2pathname(urlparse(uri).path) if uri.lower().startswith("file://") else uri)
+        path = _full_path(uri)
     context.variables.program.library.loaded_resources.add(path)
     return path
 

@@ -15,7 +15,7 @@ from pyfmi_ctl.modelica.derivatives import derivative_of
 from pyfmi_ctl.modelica.evaluation import arrays, expressions, transport
 from pyfmi_ctl.modelica.evaluation.arrays import OperandError, Value, each, elements, elementwise, shaped, whole_number
 from pyfmi_ctl.modelica.evaluation.context import Context, Mode
-from pyfmi_ctl.modelica.flat import Assertion, Level, Operator, Role, Scalar
+from pyfmi_ctl.modelica.flat import Assertion, Level, Role, Scalar
 from pyfmi_ctl.modelica.instantiation.modifiers import FirstPosition
 from pyfmi_ctl.modelica.instantiation.tree import breach
 from pyfmi_ctl.modelica.terms import Expr, Term, apply, fold, is_number, substitute, symbols_of
@@ -31,7 +31,10 @@ _LEAST_FLOW = 1e-25
 
 def _operands(node: Operation, context: Context) -> list[Value]:
     values = [expressions.evaluate(operand, context) for operand in node.operands]
-    if count := sum(value.size for value in values if isinstance(value, np.ndarray)):
+    count = 0
+    for value in values:
+        count += value.size if isinstance(value, np.ndarray) else 0
+    if count:
         context.charge(count, node.place)
     return values
 
@@ -245,12 +248,11 @@ def _der(node: Operation, context: Context) -> Value:
         if context.mode is Mode.SIZES or context.variables.constants.is_parametric(expr):
             return 0
         if not isinstance(expr, Scalar) or expr.role in (Role.INPUT, Role.TIME):
-            return Term(Operator("der", node.place), (expr,))
+            return Term(context.variables.operator("der", node.place), (expr,))
         return derivative_of(expr, context.variables.model) if expr.continuous else 0
 
-    return elementwise(
-        derivative, expressions.evaluate(node.operands[0], replace(context, split_sums=False, assigning=False))
-    )
+    inner = replace(context, assigning=False) if context.assigning else context
+    return elementwise(derivative, expressions.evaluate(node.operands[0], inner.unsplit()))
 
 
 def _pre(node: Operation, context: Context) -> Value:
@@ -291,7 +293,7 @@ def _with_memory(node: Operation, context: Context) -> Value:
         _check_delay(node, operands[1:], context)
     if node.name == "spatialDistribution":
         return transport.first_end(operands, context, node.place)
-    operator = Operator(node.name, node.place)
+    operator = context.variables.operator(node.name, node.place)
     if node.name in ("interval", "firstTick"):
         return Term(operator, tuple(x for operand in operands for x in arrays.scalars(operand)))
     return elementwise(lambda *items: Term(operator, items), *operands)

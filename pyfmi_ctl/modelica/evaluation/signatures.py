@@ -54,6 +54,8 @@ class Signature:
         self._results: dict[tuple[Any, ...], list[Any] | ModelError] = {}
 
     def with_operands(self, operands: Sequence[Any]) -> list[Value]:
+        if self.function.takes_only_reals:
+            return list(operands)
         given = dict(zip(self.symbols, operands, strict=True))
         return [
             one if is_data(one) else elementwise(lambda x: given[x] if isinstance(x, Symbol) else x, one)
@@ -73,6 +75,8 @@ class Signature:
 
 def split_arguments(function: Function, arguments: list[Value]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """What tells the signature, and the operands."""
+    if function.takes_only_reals:
+        return (function,), tuple(arguments)
     key: list[Any] = [function]
     operands: list[Any] = []
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from pyfmi_ctl.modelica.evaluation.arrays import Value, elements, elementwise, shape_of, shaped
 from pyfmi_ctl.modelica.evaluation.context import Context, Mode
-from pyfmi_ctl.modelica.flat import Operator
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import Term
 
@@ -23,7 +22,7 @@ def first_end(operands: list[Value], context: Context, place: Place) -> Value:
         return elementwise(lambda *_: 0.0, in0, in1)
     if not all(context.variables.constants.is_parametric(one) for part in profile for one in elements(part)):
         raise place.error("initialPoints and initialValues must be parameter expressions.")
-    operator = Operator("spatialDistribution", place)
+    operator = context.variables.operator("spatialDistribution", place)
     ends = [elements(np.broadcast_to(np.array(one, dtype=object), shape)) for one in (in0, in1)]
     rows = [np.broadcast_to(one, (*shape, count)).reshape(-1, count).tolist() for one in profile]
     terms = [

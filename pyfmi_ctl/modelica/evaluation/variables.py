@@ -16,10 +16,10 @@ from pyfmi_ctl.modelica.evaluation.constants import Constants
 from pyfmi_ctl.modelica.evaluation.context import Context, Effect, Mode
 from pyfmi_ctl.modelica.evaluation.events import Events
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate, located
-from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.flat import FlatModel, Operator, Role, Scalar
 from pyfmi_ctl.modelica.instantiation.modifiers import FirstPosition
 from pyfmi_ctl.modelica.instantiation.tree import Element, Instance, Program
-from pyfmi_ctl.modelica.places import LimitError, ModelError
+from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
 from pyfmi_ctl.modelica.syntax.nodes import annotated_value
 from pyfmi_ctl.modelica.types import declarations
 from pyfmi_ctl.modelica.types.typed import Node, Statement, type_of
@@ -44,15 +44,16 @@ class Variables:
         self.constants = Constants(self._bind_scalar)
         self.connections: Connections | None = None
         self.signatures: dict[tuple[Any, ...], Signature] = {}
+        self.operators: set[str] = set()  # the names of those that `operator` has given
         self.loops: dict[Statement, Loop] = {}  # those of algorithms that are compiled
         self.data: set[Element] = set()  # arrays that are built in, and have no scalars
         self.effects: list[Effect] = []
         self.shapes: dict[Element, Shape] = {}
         self._sizes: dict[tuple[Element, int], int] = {}
-        self._present: dict[Element, bool] = {}
-        self._instances: dict[Element, Value] = {}
+        self.present: dict[Element, bool] = {}
+        self.made_instances: dict[Element, Value] = {}
         self._scalars: dict[Element, Value] = {}
-        self._values: dict[Element, Value] = {}
+        self.values: dict[Element, Value] = {}
         self.element_of: dict[Scalar, Element] = {}
         self._bound: set[Element] = set()
         self._described: set[Element] = set()
@@ -62,6 +63,11 @@ class Variables:
     def context(self, mode: Mode = Mode.MODEL) -> Context:
         """For an expression whose assertions say nothing about the run, such as a size or a start value."""
         return Context(self, [], mode)
+
+    def operator(self, name: str, place: Place) -> Operator:
+        """The passes that look for operators are spared where there is none."""
+        self.operators.add(name)
+        return Operator(name, place)
 
     def fixed(self, node: Node, what: str) -> Value:
         return self.constants.fixed(evaluate(node, self.context()), node.place, what)
@@ -84,7 +90,7 @@ class Variables:
 
     def is_present(self, element: Element) -> bool:
         """Whether no condition has removed it, or a component that it lies in."""
-        if element not in self._present:
+        if element not in self.present:
             present = element.owner.element is None or self.is_present(element.owner.element)
             if present and element.condition and not element.owner.is_prototype:
                 node = declarations.written_in(element.condition[1], element.condition[0])
@@ -94,8 +100,8 @@ class Variables:
                     )
                 with self._working_on(element, "condition"):
                     present = bool(self.fixed(node, f"the condition of {element.name}"))
-            self._present[element] = present
-        return self._present[element]
+            self.present[element] = present
+        return self.present[element]
 
     def shape(self, element: Element) -> Shape:
         if element not in self.shapes:
@@ -138,13 +144,13 @@ class Variables:
 
     def instances(self, element: Element) -> Value:
         """The instance of a component with elements, or the array of them."""
-        if element not in self._instances:
+        if element not in self.made_instances:
             shape = self.shape(element)
             self._count("components", shape, element)
             positions = ([FirstPosition.of(element.path, size), *range(1, size)][:size] for size in shape)
             made = map(element.instance_at, product(*positions)) if shape else [element.prototype]
-            self._instances[element] = shaped(made, shape)
-        return self._instances[element]
+            self.made_instances[element] = shaped(made, shape)
+        return self.made_instances[element]
 
     def scalars(self, element: Element) -> Value:
         """The scalar of a variable of a simple type, or the array of them."""
@@ -164,8 +170,8 @@ class Variables:
 
     def value(self, element: Element) -> Value:
         """What stands for a variable in expressions: its scalars, or their values where those are fixed."""
-        if element in self._values:
-            return self._values[element]
+        if element in self.values:
+            return self.values[element]
         if type_of(element).kind == "Record":
             found = elementwise(self.record, self.instances(element))
         elif not _is_evaluated(element):
@@ -174,7 +180,7 @@ class Variables:
             return self.scalars(element)
         else:
             found = self._evaluated(element)
-        self._values[element] = found
+        self.values[element] = found
         return found
 
     def is_made(self, element: Element) -> bool:
@@ -182,7 +188,7 @@ class Variables:
 
     def build_in(self, element: Element, numbers: Value) -> None:
         self.data.add(element)
-        self._values[element] = numbers
+        self.values[element] = numbers
 
     def record(self, instance: Instance) -> Record:
         present = (field.target for field in instance.components if self.is_present(field))

@@ -99,7 +99,7 @@ def _flatten(library: Library, chosen: ModelicaClass, modifiers: str, clocked: f
         model.initial_equations += (one.equation() for one in initial)
         _read_experiment(root, variables)
         finishing.collect_effects(variables)
-        has_clocks = clocks.has_clocks(model)
+        has_clocks = clocks.has_clocks(variables)
         if has_clocks and (late := assigned.intersection(clocks.mark_discrete(variables))):
             # An algorithm starts from previous() of a clocked variable, and from the start value of a continuous one.
             return _flatten(library, chosen, modifiers, clocked | {variable.name for variable in late})

@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from pyfmi_ctl.modelica.evaluation import calls
 from pyfmi_ctl.modelica.evaluation.arrays import Record, Value, elements, same_size, shape_of
 from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate, located
-from pyfmi_ctl.modelica.flat import Equality, Operator, Role, Scalar
+from pyfmi_ctl.modelica.flat import Equality, Role, Scalar
 from pyfmi_ctl.modelica.flattening.structure import CONNECT, OTHER, WHEN, Structure, sections
 from pyfmi_ctl.modelica.instantiation.tree import Instance, breach
 from pyfmi_ctl.modelica.places import LimitError, ModelError, Place
@@ -41,9 +43,9 @@ class Equations:
         found: list[Equality] = []
         for clause in clauses:
             if isinstance(clause, nodes.Equality):
-                made = self._equality(clause, typer, context)
-                context.charge(_STEPS_OF_AN_EQUATION * len(made), typer.at(clause.at))
-                found += made
+                if made := self._equality(clause, typer, context):
+                    context.charge(_STEPS_OF_AN_EQUATION * len(made), made[0].place)
+                    found += made
             elif self._structure.kinds(clause).isdisjoint((OTHER, WHEN)):
                 continue
             elif isinstance(clause, nodes.For):
@@ -64,15 +66,15 @@ class Equations:
         evaluate(call, context.quiet().unsplit())
 
     def _equality(self, clause: nodes.Equality, typer: Typer, context: Context) -> list[Equality]:
-        place, written = typer.at(clause.at), clause.left
-        if isinstance(written, nodes.Outputs):
+        if isinstance(written := clause.left, nodes.Outputs):
+            place = typer.at(clause.at)
             found = self._structure.typed(
                 clause, typer, lambda: statements.outputs_statement(typer, written, clause.right, place)
             )
             with located(place):
                 pairs = zip(found.targets, calls.outputs(found.call, context), strict=False)
             return [one for node, x in pairs if node for one in _pairs(evaluate(node, context), x, node.type, place)]
-        left, right = self._structure.typed(clause, typer, lambda: statements.equation_sides(typer, clause))
+        left, right, place = self._structure.sides(clause, typer)
         of = right.type if right.type.kind == "Real" else left.type
         context = context if of.kind == "Real" else context.unsplit()
         return _pairs(evaluate(left, context), evaluate(right, context), of, place)
@@ -138,7 +140,7 @@ class Equations:
         if conditions[0].type.kind == "Clock":
             clock = evaluate(conditions[0], context)
             # The guard puts the assertions and calls on the clock too.
-            ticking = Term(Operator("sampleOnClock", conditions[0].place), (True, clock))
+            ticking = Term(context.variables.operator("sampleOnClock", conditions[0].place), (True, clock))
             at_ticks = context.quiet().unsplit().under(ticking)
             return [replace(one, clock=clock) for one in self._block(clause.branches[0][1], typer, at_ticks)]
         firing = [context.firing(evaluate(node, context.unsplit()), node.place) for node in conditions]
@@ -193,6 +195,8 @@ def _rules_out(error: ModelError, condition: Expr, holds: bool, context: Context
 
 
 def _pairs(left: Value, right: Value, of: Type, place: Place) -> list[Equality]:
+    if of.kind != "Record" and not (isinstance(left, np.ndarray) or isinstance(right, np.ndarray)):
+        return [Equality(left, right, place, of.kind == "Real")]
     if not same_size(shape_of(left), shape_of(right)):
         raise place.error(f"the two sides differ in size: {list(shape_of(left))} and {list(shape_of(right))}.")
     sides = zip(elements(left), elements(right), strict=True)

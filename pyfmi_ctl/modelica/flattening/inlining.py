@@ -22,7 +22,7 @@ from pyfmi_ctl.modelica.flattening.delays import delayed, transported
 from pyfmi_ctl.modelica.flattening.inverses import inverted
 from pyfmi_ctl.modelica.flattening.staging import Staging
 from pyfmi_ctl.modelica.places import ModelError, Place
-from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, apply, fold, is_known, postorder, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, absent_from, apply, fold, is_known, postorder, symbols_of
 from pyfmi_ctl.modelica.types.walking import reached_from
 
 _CONSTRUCTS = {"hold": "clocks and hold()"}
@@ -36,11 +36,13 @@ def write_out(variables: Variables) -> None:
     sites, model.calls = model.calls, []
     calls_ = _Calls(variables, sites)
     model.assertions += calls_.checks(sites)
-    model.equations = list(map(calls_.with_inverses, model.equations))
+    if any(signature.function.has_inverses for signature in variables.signatures.values()):
+        model.equations = list(map(calls_.with_inverses, model.equations))
     model.variables = [v for v in model.variables if v.type != "Object" or calls_.stays_object(v)]
     for variable in (variable for variable in model.variables if variable.type == "Object"):
         variable.generated = True
-    finishing.rewrite(model, calls_.change)
+    if variables.signatures or variables.operators:
+        finishing.rewrite(model, calls_.change)
     model.equations += calls_.staging.equations
     finishing.collect_effects(variables)
     finishing.fix_whole_arrays(variables)
@@ -230,7 +232,7 @@ def _drop_unused_switches(model: FlatModel) -> None:
     roots = [e.residual for e in (*model.equations, *model.initial_equations)]
     roots += [*(a.violated for a in model.assertions), *(site.guard for site in model.calls)]
     roots += [value for value, _ in model.resets.values()]
-    unused = {switch.held for switch in model.switches}.difference(symbols_of(Term("all", tuple(roots))))
+    unused = absent_from(roots, (switch.held for switch in model.switches))
     model.switches = [switch for switch in model.switches if switch.held not in unused]
     model.variables = [variable for variable in model.variables if variable not in unused]
 
@@ -239,11 +241,14 @@ def _settle_states(model: FlatModel) -> None:
     """A variable is a state only if its derivative is still needed."""
     elsewhere = [*(a.violated for a in model.assertions), *(value for value, _ in model.resets.values())]
     elsewhere += [equation.residual for equation in model.initial_equations]
-    running = set(symbols_of(Term("all", tuple(equation.residual for equation in model.equations))))
-    initial = set(symbols_of(Term("all", tuple(elsewhere))))
+    states = model.with_role(Role.STATE, Role.DERIVATIVE)
+    idle = absent_from(
+        (equation.residual for equation in model.equations), filter(None, (v.derivative for v in states))
+    )
+    initial = idle - absent_from(elsewhere, idle)
     unused = set()
-    for variable in reversed(model.with_role(Role.STATE, Role.DERIVATIVE)):
-        if (derivative := variable.derivative) is None or derivative in running or derivative.derivative:
+    for variable in reversed(states):
+        if (derivative := variable.derivative) not in idle or derivative is None or derivative.derivative:
             continue
         if derivative in initial:
             ask_for_derivative(variable, model)

@@ -15,6 +15,7 @@ from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.modelica.instantiation.tree import Instance, Scope
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.syntax import nodes
+from pyfmi_ctl.modelica.types import statements
 from pyfmi_ctl.modelica.types.builtins import GRAPH_OPERATORS
 from pyfmi_ctl.modelica.types.expressions import Typer
 from pyfmi_ctl.modelica.types.typed import Node, Reference
@@ -65,6 +66,11 @@ class Structure:
         if (id(node), typer) not in self._typed:
             self._typed[id(node), typer] = make()
         return self._typed[id(node), typer]  # type: ignore[no-any-return]
+
+    def sides(self, clause: nodes.Equality, typer: Typer) -> tuple[Node, Node, Place]:
+        if (found := self._typed.get(key := (id(clause), typer))) is None:
+            found = self._typed[key] = *statements.equation_sides(typer, clause), typer.at(clause.at)
+        return found
 
     def kinds(self, clause: nodes.Clause) -> frozenset[str]:
         """What it is or has in it."""

@@ -147,6 +147,8 @@ def _values(layer: Layer, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ..
 
 def essence(declaration: Declaration) -> list[str]:
     """Its tokens, without descriptions, annotations, or the packages that a name is reached through."""
+    if isinstance(declaration, nodes.ClassDefinition):
+        declaration.read()
     words, kept, skipping = declaration.spelling, [], 0
     for at, word in enumerate(words):
         if skipping or word == "annotation":

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from pyfmi_ctl._support.lazy import cached_property
 from pyfmi_ctl.modelica import limits
 from pyfmi_ctl.modelica.instantiation import duplicates, lookup, restrictions
 from pyfmi_ctl.modelica.instantiation.conversion import Conversion, conversions, unconverted
@@ -265,7 +265,7 @@ class Instance:
         self.local: bool = local or bool(self.parent and self.parent.local)
         self.scope = Scope(cls, self, None, None)
         self.added: dict[str, Element] = {}  # to an expandable connector
-        self._elements: dict[str, Element | None] = {}
+        self.elements: dict[str, Element | None] = {}
         self._expanded = False
         self.base_count = 0
         if element and self.depth > limits.NESTING:
@@ -298,13 +298,13 @@ class Instance:
         return None in self.index or bool(self.parent and self.parent.is_prototype)
 
     def find(self, name: str) -> Element | None:
-        if name in self._elements:
-            return self._elements[name] or self.added.get(name)
+        if name in self.elements:
+            return self.elements[name] or self.added.get(name)
         element = self.scope.build(name)
         if element and self.program.settings and self.in_model and (setting := self.program.settings.get(element.path)):
             element = element.modified(setting, from_outside=True)
         if self._expanded or (element and "redeclare" not in element.declaration.prefixes):
-            self._elements[name] = element
+            self.elements[name] = element
         return element or self.added.get(name)
 
     @cached_property

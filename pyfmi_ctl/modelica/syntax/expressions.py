@@ -8,9 +8,10 @@ from collections.abc import Callable
 from pyfmi_ctl.modelica import limits
 from pyfmi_ctl.modelica.places import LimitError, ModelError, Place, SourceFile
 from pyfmi_ctl.modelica.syntax import nodes
-from pyfmi_ctl.modelica.syntax.lexer import KEYWORDS, is_closed, is_identifier, string_value, tokenize
+from pyfmi_ctl.modelica.syntax.lexer import KEYWORDS, is_closed, is_identifier, string_value
 from pyfmi_ctl.modelica.syntax.nodes import Expression
 from pyfmi_ctl.modelica.syntax.numbers import numbers_at
+from pyfmi_ctl.modelica.syntax.outline import Body
 
 _OR, _AND, _NOT, _RELATION, _SUM, _PRODUCT, _POWER = range(1, 8)
 _PRECEDENCE = {
@@ -21,17 +22,24 @@ _PRECEDENCE = {
     **dict.fromkeys(("*", "/", ".*", "./"), _PRODUCT),
     **dict.fromkeys(("^", ".^"), _POWER),
 }
+_SIGNS = frozenset(("not", "+", "-", ".+", ".-"))
 _DIGITS = frozenset("0123456789")
 
 
 class ExpressionParser:
-    """`word` is the token at `at`."""
+    """`word` is the token at `at`. It reads the whole text or one `body`, without the bodies that are inside that."""
 
-    def __init__(self, source: SourceFile) -> None:
-        self.source = source
-        self.words = [*tokenize(source.text), "", ""]
-        self.at = 0
-        self.word = self.words[0]
+    def __init__(self, source: SourceFile, body: Body | None = None) -> None:
+        self.source, self.words = source, source.words
+        self.at = len(self.words)
+        self.left_out: dict[int, Body] = {}  # by the token that follows
+        start, stop, inner = body or (0, len(source.text), [])
+        for one in inner:
+            source.read(start, one.start)
+            self.left_out[len(self.words)], start = one, one.stop
+        source.read(start, stop)
+        self.words += ("", "")
+        self.word = self.words[self.at]
         self._depth = 0
 
     def advance(self) -> str:
@@ -46,7 +54,8 @@ class ExpressionParser:
     def accept(self, word: str) -> bool:
         if self.word != word:
             return False
-        self.advance()
+        self.at += 1
+        self.word = self.words[self.at]
         return True
 
     def expect(self, word: str) -> None:
@@ -86,7 +95,11 @@ class ExpressionParser:
         return string_value(self.advance())
 
     def name(self, with_subscripts: bool = True) -> nodes.Name:
-        at, is_global = self.at, self.accept(".")
+        at, word, words = self.at, self.word, self.words
+        if words[at + 1] not in (".", "[") and is_identifier(word):
+            self.at, self.word = at + 1, words[at + 1]
+            return nodes.Name(at, (word,), ((),))
+        is_global = self.accept(".")
         parts, subscripts = [], []
         while True:
             parts.append(self.identifier())
@@ -138,7 +151,8 @@ class ExpressionParser:
 
     def _binary(self, lowest: int) -> Expression:
         """Operators of this precedence or above."""
-        at, left = self.at, self._unary(lowest)
+        at = self.at
+        left = self._unary(lowest) if self.word in _SIGNS else self._primary()
         while (level := _PRECEDENCE.get(self.word, 0)) >= lowest:
             rest: list[tuple[str, int, Expression]] = []
             while _PRECEDENCE.get(self.word) == level:
@@ -151,8 +165,6 @@ class ExpressionParser:
     def _unary(self, lowest: int) -> Expression:
         """The grammar has no sign after an operator, as in 2*-x, but its meaning is plain."""
         word, at = self.word, self.at
-        if word != "not" and _PRECEDENCE.get(word) != _SUM:
-            return self._primary()
         self.advance()
         self.descend()
         operand = self._binary(_RELATION if word == "not" else max(lowest, _PRODUCT))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 
 IDENTIFIER = r"[A-Za-z_][A-Za-z0-9_]*|'(?:[^'\\]|\\.)+'"
 
@@ -13,14 +14,16 @@ KEYWORDS = frozenset(
     public pure record redeclare replaceable return stream then true type when while within""".split()  # noqa: SIM905
 )
 
+STRING = r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?'
+QUOTED_NAME = r"'[^'\\\n]*+(?:\\.[^'\\\n]*+)*+'?"
 # A string or comment that is never closed takes the rest of the text, which keeps the search linear.
 _TOKEN = re.compile(
-    r"""(?:\s++|//[^\n]*+|/\*.*?\*/|\ufeff)*+(
+    rf"""\s*+(?:(?://[^\n]*+|/\*.*?\*/|\ufeff)\s*+)*+(
         [A-Za-z_][A-Za-z0-9_]*+
-      | [(){}\[\],;]
+      | [(){{}}\[\],;]
       | (?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][+-]?[0-9]++)?
-      | "[^"\\]*+(?:\\.[^"\\]*+)*+"?
-      | '[^'\\\n]*+(?:\\.[^'\\\n]*+)*+'?
+      | {STRING}
+      | {QUOTED_NAME}
       | ==|<=|>=|<>|:=|\.[-+*/^]|/\*.*|\S|\Z)""",
     re.DOTALL | re.VERBOSE,
 )
@@ -29,14 +32,15 @@ _ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "a": "\a", "b": "\b", "f": "\f", "v
 _NAME_STARTS = frozenset("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ_")
 
 
-def tokenize(text: str) -> list[str]:
+def tokenize(text: str, start: int = 0, stop: int = sys.maxsize) -> list[str]:
     """The last token is empty."""
-    return _TOKEN.findall(text)
+    return _TOKEN.findall(text, start, stop)
 
 
-def token_offsets(text: str) -> list[int]:
-    end = len(text.rstrip())
-    return [min(match.start(1), end) for match in _TOKEN.finditer(text)]
+def token_offsets(text: str, start: int, stop: int) -> list[int]:
+    """With one more for the end."""
+    end = start + len(text[start:stop].rstrip())
+    return [min(match.start(1), end) for match in _TOKEN.finditer(text, start, stop)]
 
 
 def is_identifier(token: str) -> bool:
@@ -51,4 +55,6 @@ def is_closed(token: str) -> bool:
 
 def string_value(token: str) -> str:
     """The characters that a string literal stands for. An unknown escape stays as it is written."""
+    if "\\" not in token:
+        return token[1:-1]
     return re.sub(r"""\\([abfnrtv'"?\\])""", lambda match: _ESCAPES.get(match[1], match[1]), token[1:-1])

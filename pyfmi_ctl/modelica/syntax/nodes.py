@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeAlias
 
@@ -257,7 +257,10 @@ class External:
 
 @dataclass(slots=True, eq=False)
 class ClassDefinition:
-    """A short definition has a `base`, and an enumeration `literals`. `order` has components and extends-clauses."""
+    """A short definition has a `base`, and an enumeration `literals`. `order` has components and extends-clauses.
+
+    A class in a library's package has only its name, kind and prefixes until `read` is called.
+    """
 
     at: int
     name: str
@@ -281,6 +284,11 @@ class ClassDefinition:
     imports: list[Import] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     external: External | None = None
+    read_body: Callable[[], None] | None = None
+
+    def read(self) -> None:
+        if read_body := self.read_body:
+            read_body()
 
     @property
     def place(self) -> Place:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+import threading
+from contextlib import suppress
+from functools import lru_cache, partial
 from pathlib import Path
 
 from pyfmi_ctl.modelica.places import ModelError, SourceFile
@@ -10,6 +12,7 @@ from pyfmi_ctl.modelica.recursion import deep_recursion
 from pyfmi_ctl.modelica.syntax import nodes
 from pyfmi_ctl.modelica.syntax.expressions import ExpressionParser
 from pyfmi_ctl.modelica.syntax.nodes import ClassDefinition, Clause, Component, Modification
+from pyfmi_ctl.modelica.syntax.outline import Body, bodies_in
 
 _KINDS = frozenset(("class", "model", "record", "block", "connector", "type", "package", "function"))
 _CLASS_PREFIXES = frozenset(("encapsulated", "partial", "expandable", "pure", "impure", "operator"))
@@ -24,6 +27,8 @@ _KEPT_ANNOTATIONS = frozenset(
     """experiment Evaluate absoluteValue derivative inverse InlineAfterIndexReduction GenerateEvents version uses
     conversion Include IncludeDirectory Library LibraryDirectory __ModelicaAssociation_Impure""".split()  # noqa: SIM905
 )
+_OF_A_BODY = "annotation spelling modification members repeated order extends imports sections external".split()  # noqa: SIM905
+_READING = threading.Lock()
 _OWN_ARRAY = frozenset((0,))
 _DEPTH_CHANGE = {"(": 1, "{": 1, "[": 1, ")": -1, "}": -1, "]": -1}
 
@@ -31,8 +36,29 @@ _DEPTH_CHANGE = {"(": 1, "{": 1, "[": 1, ")": -1, "}": -1, "]": -1}
 @lru_cache(maxsize=4096)
 @deep_recursion()
 def parse(path: Path, text: str, own: bool = True) -> nodes.StoredDefinition:
-    """The classes of a file. The tree is shared between models, and never changed."""
+    """The classes of a file. The tree is shared between models, and only ever grows.
+
+    The user's own files are read whole, so that each of their faults is told.
+    """
+    if not own and (bodies := bodies_in(text)):
+        with suppress(ModelError):  # the outline may be wrong, and else the fault is found again
+            return Parser(SourceFile(path, text, own), Body(0, len(text), bodies)).stored_definition()
     return Parser(SourceFile(path, text, own)).stored_definition()
+
+
+@deep_recursion()
+def _read_body(definition: ClassDefinition, body: Body, depth: int) -> None:
+    with _READING:
+        if definition.read_body is None:
+            return
+        try:
+            whole = Parser(definition.source, body).body_of(definition, depth)
+        except ModelError:
+            whole = Parser(definition.source, body._replace(inner=[])).body_of(definition, depth)
+        for name in _OF_A_BODY:
+            setattr(definition, name, getattr(whole, name))
+        definition.description = whole.description or definition.description
+        definition.read_body = None
 
 
 class Parser(ExpressionParser):
@@ -45,7 +71,27 @@ class Parser(ExpressionParser):
         while self.word:
             classes.append(self._class({"final"} if self.accept("final") else set()))
             self.expect(";")
+        self._require_classes_for_bodies()
         return nodes.StoredDefinition(within, classes)
+
+    def body_of(self, head: ClassDefinition, depth: int) -> ClassDefinition:
+        """A copy of a class with the body that was left out, which is this parser's text."""
+        self._depth, first = depth, self.at
+        found = ClassDefinition(head.at, head.name, head.kind, head.prefixes, self.source)
+        found.extends_inherited = head.extends_inherited
+        self.words[-2:] = "end", head.name, "", ""
+        self.go_to(first)
+        self._long_class(found)
+        if self.word:
+            raise self.expected("';'")
+        self._require_classes_for_bodies()
+        if head.kind != "package":
+            found.spelling = (head.name, *self.words[first : self.at])
+        return found
+
+    def _require_classes_for_bodies(self) -> None:
+        for at in self.left_out:
+            raise self.error("a class should begin here.", at)
 
     def _class(self, prefixes: set[str]) -> ClassDefinition:
         self.descend()
@@ -60,17 +106,26 @@ class Parser(ExpressionParser):
             self._short_class(found)
         else:
             found.extends_inherited = inherited
-            found.modification = self._arguments(Modification(self.at)) if inherited and self.word == "(" else None
-            found.description = self._description()
-            self._composition(found)
-            self.expect("end")
-            if self.word != found.name:
-                raise self.expected(f"the name {found.name}, whose class ends here,")
-            self.advance()
+            if body := self.left_out.pop(self.at, None):
+                found.read_body = partial(_read_body, found, body, self._depth)
+            left_out = len(self.left_out)
+            self._long_class(found)
+            if kind != "package" and len(self.left_out) < left_out:  # its spelling would have gaps
+                raise self.error("only a package can be read in parts.")
         if kind != "package" or found.base:
             found.spelling = tuple(self.words[found.at : self.at])
         self.ascend()
         return found
+
+    def _long_class(self, found: ClassDefinition) -> None:
+        if found.extends_inherited and self.word == "(":
+            found.modification = self._arguments(Modification(self.at))
+        found.description = self._description()
+        self._composition(found)
+        self.expect("end")
+        if self.word != found.name:
+            raise self.expected(f"the name {found.name}, whose class ends here,")
+        self.advance()
 
     def _short_class(self, found: ClassDefinition) -> None:
         if self.accept("enumeration"):

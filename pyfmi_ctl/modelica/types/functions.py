@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
+from pyfmi_ctl._support.lazy import cached_property
 from pyfmi_ctl.modelica.instantiation import lookup
 from pyfmi_ctl.modelica.instantiation.tree import Class, Element, Instance, Scope
 from pyfmi_ctl.modelica.places import ModelError
@@ -130,6 +130,15 @@ class Function:
         names = {} if set(given) <= set(free) else dict(zip((x.name for x in interface.inputs), free, strict=False))
         return bound | {names.get(name, name): value for name, value in given.items()}
 
+    @cached_property
+    def takes_only_reals(self) -> bool:
+        """Whether each input is a scalar Real, so that its arguments are its operands as they stand."""
+        return all(type_of(formal) == typed.REAL for formal in self.inputs)
+
+    @cached_property
+    def generates_events(self) -> bool:
+        return self.flag("GenerateEvents")
+
     def flag(self, annotation: str) -> bool:
         return any(annotated_value(scope.definition.annotation, annotation) is True for scope in self.instance.scopes)
 
@@ -150,6 +159,10 @@ class Function:
             if annotated_value(entry, "order") in (None, 1):
                 yield Derivative(function, zero, ignored)
 
+    @property
+    def has_inverses(self) -> bool:
+        return any(annotated(scope.definition.annotation, "inverse") for scope in self.instance.scopes)
+
     @cached_property
     def inverses(self) -> list[tuple[Element, typed.Node]]:
         """Each input that an `inverse` annotation gives, with its expression. A faulty one is left out."""
@@ -162,10 +175,11 @@ class Function:
                         found.append((formal, expressions.Typer(scope)(entry.value)))
         return [(formal, node) for formal, node in found if type_of(formal) == node.type]
 
-    def rates(self) -> Iterator[Function]:
+    @cached_property
+    def rates(self) -> list[Function]:
         """The derivative functions that tell of a derivative which the statements do not show (`noDerivative`)."""
-        if self.flag("InlineAfterIndexReduction"):
-            yield from (found for found, entry in self._derivative_annotations() if annotated(entry, "noDerivative"))
+        given = self._derivative_annotations() if self.flag("InlineAfterIndexReduction") else ()
+        return [found for found, entry in given if annotated(entry, "noDerivative")]
 
     def _check(self) -> None:
         sections = [(scope, section) for scope in self.instance.scopes for section in scope.definition.sections]

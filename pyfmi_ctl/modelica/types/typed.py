@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from pyfmi_ctl._support.lazy import cached_property
 from pyfmi_ctl.modelica.instantiation.tree import Element, Instance
 from pyfmi_ctl.modelica.places import ModelError, Place
 

@@ -12,6 +12,8 @@ from pyfmi_ctl.modelica.types import declarations, typed
 from pyfmi_ctl.modelica.types.functions import Function
 from pyfmi_ctl.modelica.types.typed import LoopIndex, Node, Statement, Type, type_of
 
+_PARTS, _SEQUENCES = (Node, Statement, LoopIndex), (list, tuple)
+
 
 @cache
 def _fields_of(kind: Any) -> list[str]:
@@ -24,12 +26,15 @@ def parts_of(*roots: Any) -> Iterator[Node | Statement | LoopIndex]:
     stack = list(roots)
     while stack:
         item = stack.pop()
-        if isinstance(item, Node | Statement | LoopIndex):
+        if isinstance(item, _PARTS):
             yield item
             kind: type = item.__class__
-            stack += (getattr(item, name) for name in _fields_of(kind))
-        elif isinstance(item, list | tuple | dict):
-            stack += item.values() if isinstance(item, dict) else item
+            for name in _fields_of(kind):
+                stack.append(getattr(item, name))
+        elif isinstance(item, _SEQUENCES):
+            stack += item
+        elif isinstance(item, dict):
+            stack += item.values()
 
 
 def locals_in(node: Node) -> list[Element | LoopIndex]:
@@ -81,13 +86,19 @@ def own_parts(function: Function) -> list[Any]:
     return function.cls.memo["parts"]  # type: ignore[no-any-return]
 
 
+def _called_by(function: Function) -> Iterable[Function]:
+    if "called" not in function.cls.memo:
+        kinds = typed.Call, typed.Closure
+        function.cls.memo["called"] = dict.fromkeys(x.function for x in own_parts(function) if isinstance(x, kinds))
+    return function.cls.memo["called"]  # type: ignore[no-any-return]
+
+
 def reached_from(function: Function) -> list[Function]:
     """The function, and all that it may call."""
     if "reached" not in function.cls.memo:
         found = {function: None}
         for one in (queue := [function]):
-            called = (part.function for part in own_parts(one) if isinstance(part, typed.Call | typed.Closure))
-            more = [other for other in dict.fromkeys(called) if other not in found]
+            more = [other for other in _called_by(one) if other not in found]
             found |= dict.fromkeys(more)
             queue += more
         function.cls.memo["reached"] = queue
