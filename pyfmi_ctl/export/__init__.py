@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from pyfmi_ctl._support.cache import cache_root, digest
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl._support.progress import progress
 from pyfmi_ctl.core.errors import ExportError, ModelWarning
 from pyfmi_ctl.export.inputs import cached_with_inputs
@@ -19,6 +20,7 @@ from pyfmi_ctl.export.source import Source
 from pyfmi_ctl.export.translation import Translation, translate
 
 
+@collection_paused()
 def export(
     source: Source, settings: Mapping[str, Any], options: Options, as_defaults: bool
 ) -> tuple[Path, dict[str, Any]]:
@@ -29,12 +31,13 @@ def export(
         return openmodelica.export(source, settings, options, as_defaults)
     translation, remaining = _split_settings(source, settings)
     for text in translation.warnings:
-        warnings.warn(text, ModelWarning, stacklevel=3)
+        warnings.warn(text, ModelWarning, stacklevel=4)
     if as_defaults:
         return export_fmu(translation, remaining, options), {}
     return export_fmu(translation, {}, options), remaining
 
 
+@collection_paused()
 def equations_file(source: Source, settings: Mapping[str, Any], as_formulas: bool = False) -> Path:
     """The cached JSON of `symbolic_equations`, with the structural ones of these settings."""
     import casadi

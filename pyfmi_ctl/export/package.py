@@ -7,11 +7,13 @@ import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.export.binaries import binaries
 from pyfmi_ctl.export.codegen.description import build_description, model_description
-from pyfmi_ctl.export.codegen.documentation import documentation_page
+from pyfmi_ctl.export.codegen.documentation import documentation_page, variable_tables
 from pyfmi_ctl.export.codegen.interface import ports
 from pyfmi_ctl.export.codegen.tables import model_sources
 from pyfmi_ctl.export.functions import compile_functions
@@ -24,6 +26,7 @@ from pyfmi_ctl.modelica.flat import FlatModel
 _SINGLE_UNIT = "all.c"
 
 
+@collection_paused()
 def write_fmu(model: FlatModel, source: Source, options: Options, key: str, target: Path) -> list[Path]:
     """`key` is a hash, in 32 hexadecimal digits, of all that the FMU depends on; it becomes the GUID.
 
@@ -36,39 +39,48 @@ def write_fmu(model: FlatModel, source: Source, options: Options, key: str, targ
     generated, routines = model_sources(plan, shown, guid)
     functions = compile_functions(routines)
     units = [_SINGLE_UNIT, *functions.units]
-    description = model_description(plan, shown, identifier, guid, units, fmi, functions.can_be_saved)
-    with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-        for name, content in (
-            {name: text.encode("ascii") for name, text in generated.items()} | functions.files
-        ).items():
+    sources = {name: text.encode("ascii") for name, text in generated.items()} | functions.files
+    with (
+        tempfile.TemporaryDirectory(dir=target.parent) as scratch,
+        ThreadPoolExecutor(1) as background,
+        zipfile.ZipFile(target, "w") as archive,
+    ):
+        for name, content in sources.items():
             Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
             Path(scratch, name).write_bytes(content)
-        compiled = binaries(
-            [Path(scratch, name) for name in (*functions.units, *generated)], identifier, options, functions
-        )
-    files = {"modelDescription.xml": description} | compiled
-    sources = generated | {_SINGLE_UNIT: _single_unit(identifier, generated, fmi)}
-    files |= {f"sources/{name}": text.encode() for name, text in sources.items()}
-    files |= {f"sources/{name}": content for name, content in functions.files.items()}
-    files |= {f"resources/{name}": content for name, content in functions.resources.items()}
-    runtime = [file for file in sorted(RUNTIME.glob("*.[ch]")) if not file.name.startswith(f"fmi{5 - fmi}")]
-    files |= {f"sources/{file.name}": file.read_bytes() for file in runtime}
-    if fmi == 3:
-        files["sources/buildDescription.xml"] = build_description(identifier, units)
-    modelica = source.own_files(model.files) if options.include_source else {}
-    files |= {f"documentation/{name}": text.encode() for name, text in modelica.items()}
-    platforms = dict.fromkeys(name.split("/")[1] for name in compiled)
-    files["documentation/index.html"] = documentation_page(plan, shown, fmi, platforms, modelica)
-    write_archive(target, files)
+        to_compile = [Path(scratch, name) for name in (*functions.units, *generated)]
+        compiling = background.submit(binaries, to_compile, identifier, options, functions)
+
+        description = model_description(plan, shown, identifier, guid, units, fmi, functions.can_be_saved)
+        sources[_SINGLE_UNIT] = _single_unit(identifier, generated, fmi).encode()
+        runtime = [file for file in sorted(RUNTIME.glob("*.[ch]")) if not file.name.startswith(f"fmi{5 - fmi}")]
+        sources |= {file.name: file.read_bytes() for file in runtime}
+        if fmi == 3:
+            sources["buildDescription.xml"] = build_description(identifier, units)
+        modelica = source.own_files(model.files) if options.include_source else {}
+        _add_files(archive, {"modelDescription.xml": description})
+        _add_files(archive, sources, "sources/")
+        _add_files(archive, functions.resources, "resources/")
+        _add_files(archive, {name: text.encode() for name, text in modelica.items()}, "documentation/")
+        tables = variable_tables(plan, shown)
+
+        compiled = compiling.result()
+        platforms = dict.fromkeys(name.split("/")[1] for name in compiled)
+        page = documentation_page(model, tables, fmi, platforms, modelica)
+        _add_files(archive, compiled | {"documentation/index.html": page})
     return list(functions.inputs)
 
 
 def write_archive(target: Path, files: Mapping[str, bytes]) -> None:
     with zipfile.ZipFile(target, "w") as archive:
-        for name, content in files.items():
-            entry = zipfile.ZipInfo(name)  # with a fixed date, so that equal models give equal files
-            entry.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
-            archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
+        _add_files(archive, files)
+
+
+def _add_files(archive: zipfile.ZipFile, files: Mapping[str, bytes], folder: str = "") -> None:
+    for name, content in files.items():
+        entry = zipfile.ZipInfo(folder + name)  # with a fixed date, so that equal models give equal files
+        entry.external_attr = (0o100755 if entry.filename.startswith("binaries/") else 0o100644) << 16
+        archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
 
 
 def _single_unit(identifier: str, generated: Iterable[str], fmi: int) -> str:

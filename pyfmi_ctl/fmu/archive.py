@@ -13,6 +13,7 @@ from pyfmi_ctl._support.archives import opened_zip, parts_of, unpack
 from pyfmi_ctl._support.cache import cached, discard
 from pyfmi_ctl._support.files import os_reason
 from pyfmi_ctl._support.fmu_files import DESCRIPTION
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.core.errors import UsageError, listing
 from pyfmi_ctl.core.unit_symbols import BASE_UNITS, Unit
 from pyfmi_ctl.fmu.description import Extras, is_own, read_description
@@ -126,6 +127,7 @@ def open_archive(file: Path, label: str = "") -> Archive:
 _archives: dict[Path, Archive] = {}
 
 
+@collection_paused()
 def _read(folder: Path, label: str) -> Archive:
     archive = _archives.pop(folder, None) or Archive(folder, *read_description(folder, label))
     _archives[folder] = archive

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 from lxml import etree
 
 from pyfmi_ctl._version import __version__
 from pyfmi_ctl.export.codegen.definitions import type_definitions, unit_definitions, unit_of_derivative
-from pyfmi_ctl.export.codegen.elements import add, document, set_attributes, text_of
-from pyfmi_ctl.export.codegen.interface import Dependencies, Port, type_of
+from pyfmi_ctl.export.codegen.dependencies import model_structure
+from pyfmi_ctl.export.codegen.elements import add, attribute_text, document, escaped, set_attributes, text_of
+from pyfmi_ctl.export.codegen.interface import Port, type_of
 from pyfmi_ctl.export.structure.plan import Plan
-from pyfmi_ctl.export.structure.schedule import pairs_in_order
-from pyfmi_ctl.modelica.flat import Delay, FlatModel, Role, Scalar
+from pyfmi_ctl.modelica.flat import Delay, FlatModel, Scalar
 from pyfmi_ctl.modelica.flattening.delays import differentiated_delays
 
-# A longer list of dependencies is left out, which FMI reads as "all": the lists would grow with the square of the size.
-_MOST_DEPENDENCIES = 400
 _PART = r"""([A-Za-z_]\w*|'([\w!#$%&()*+,\-./:;<>=?@\[\]^{}|~ ]|\\['"?\\abfnrtv])+')(\[\d+(,\d+)*\])?"""
 _STRUCTURED_NAME = re.compile(rf"{_PART}(\.{_PART})*|der\({_PART}(\.{_PART})*\)", re.ASCII)
 _INTEGER_LIMIT = 2**31 - 1
+_CONVERSIONS: dict[str, Any] = {"Real": float, "Boolean": bool, "String": str}
+_LIMITS = {"Real": ("min", "max", "nominal"), "Integer": ("min", "max")}
+_STRUCTURAL = {
+    2: '      <Annotations><Tool name="pyfmi-ctl"><StructuralParameter/></Tool></Annotations>',
+    3: '      <Annotations><Annotation type="pyfmi-ctl"><StructuralParameter/></Annotation></Annotations>',
+}
 _FMI3_TYPES = {"Real": "Float64", "Integer": "Int32"}
 _FMI3_UNKNOWNS = {"Outputs": "Output", "Derivatives": "ContinuousStateDerivative", "InitialUnknowns": "InitialUnknown"}
 
@@ -49,24 +54,19 @@ def model_description(
     add(categories, "Category", name="logStatusError", description="The cause of every error")
     add(root, "DefaultExperiment", **_experiment(model))
 
-    listed, structure = add(root, "ModelVariables"), add(root, "ModelStructure")
-    for reference, port in enumerate(ports):
-        variables.describe(listed, port, reference)
-    for kind, unknowns in _unknowns(plan, ports, fmi):
-        parent = add(structure, kind) if unknowns and fmi == 2 else structure
-        for unknown, knowns in unknowns:
-            tag, key = ("Unknown", "index") if fmi == 2 else (_FMI3_UNKNOWNS[kind], "valueReference")
-            entry = add(parent, tag, **{key: variables.numbers[unknown]})
-            if knowns is not None:
-                entry.set("dependencies", " ".join(str(variables.numbers[known]) for known in knowns))
+    place_of_variables = len(root)
+    add(root, "ModelVariables")
+    add(root, "ModelStructure")
+    listed = [variables.describe(port, reference) for reference, port in enumerate(ports)]
+    structure = list(_structure(plan, ports, variables.numbers, fmi))
     if fmi == 2 and not ports:  # FMI asks for at least one variable
-        time = add(listed, "ScalarVariable", name="time", valueReference=0, causality="independent")
-        add(time, "Real", unit="s")
+        time = attribute_text(name="time", valueReference=0, causality="independent")
+        listed.append(f'    <ScalarVariable{time}>\n      <Real unit="s"/>\n    </ScalarVariable>')
     if fmi == 3:
         _add_time_and_indicators(listed, structure, ports, indicators)
     if model.delays:
         annotations = etree.Element("VendorAnnotations" if fmi == 2 else "Annotations")
-        root.insert(root.index(listed) if fmi == 2 else len(root), annotations)
+        root.insert(place_of_variables if fmi == 2 else len(root), annotations)
         delays = add(_tool(annotations, fmi), "Delays")  # FMI allows a tool one element
         differentiated = differentiated_delays(model)
         for number, delay in enumerate(model.delays):
@@ -74,7 +74,7 @@ def model_description(
             entry = add(delays, tag, **{key: getattr(delay, key).name for key in ("input", "output", by)})
             if number in differentiated:
                 entry.set("differentiated", "true")
-    return document(root)
+    return document(root, ModelVariables=listed, ModelStructure=structure)
 
 
 def build_description(identifier: str, sources: Sequence[str]) -> bytes:
@@ -136,87 +136,93 @@ class _Variables:
         self._display_units = unit_definitions(root, variables)
         self._enumerations = type_definitions(root, variables, fmi)
         self._state_of = {state.derivative: state for state in plan.states}
+        self._reset = set(plan.reset_states)
+        self._shared = cache(self._shared_attributes)
 
-    def describe(self, parent: etree._Element, port: Port, reference: int) -> None:
-        variable, type_ = port.variable, type_of(port.variable)
-        element = add(parent, "ScalarVariable" if self._fmi == 2 else _FMI3_TYPES.get(type_, type_), name=variable.name)
-        set_attributes(element, valueReference=reference, description=variable.description)
-        set_attributes(element, causality=port.causality, variability=port.variability)
-        if port.causality != "input":
-            set_attributes(element, initial="calculated" if port.start is None else "exact")
-        typed = add(element, type_) if self._fmi == 2 else element
-        set_attributes(typed, declaredType=self._enumerations.get(variable))
-        self._add_numbers(typed, port, type_)
-        if type_ == "Real":
-            state = self._state_of.get(variable)
-            unit = unit_of_derivative(state.unit) if state else variable.unit
-            shown = variable.display_unit if (unit, variable.display_unit) in self._display_units else None
-            set_attributes(typed, quantity=variable.quantity, unit=unit, displayUnit=shown)
-            set_attributes(typed, relativeQuantity=variable.relative or None, derivative=state and self.numbers[state])
-            set_attributes(typed, reinit=variable in self._plan.reset_states or None)
+    def describe(self, port: Port, reference: int) -> str:
+        """The element of a variable, as lines of XML."""
+        variable, type_, default = port.variable, type_of(port.variable), self._plan.parameters.default
+        state = self._state_of.get(variable)
+        general, limits, units = self._shared(
+            (variable.description, port.causality, port.variability, port.start is None),
+            (
+                type_,
+                self._enumerations.get(variable),
+                default(variable.min),
+                default(variable.max),
+                default(variable.nominal),
+            ),
+            (
+                variable.quantity,
+                unit_of_derivative(state.unit) if state else variable.unit,
+                variable.display_unit,
+                variable.relative,
+            ),
+        )
+        general = f'name="{escaped(variable.name)}" valueReference="{reference}"{general}'
+        start, children = "", []
         if variable.structural:
-            annotations = etree.Element("Annotations")
-            element.insert(len(element) if self._fmi == 2 else 0, annotations)
-            add(_tool(annotations, self._fmi), "StructuralParameter")
+            children.append(_STRUCTURAL[self._fmi])
+        if port.start is not None:
+            start = escaped(text_of(_CONVERSIONS.get(type_, int)(port.start)))
+            if type_ == "String" and self._fmi == 3:
+                children.append(f'      <Start value="{start}"/>')
+            else:
+                limits += f' start="{start}"'
+        if state:
+            units += f' derivative="{self.numbers[state]}"'
+        if variable in self._reset:
+            units += ' reinit="true"'
+        if self._fmi == 2:
+            tag, children = "ScalarVariable", [f"      <{type_}{limits}{units}/>", *children]
+        else:
+            tag, general = _FMI3_TYPES.get(type_, type_), general + limits + units
+        return (
+            "\n".join([f"    <{tag} {general}>", *children, f"    </{tag}>"]) if children else f"    <{tag} {general}/>"
+        )
 
-    def _add_numbers(self, element: etree._Element, port: Port, type_: str) -> None:
-        convert: Any = {"Real": float, "Boolean": bool, "String": str}.get(type_, int)
-        for attribute in {"Real": ("min", "max", "nominal"), "Integer": ("min", "max")}.get(type_, ()):
-            value = self._plan.parameters.default(getattr(port.variable, attribute))
-            usable = value is not None and abs(value) <= (1e308 if type_ == "Real" else _INTEGER_LIMIT)
-            if usable and (attribute != "nominal" or value > 0):
-                element.set(attribute, text_of(convert(value)))
-        if port.start is not None and type_ == "String" and self._fmi == 3:
-            add(element, "Start").set("value", text_of(port.start))
-        elif port.start is not None:
-            element.set("start", text_of(convert(port.start)))
-
-
-def _unknowns(
-    plan: Plan, ports: Sequence[Port], fmi: int
-) -> Iterator[tuple[str, list[tuple[Scalar, list[Scalar] | None]]]]:
-    """Each list of the model structure, with what each of its unknowns depends on."""
-    run_knowns = [port.variable for port in ports if port.variable.role in (Role.INPUT, Role.STATE)]
-    start_knowns = [port.variable for port in ports if port.settable]
-    if fmi == 3:  # which counts parameters and the time among what a variable may depend on
-        run_knowns = [
-            p.variable for p in ports if p.variable.role in (Role.INPUT, Role.STATE) or p.causality == "parameter"
-        ]
-        run_knowns, start_knowns = [*run_knowns, plan.model.time], [*start_knowns, plan.model.time]
-    run = [*([pair] for pair in plan.parameter_pairs), *pairs_in_order(plan.dynamics + plan.remainder)]
-    running = Dependencies(plan, run, run_knowns, through_events=True)
-    initial = Dependencies(plan, pairs_in_order(plan.preparation + plan.initial), start_knowns, through_events=False)
-    initial_unknowns = [
-        port.variable
-        for port in ports
-        if port.start is None
-        and (port.causality in ("output", "calculatedParameter") or port.variable.role in (Role.STATE, Role.DERIVATIVE))
-    ]
-    for tag, unknowns, dependencies in (
-        ("Outputs", [port.variable for port in ports if port.causality == "output"], running),
-        ("Derivatives", [state.derivative for state in plan.states if state.derivative], running),
-        ("InitialUnknowns", initial_unknowns, initial),
-    ):
-        yield tag, [(unknown, dependencies.of(unknown, _MOST_DEPENDENCIES)) for unknown in unknowns]
+    def _shared_attributes(
+        self, general: tuple[Any, ...], typed: tuple[Any, ...], units: tuple[Any, ...]
+    ) -> tuple[str, str, str]:
+        """The text of each group of attributes, which the elements of an array mostly have in common."""
+        description, causality, variability, is_calculated = general
+        type_, enumeration, *numbers = typed
+        quantity, unit, display_unit, is_relative = units
+        initial = None if causality == "input" else "calculated" if is_calculated else "exact"
+        limits = {
+            name: _CONVERSIONS.get(type_, int)(value)
+            for name, value in zip(_LIMITS.get(type_, ()), numbers, strict=False)
+            if value is not None and abs(value) <= (1e308 if type_ == "Real" else _INTEGER_LIMIT)
+            if name != "nominal" or value > 0
+        }
+        shown = display_unit if (unit, display_unit) in self._display_units else None
+        measured = attribute_text(quantity=quantity, unit=unit, displayUnit=shown, relativeQuantity=is_relative or None)
+        return (
+            attribute_text(description=description, causality=causality, variability=variability, initial=initial),
+            attribute_text(declaredType=enumeration, **limits),
+            measured if type_ == "Real" else "",
+        )
 
 
-def _add_time_and_indicators(
-    listed: etree._Element, structure: etree._Element, ports: Sequence[Port], count: int
-) -> None:
+def _structure(plan: Plan, ports: Sequence[Port], numbers: Mapping[Scalar, int], fmi: int) -> Iterator[str]:
+    """The lines within ModelStructure."""
+    for kind, unknowns in model_structure(plan, ports, numbers, fmi):
+        opening = "      <Unknown index" if fmi == 2 else f"    <{_FMI3_UNKNOWNS[kind]} valueReference"
+        yield from [f"    <{kind}>"] * (fmi == 2 and bool(unknowns))
+        for number, knowns in unknowns:
+            dependencies = "" if knowns is None else f' dependencies="{" ".join(map(str, knowns))}"'
+            yield f'{opening}="{number}"{dependencies}/>'
+        yield from [f"    </{kind}>"] * (fmi == 2 and bool(unknowns))
+
+
+def _add_time_and_indicators(listed: list[str], structure: list[str], ports: Sequence[Port], count: int) -> None:
     """FMI 3 has them as variables. Their value references follow the model's own, as runtime/access.c expects."""
-    taken = {port.variable.name for port in ports}
-    add(
-        listed,
-        "Float64",
-        name="time",
-        valueReference=len(ports),
-        causality="independent",
-        variability="continuous",
-        unit="s",
-    )
+    time = attribute_text(name="time", valueReference=len(ports), causality="independent", variability="continuous")
+    listed.append(f'    <Float64{time} unit="s"/>')
     stem = "eventIndicator"
-    while any(name.startswith(stem) for name in taken):
+    while any(port.variable.name.startswith(stem) for port in ports):
         stem += "_"
     for number in range(1, count + 1):
-        add(listed, "Float64", name=f"{stem}{number}", valueReference=len(ports) + number, variability="continuous")
-        add(structure, "EventIndicator", valueReference=len(ports) + number)
+        reference = f'valueReference="{len(ports) + number}"'
+        listed.append(f'    <Float64 name="{stem}{number}" {reference} variability="continuous"/>')
+        structure.append(f"    <EventIndicator {reference}/>")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,10 @@ from pyfmi_ctl.modelica.terms import Expr, Term, apply, substitute
 
 _STATE_RANKS = {"never": -3, "avoid": -1, "default": 0, "prefer": 1, "always": 2}
 _RESET_RANK = 3
+_SIGNS: dict[Any, tuple[int, ...]] = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
 
 
-@dataclass
+@dataclass(slots=True)
 class Hint:
     """What a variable and its aliases tell a solver. `lower` and `upper` are the literal bounds."""
 
@@ -45,7 +47,8 @@ class Aliases:
     def absorb(self, model: FlatModel) -> None:
         model.equations = [e for e in model.equations if e.initially is not None or not self._merge(e.residual)]
         replacements = {alias: self.expression(alias) for alias in list(self._parent)}
-        model.rewrite(lambda expr: substitute(expr, replacements))
+        if replacements:
+            model.rewrite(lambda expr: substitute(expr, replacements))
         self.hints: dict[Scalar, Hint] = {v: Hint() for v in model.variables if v not in self._parent}
         for variable in sorted(model.variables, key=lambda v: (not v.fixed, v.start_of_type, v in self._parent)):
             self._add_hint(variable)
@@ -57,36 +60,41 @@ class Aliases:
 
     def resolve(self, variable: Scalar) -> tuple[Scalar, int]:
         """The variable that is kept for this one, and the sign between them."""
-        root, sign = variable, 1
-        while root in self._parent:
-            root, step = self._parent[root]
+        parent, root, sign = self._parent, variable, 1
+        while root in parent:
+            root, step = parent[root]
             sign *= step
-        if root is not variable:
-            self._parent[variable] = root, sign
+        # All on the way get the root as their parent, or a long chain of aliases would be walked from each.
+        on_the_way, left = variable, sign
+        while on_the_way is not root:
+            (following, step), parent[on_the_way] = parent[on_the_way], (root, left)
+            on_the_way, left = following, left * step
         return root, sign
 
-    def detach(self, alias: Scalar) -> None:
-        """Let it be a variable of its own again. The caller gives it its equation."""
+    def detach(self, aliases: Iterable[Scalar]) -> None:
+        """Let them be variables of their own again. The caller gives them their equations."""
         for variable in list(self._parent):
             self.resolve(variable)
-        del self._parent[alias]
+        for alias in aliases:
+            del self._parent[alias]
 
     def expression(self, variable: Scalar) -> Expr:
         root, sign = self.resolve(variable)
         return root if sign > 0 else Term("neg", (root,))
 
     def _merge(self, residual: Expr) -> bool:
-        terms = _signed_variables(residual, 1, 3)
-        if terms is None or len(terms) != 2:
+        terms: list[tuple[Scalar, int]] = []
+        if not _is_short_sum(residual, 1, 3, terms) or len(terms) != 2:
             return False
-        (kept, kept_sign), (dropped, dropped_sign) = sorted(
-            ((root, sign * outer) for variable, outer in terms for root, sign in [self.resolve(variable)]),
-            key=lambda entry: _precedence(entry[0]),
-        )
+        if not all(variable.continuous and variable.role is not Role.TIME for variable, _ in terms):
+            return False
+        (kept, kept_sign), (dropped, dropped_sign) = self.resolve(terms[0][0]), self.resolve(terms[1][0])
+        if _precedence(dropped) < _precedence(kept):
+            kept, dropped = dropped, kept
         # An equation between two states or inputs is a constraint, for index reduction.
         if kept is dropped or dropped.role is not Role.ALGEBRAIC:
             return False
-        self._parent[dropped] = kept, -kept_sign * dropped_sign
+        self._parent[dropped] = kept, -kept_sign * dropped_sign * terms[0][1] * terms[1][1]
         return True
 
     def _add_hint(self, variable: Scalar) -> None:
@@ -95,10 +103,15 @@ class Aliases:
         if hint.start is None and variable.start is not None:
             hint.start = apply("mul", sign, variable.start)
         hint.fixed |= variable.fixed
-        rank = _STATE_RANKS[variable.state_select]
-        hint.state_rank = max(hint.state_rank, rank) if hint.state_rank and rank else hint.state_rank or rank
+        if rank := _STATE_RANKS[variable.state_select]:
+            hint.state_rank = max(hint.state_rank or rank, rank)
         if hint.nominal is None:
             hint.nominal = variable.nominal
+        if variable.min is not None or variable.max is not None:
+            self._add_bounds(hint, variable, sign)
+
+    @staticmethod
+    def _add_bounds(hint: Hint, variable: Scalar, sign: int) -> None:
         for bound, side in ((variable.min, -sign), (variable.max, sign)):
             if isinstance(bound, int | float) and side < 0:
                 hint.lower = max(hint.lower, sign * bound)
@@ -119,17 +132,14 @@ def _precedence(variable: Scalar) -> tuple[bool, bool, bool, int]:
     return variable.role is Role.ALGEBRAIC, variable.generated, variable.protected, variable.name.count(".")
 
 
-def _signed_variables(expr: Expr, sign: int, depth: int) -> list[tuple[Scalar, int]] | None:
-    """The terms of a short sum of continuous variables, or None if the expression is anything else."""
+def _is_short_sum(expr: Expr, sign: int, depth: int, terms: list[tuple[Scalar, int]]) -> bool:
+    """Whether it only adds and subtracts variables. Those go into `terms`, with their signs."""
     if isinstance(expr, Scalar):
-        return [(expr, sign)] if expr.continuous and expr.role is not Role.TIME else None
-    if not isinstance(expr, Term) or depth == 0 or expr.operation not in ("add", "sub", "neg"):
-        return None
-    signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[str(expr.operation)]
-    terms = []
-    for operand, inner in zip(expr.operands, signs, strict=True):
-        more = _signed_variables(operand, sign * inner, depth - 1)
-        if more is None:
-            return None
-        terms += more
-    return terms
+        terms.append((expr, sign))
+        return True
+    if not isinstance(expr, Term) or depth == 0 or expr.operation not in _SIGNS:
+        return False
+    for operand, inner in zip(expr.operands, _SIGNS[expr.operation], strict=True):
+        if not _is_short_sum(operand, sign * inner, depth - 1, terms):
+            return False
+    return True

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from pyfmi_ctl.export.structure.aliases import Aliases
 from pyfmi_ctl.export.structure.index import reduce_index
+from pyfmi_ctl.export.structure.outlines import Outlines
 from pyfmi_ctl.export.structure.parameters import Parameters
 from pyfmi_ctl.modelica.clocks.discretisation import System
 from pyfmi_ctl.modelica.clocks.operators import together
@@ -31,7 +32,7 @@ def resolve_constraints(system: System, model: FlatModel) -> None:
     rates = {one: replace(one, role=Role.INPUT) for one in inputs.values()}
     part.rates = [*rates.items(), *((rate, rate) for rate in rates.values())]
     part.equations = [equation.changed(Rewriter(inputs)) for equation in system.equations]
-    reduce_index(part, hints, Parameters(model).default)
+    reduce_index(part, hints, Parameters(model).default, Outlines())
     needed = set(symbols_of(together(equation.residual for equation in part.equations)))
     for rate in (rate for rate in rates.values() if rate in needed):
         raise rate.place.error("the equations on this clock need the derivative of this value, which has none.")

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyfmi_ctl.export.structure.aliases import Hint
-from pyfmi_ctl.export.structure.matching import assignment, connected, strong_components
-from pyfmi_ctl.modelica.derivatives import partial_derivative, smooth_symbols
+from pyfmi_ctl.export.structure.graphs import assignment, connected, strong_components
+from pyfmi_ctl.export.structure.outlines import Outlines
 from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.terms import Expr, is_number, substitute, symbols_of
 
@@ -50,19 +50,21 @@ class FoldFinder:
         dummies: Sequence[Scalar],
         hints: Mapping[Scalar, Hint],
         default: Callable[[Expr | None], float | None],
+        outlines: Outlines,
     ) -> None:
+        self._outlines = outlines
         self._hints, self._default, self._dummies = hints, default, set(dummies)
         self._derivative_of = {old: new for new, old in differentiated.items()}
         self._differentiated, self._found = differentiated, Singularities()
         self._rates = set(model.with_role(Role.DERIVATIVE))
-        pairs = [found for e in model.equations if len(found := symbols_of(e.residual)) == 2]
+        pairs = [found for e in model.equations if len(found := outlines.of(e.residual).variables) == 2]
         self._rates.update(*(pair for pair in pairs if any(one.role is Role.DERIVATIVE for one in pair)))
 
     def singularities(self) -> Singularities:
         # Positions are solved for apart from velocities: an equation gives what is differentiated as often as it is.
         incidence = {
-            equation: [v for v in smooth_symbols(equation.residual) if _order(v) == self._times(equation)]
-            for equation in self._derivative_of
+            e: [v for v in self._outlines.smooth_symbols(e.residual) if _order(v) == self._times(e)]
+            for e in self._derivative_of
         }
         for group in connected(incidence):
             if not all(v.derivative in self._dummies for found in group.values() for v in found):
@@ -75,7 +77,7 @@ class FoldFinder:
     def _search(self, group: Mapping[Equation, list[Scalar]]) -> None:
         gives = assignment({e: [v for v in found if v.derivative in self._dummies] for e, found in group.items()})
         giver = {variable: equation for equation, variable in gives.items()}
-        jacobian = {e: {v: partial_derivative(e.residual, v) for v in group[e]} for e in gives}
+        jacobian = {e: self._outlines.gradient(e.residual, group[e]) for e in gives}
         sources = {e: [giver[v] for v in group[e] if v in giver] for e in gives}
         critical: dict[Equation, None] = {}
         for block in strong_components(sources):

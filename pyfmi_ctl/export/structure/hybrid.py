@@ -7,7 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pyfmi_ctl.core.errors import listing
-from pyfmi_ctl.export.structure.matching import Matching, Pair, strong_components
+from pyfmi_ctl.export.structure.graphs import strong_components
+from pyfmi_ctl.export.structure.matching import Matching, Pair
+from pyfmi_ctl.export.structure.outlines import Outlines
 from pyfmi_ctl.export.structure.schedule import Loop, batches
 from pyfmi_ctl.export.structure.shapes import Row, Shapes
 from pyfmi_ctl.modelica.derivatives import partial_derivative
@@ -26,6 +28,8 @@ def keep_tied_relations(model: FlatModel, matching: Matching) -> bool:
     """
     in_loops = set()
     for block in matching.blocks() if model.switches else ():
+        if len(block) == 1 and block[0][0].solves(block[0][1]):  # so its unknown reaches no relation
+            continue
         unknowns = {unknown for _, unknown in block}
         in_loops |= {
             term.operands[1]
@@ -33,6 +37,8 @@ def keep_tied_relations(model: FlatModel, matching: Matching) -> bool:
             for term in _held_terms(row.equation.residual)
             if not unknowns.isdisjoint(symbols_of(term.operands[2]))
         }
+    if not in_loops:
+        return False
     lives: dict[Expr, Expr] = {}
 
     def change(root: Expr) -> Expr:
@@ -73,7 +79,12 @@ def _held_terms(expr: Expr) -> list[Term]:
 def continuous_blocks(matching: Matching, shapes: Shapes) -> list[list[Pair]]:
     """The blocks, with each discrete variable that is caught in a loop replaced there by its definition."""
     blocks = []
-    for block in map(_with_real_cycles_open, matching.blocks()):
+    for block in matching.blocks():
+        equation = block[0][0].equation
+        if len(block) == 1 and not (equation.defines and shapes.outlines.of(equation.residual).form.repeats_first_leaf):
+            blocks.append(block)
+            continue
+        block = _with_real_cycles_open(block)
         values = _definitions([row.equation for row, _ in block]) if any(row.defines for row, _ in block) else {}
         if len(block) == 1 or not values:
             blocks.append(block)
@@ -120,23 +131,25 @@ def _definitions(equations: Sequence[Equation]) -> dict[Scalar, Expr]:
     return values
 
 
-def may_chatter(switch: Switch, model: FlatModel) -> bool:
+def may_chatter(switch: Switch, model: FlatModel, outlines: Outlines) -> bool:
     """A rounding, or a relation of the time, means each of its changes."""
     is_relation = isinstance(switch.live, Term) and switch.live.operation in ("lt", "le")
-    return is_relation and model.time not in symbols_of(switch.live)
+    return is_relation and model.time not in outlines.of(switch.live).variables
 
 
-def remembered_symbols(model: FlatModel) -> set[Scalar]:
+def remembered_symbols(model: FlatModel, outlines: Outlines) -> set[Scalar]:
     """What a when-clause or a pre() may react to. For any other relation, only its effect on the states lasts."""
     definitions: dict[Scalar, Expr] = {e.defines: e.residual for e in model.equations if e.defines}
     definitions |= {variable.pre: variable for variable in model.variables if variable.pre and not variable.continuous}
     roots = [value for value, _ in model.resets.values()]
+    memories = {model.firing, *model.with_role(Role.PRE)}
     for expr in (*(e.residual for e in model.equations), *(a.violated for a in model.assertions)):
-        if any(symbol.role is Role.PRE or symbol is model.firing for symbol in symbols_of(expr, opaque="held")):
+        symbols = outlines.of(expr).variables
+        if not memories.isdisjoint(symbols) and not memories.isdisjoint(symbols_of(expr, opaque="held")):
             roots.append(expr)
     found: set[Scalar] = set()
     for root in roots:
-        new = set(symbols_of(root)) - found
+        new = set(outlines.of(root).variables) - found
         found |= new
         roots += [definitions[symbol] for symbol in new if symbol in definitions]
     return found
@@ -148,6 +161,7 @@ def add_relations(loop: Loop, shapes: Shapes) -> None:
     found = {
         item.operands[1]: Equation(item.operands[2], row.place)
         for row, _ in loop.system.pairs
+        if shapes.outlines.of(row.equation.residual).form.holds_relations
         for item in _held_terms(row.equation.residual)
     }
     if any(not unknowns.isdisjoint(symbols_of(relation.residual)) for relation in found.values()):

@@ -5,33 +5,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 
-import numpy as np
-
 from pyfmi_ctl.core.errors import listing
 from pyfmi_ctl.export.structure.aliases import Aliases, Hint
 from pyfmi_ctl.export.structure.folds import FoldFinder, Singularities
-from pyfmi_ctl.export.structure.matching import assignment, connected
+from pyfmi_ctl.export.structure.graphs import assignment, augment, connected
+from pyfmi_ctl.export.structure.outlines import Outlines
+from pyfmi_ctl.export.structure.pivoting import Matrix, independent_columns
 from pyfmi_ctl.export.structure.start_point import StartPoint
-from pyfmi_ctl.modelica.derivatives import derivative_of, partial_derivative, smooth_symbols, time_derivative
+from pyfmi_ctl.modelica.derivatives import derivative_of, time_derivative
 from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.terms import Expr, apply, is_number, symbols_of
 
-# A column that elimination has shrunk to this share of its length depends on those that were chosen.
-_DEPENDENT = 1e-9
 # At a point that was itself found by iteration, a pivot below this share of its row counts as none.
 _LEAST_PIVOT = 1e-7
 _UNKNOWN = (Role.ALGEBRAIC, Role.STATE, Role.DERIVATIVE)
 
 
 def reduce_index(
-    model: FlatModel, hints: Mapping[Scalar, Hint], default: Callable[[Expr | None], float | None]
+    model: FlatModel, hints: Mapping[Scalar, Hint], default: Callable[[Expr | None], float | None], outlines: Outlines
 ) -> Singularities | None:
     """Where the choice can turn singular. None, with the model unchanged, if no differentiation makes it solvable."""
-    equations = [equation for equation in model.equations if not equation.defines]
-    if not _can_be_reduced(equations):
+    unknowns = {equation: _unknowns_in(equation, outlines) for equation in model.equations if not equation.defines}
+    if not _can_be_reduced(unknowns):
         return None
     written = set(model.variables)
-    differentiated = _pantelides(equations, model)
+    differentiated = _pantelides(unknowns, model, outlines)
     model.equations += differentiated
     integral = {variable.derivative: variable for variable in model.variables if variable.derivative}
 
@@ -48,15 +46,18 @@ def reduce_index(
     highest = set(differentiated) - set(differentiated.values())
     level = [equation for equation in differentiated if equation in highest]
     candidates = {
-        v for equation in level for v in smooth_symbols(equation.residual) if v in integral and not v.derivative
+        v
+        for equation in level
+        for v in outlines.smooth_symbols(equation.residual)
+        if v in integral and not v.derivative
     }
     dummies: list[Scalar] = []
     while level:
-        chosen = _choose_dummies(level, candidates, wish, start, integral)
+        chosen = _choose_dummies({e: outlines.gradient(e.residual, candidates) for e in level}, wish, start, integral)
         dummies += chosen
         level = [differentiated[equation] for equation in level if differentiated[equation] in differentiated]
         candidates = {integral[dummy] for dummy in chosen if integral[dummy] in integral}
-    singularities = FoldFinder(model, differentiated, dummies, hints, default).singularities()
+    singularities = FoldFinder(model, differentiated, dummies, hints, default, outlines).singularities()
     for dummy in dummies:
         variable = integral[dummy]
         variable.derivative, dummy.role = None, Role.ALGEBRAIC
@@ -70,18 +71,19 @@ def to_first_order(model: FlatModel, aliases: Aliases) -> dict[Scalar, Scalar]:
     state_for = {}
     wished = [v for v in model.with_role(Role.ALGEBRAIC) if v.state_select in ("prefer", "always") or v in model.resets]
     named = {aliases.resolve(variable): variable for variable in reversed(wished)}
-    for variable in [v for v in model.with_role(Role.DERIVATIVE) if v.derivative]:
-        if state := named.get((variable, 1)):
-            aliases.detach(state)
-        else:
+    twice = [variable for variable in model.with_role(Role.DERIVATIVE) if variable.derivative]
+    aliases.detach(named[variable, 1] for variable in twice if (variable, 1) in named)
+    for variable in twice:
+        if not (state := named.get((variable, 1))):
             model.variables.append(state := Scalar(variable.name, Role.STATE, variable.place, generated=True))
         state.role, state.derivative = Role.STATE, variable.derivative
         variable.derivative, state_for[variable] = None, state
         model.equations.append(Equation(apply("sub", state, variable), variable.place))
     taken = {variable.name for variable in model.variables}
     names = (name for number in range(1, 2 * len(taken) + 1) if (name := f"state{number}") not in taken)
+    standing_in = set(state_for.values())
     for state in model.with_role(Role.STATE):
-        if state.derivative and (state.generated or state in state_for.values()):
+        if state.derivative and (state.generated or state in standing_in):
             if state.generated:
                 state.description, state.name = state.name, next(names)
             state.derivative.name = f"der({state.name})"
@@ -89,31 +91,37 @@ def to_first_order(model: FlatModel, aliases: Aliases) -> dict[Scalar, Scalar]:
     return state_for
 
 
-def _unknowns_in(equation: Equation) -> list[Scalar]:
-    return [v for v in smooth_symbols(equation.residual) if v.role in _UNKNOWN and v.continuous]
+def _unknowns_in(equation: Equation, outlines: Outlines) -> list[Scalar]:
+    return [v for v in outlines.smooth_symbols(equation.residual) if v.role in _UNKNOWN and v.continuous]
 
 
-def _can_be_reduced(equations: Sequence[Equation]) -> bool:
+def _can_be_reduced(unknowns: Mapping[Equation, list[Scalar]]) -> bool:
     """Whether each equation can have a variable of its own, when a variable and its derivatives count as one."""
 
     def highest(variable: Scalar) -> Scalar:
         return highest(variable.derivative) if variable.derivative else variable
 
-    return len(assignment({e: list(dict.fromkeys(map(highest, _unknowns_in(e)))) for e in equations})) == len(equations)
+    return len(assignment({e: list(map(highest, found)) for e, found in unknowns.items()})) == len(unknowns)
 
 
-def _pantelides(equations: Sequence[Equation], model: FlatModel) -> dict[Equation, Equation]:
-    """Each new equation, with the one that it is the derivative of."""
-    unknowns = {equation: _unknowns_in(equation) for equation in equations}
+def _pantelides(
+    unknowns: dict[Equation, list[Scalar]], model: FlatModel, outlines: Outlines
+) -> dict[Equation, Equation]:
+    """Each new equation, with the one that it is the derivative of. It is also added to `unknowns`."""
+    equations = list(unknowns)
     matched = assignment({e: [v for v in found if not v.derivative] for e, found in unknowns.items()})
     giver = {variable: equation for equation, variable in matched.items()}
     differentiated: dict[Equation, Equation] = {}
+
+    def highest_in(equation: Equation) -> list[Scalar]:
+        return [variable for variable in unknowns[equation] if not variable.derivative]
+
     for equation in (equation for equation in equations if equation not in matched):
-        while (reached := _augment(equation, unknowns, giver)) is not None:
+        while (reached := augment(equation, highest_in, giver)) is not None:
             higher = {}
             for old in [equation, *(giver[variable] for variable in reached)]:
                 new = higher[old] = Equation(time_derivative(old.residual, model, old.place), old.place, old.generated)
-                differentiated[new], unknowns[new] = old, _unknowns_in(new)
+                differentiated[new], unknowns[new] = old, _unknowns_in(new, outlines)
             giver |= {derivative_of(variable, model): higher[giver[variable]] for variable in reached}
             equation = higher[equation]
             if len(differentiated) > 10 * len(equations) or is_number(equation.residual):
@@ -121,82 +129,44 @@ def _pantelides(equations: Sequence[Equation], model: FlatModel) -> dict[Equatio
     return differentiated
 
 
-def _augment(
-    start: Equation, unknowns: Mapping[Equation, list[Scalar]], giver: dict[Scalar, Equation]
-) -> list[Scalar] | None:
-    """Find the equation a highest derivative by shifting others. If there is none, give those that were tried."""
-    came_from: dict[Scalar, tuple[Equation, Scalar | None]] = {}
-    queue: list[tuple[Equation, Scalar | None]] = [(start, None)]
-    for entry in queue:
-        for variable in (v for v in unknowns[entry[0]] if not v.derivative and v not in came_from):
-            came_from[variable] = entry
-            if variable not in giver:
-                freed: Scalar | None = variable
-                while freed:
-                    giver[freed], freed = came_from[freed]
-                return None
-            queue.append((giver[variable], variable))
-    return list(came_from)
-
-
 def _choose_dummies(
-    equations: Sequence[Equation],
-    candidates: set[Scalar],
+    gradients: Mapping[Equation, Mapping[Scalar, Expr]],
     wish: Callable[[Scalar], tuple[int, ...]],
     start: StartPoint,
     integral: Mapping[Scalar, Scalar],
 ) -> list[Scalar]:
     """As many derivatives as there are equations, which those can be solved for."""
     chosen: list[Scalar] = []
-    for group in connected({e: [v for v in smooth_symbols(e.residual) if v in candidates] for e in equations}):
+    for group in connected({equation: list(gradient) for equation, gradient in gradients.items()}):
         columns = list(dict.fromkeys(variable for found in group.values() for variable in found))
         position = {variable: index for index, variable in enumerate(columns)}
         jacobian = {
-            (row, position[variable]): partial_derivative(equation.residual, variable)
+            (row, position[variable]): gradients[equation][variable]
             for row, (equation, found) in enumerate(group.items())
             for variable in found
         }
         # An entry that changes may reach zero in a run, so a constant one goes first.
         changing = {column for (_, column), entry in jacobian.items() if any(s.continuous for s in symbols_of(entry))}
         order = [(*wish(variable), index in changing) for index, variable in enumerate(columns)]
-        shape = len(group), len(columns)
         for generic in (False, True):
-            if len(picked := _independent_columns(start.matrix(shape, jacobian, generic), order)) == len(group):
+            if len(picked := independent_columns(start.matrix(jacobian, generic), order)) == len(group):
                 break
         else:
             names = listing([variable.name for variable in columns])
             raise next(iter(group)).place.error(f"the constraints on {names} are not independent of each other.")
-        is_open = any(rank[0] <= 0 for at, rank in enumerate(order) if at not in picked)  # stateSelect has not decided
+        left = set(range(len(columns))).difference(picked)
+        is_open = any(order[at][0] <= 0 for at in left)  # stateSelect has not decided
         if changing and is_open and start.solution:
-            matrix = start.matrix_at_solution(shape, jacobian, [integral[derivative] for derivative in columns])
+            matrix = start.matrix_at_solution(jacobian, [integral[derivative] for derivative in columns])
             picked = _revised(picked, matrix, order)
         chosen += [columns[index] for index in picked]
     return chosen
 
 
-def _revised(picked: list[int], matrix: np.ndarray, order: Sequence[tuple[int, ...]]) -> list[int]:
+def _revised(picked: list[int], matrix: Matrix, order: Sequence[tuple[int, ...]]) -> list[int]:
     """Start values need not fit the constraints. Where these hold, what was left as a state may be tied down."""
-    same_first = [(at not in picked,) for at in range(len(order))]
-    if set(_independent_columns(matrix, same_first, _LEAST_PIVOT)) == set(picked):
+    first = set(picked)
+    if set(independent_columns(matrix, [(at not in first,) for at in range(len(order))], _LEAST_PIVOT)) == first:
         return picked
-    others = _independent_columns(matrix, order, _LEAST_PIVOT)
+    others = independent_columns(matrix, order, _LEAST_PIVOT)
     return others if len(others) == len(picked) else picked
-
-
-def _independent_columns(matrix: np.ndarray, order: Sequence[tuple[int, ...]], least: float = 0) -> list[int]:
-    """Gaussian elimination that takes the columns of lowest order first, and among equals the largest pivot."""
-    matrix = matrix / np.maximum(np.abs(matrix).max(axis=1, keepdims=True, initial=0), 1e-300)
-    # What has been added into each entry tells a small number from a rounding error, whatever the units.
-    sizes = np.abs(matrix)
-    picked: list[int] = []
-    for rank in sorted(set(order)):
-        columns = [index for index, other in enumerate(order) if other == rank]
-        while ((pivots := np.abs(matrix[:, columns])) > least).any():
-            row, at = np.unravel_index(pivots.argmax(), pivots.shape)
-            picked.append(columns[at])
-            rows = np.flatnonzero(matrix[:, columns[at]])
-            change = np.outer(matrix[rows, columns[at]] / matrix[row, columns[at]], matrix[row])
-            sizes[rows] += np.abs(change)
-            matrix[rows] -= change
-            matrix[rows] *= np.abs(matrix[rows]) > _DEPENDENT * sizes[rows]
-    return picked

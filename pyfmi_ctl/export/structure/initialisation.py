@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 from pyfmi_ctl.export.structure.aliases import Aliases
 from pyfmi_ctl.export.structure.matching import Matching
@@ -46,10 +48,11 @@ class Initialisation:
             return Matching(rows + conditions, [unknown for unknown in unknowns if unknown not in self.given_states])
 
         matching = match()
-        while repeated := self._repeated(matching, conditions, reduced):
-            conditions.remove(repeated)
-            model.assertions.append(_agreement(repeated.equation, model))
-            matching = match()
+        for find in (self._repeated if reduced else self._repeated_discrete, self._saying_nothing_new):
+            if len(matching.unknown_of) < len(matching.rows) and (repeated := find(matching, conditions)):
+                model.assertions += (_agreement(row.equation, model) for row in repeated)
+                conditions[:] = filterfalse(set(repeated).__contains__, conditions)
+                matching = match()
         if matching.unmatched():
             conditions += shapes.rows(self._complete_with_start_values(matching))
             matching = match()
@@ -66,22 +69,30 @@ class Initialisation:
                 equations.append(Equation(apply("sub", self._aliases.expression(fixed), start), variable.place))
         return equations
 
-    def _repeated(self, matching: Matching, conditions: list[Row], reduced: bool) -> Row | None:
-        """Two parts that are tied together may each bring a start value, and a discrete variable may follow anyway."""
-        surplus = set(matching.surplus())
-        excused = (row for row in reversed(conditions) if reduced or not any(v.continuous for v in row.arguments))
-        repeated = next((row for row in excused if row in surplus), None)
-        return repeated or next(self._saying_nothing_new(surplus, conditions), None)
+    @staticmethod
+    def _repeated(matching: Matching, conditions: list[Row]) -> list[Row]:
+        """Two parts that are tied together may each bring a start value. The first one counts."""
+        return matching.redundant(conditions)[::-1]
 
-    def _saying_nothing_new(self, surplus: set[Row], conditions: list[Row]) -> Iterator[Row]:
+    def _repeated_discrete(self, matching: Matching, conditions: list[Row]) -> list[Row]:
+        """A discrete variable may follow from others anyway."""
+        return self._repeated(matching, [row for row in conditions if not any(v.continuous for v in row.arguments)])
+
+    def _saying_nothing_new(self, matching: Matching, conditions: list[Row]) -> list[Row]:
         """The conditions that give a variable the value which it has from elsewhere."""
-        values = {row: found for row in surplus if (found := self._value_from(row))}
+        values = {row: found for row in matching.surplus() if (found := self._value_from(row))}
+        giving: dict[Scalar, dict[Row, float]] = defaultdict(dict)
+        for row, (variable, value) in values.items():
+            giving[variable][row] = value
+        repeated = []
         for row in (row for row in reversed(conditions) if row in values):
             variable, value = values[row]
-            others = [found for other, (v, found) in values.items() if other is not row and v is variable]
+            others = [found for other, found in giving[variable].items() if other is not row]
             others += [self._default(variable.start or 0)] * (variable in self.given_states)
             if any(math.isclose(value, other, rel_tol=_AGREEMENT) for other in others):
-                yield row
+                del giving[variable][row]
+                repeated.append(row)
+        return repeated
 
     def _value_from(self, row: Row) -> tuple[Scalar, float] | None:
         """For an equation that is linear in its only variable, with the parameters as they are."""
@@ -97,18 +108,13 @@ class Initialisation:
         owners = {variable.pre: variable for variable in self._model.variables if variable.pre}
         preferred = {v for v in matching.unknowns if hints[v].state_rank > 0 and hints[v].start is not None}
         choosy = any(variable not in self._states for variable in preferred)
-
-        def eagerness(variable: Scalar) -> tuple[bool, bool, bool]:
-            return variable in owners, variable in preferred, hints[variable].start is not None
-
-        for unknown in matching.unmatched():
-            settled = unknown in owners or (unknown in self._states and not choosy)
-            reached = {unknown: None} if settled else matching.undetermined([unknown])
-            options = [v for v in reached if v in self._states or v.role is Role.PRE or v in preferred]
-            if not options:
-                continue
-            chosen = max(options, key=eagerness)
-            matching.release(chosen, dict(reached))
+        # First a pre(), then what stateSelect prefers, and then what has a start value.
+        wishes = {
+            v: 4 * (v in owners) + 2 * (v in preferred) + (hints[v].start is not None)
+            for v in matching.unknowns
+            if v in self._states or v.role is Role.PRE or v in preferred
+        }
+        for chosen in matching.leave_over(wishes, settled=owners if choosy else {*owners, *self._states}):
             start: Expr = hints[chosen].start or chosen.default_start
             if owner := owners.get(chosen):
                 follows = owner.continuous or owner.role is Role.INPUT

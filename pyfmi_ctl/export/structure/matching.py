@@ -2,65 +2,18 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeVar
-
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+import math
+from collections.abc import Container, Iterable, Mapping, Sequence
+from functools import cached_property
 
 from pyfmi_ctl.core.errors import ExportError, listing
+from pyfmi_ctl.export.structure.graphs import assignment, augment, strong_components
 from pyfmi_ctl.export.structure.shapes import Row
-from pyfmi_ctl.modelica.flat import Equation, FlatModel, Scalar
+from pyfmi_ctl.modelica.flat import FlatModel, Scalar
 
 Pair = tuple[Row, Scalar]
 
-_Key = TypeVar("_Key")
 _MOST_LINES = 8
-
-
-def _graph(neighbours: Sequence[Sequence[int]], columns: int) -> csr_array:
-    starts = np.cumsum([0, *map(len, neighbours)], dtype=np.int32)
-    indices = np.array([column for row in neighbours for column in row], dtype=np.int32)
-    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(neighbours), columns))
-
-
-def assignment(candidates: Mapping[_Key, Sequence[Scalar]]) -> dict[_Key, Scalar]:
-    """One of its candidates for as many keys as possible, with none given twice."""
-    variables = list(dict.fromkeys(variable for found in candidates.values() for variable in found))
-    column = {variable: index for index, variable in enumerate(variables)}
-    graph = _graph([[column[variable] for variable in found] for found in candidates.values()], len(variables))
-    matched = maximum_bipartite_matching(graph, perm_type="column").tolist()
-    return {key: variables[index] for key, index in zip(candidates, matched, strict=True) if index >= 0}
-
-
-def connected(incidence: Mapping[Equation, list[Scalar]]) -> list[dict[Equation, list[Scalar]]]:
-    """The groups of equations that share variables."""
-    users = defaultdict(list)
-    for equation, variables in incidence.items():
-        for variable in variables:
-            users[variable].append(equation)
-    groups, seen = [], set()
-    for first in (equation for equation in incidence if equation not in seen):
-        seen.add(first)
-        for equation in (queue := [first]):
-            more = [other for variable in incidence[equation] for other in users.pop(variable, ()) if other not in seen]
-            queue += dict.fromkeys(more)
-            seen.update(more)
-        groups.append({equation: incidence[equation] for equation in queue})
-    return groups
-
-
-def strong_components(sources: Mapping[_Key, Sequence[_Key]]) -> list[list[_Key]]:
-    """The groups of keys that all depend on each other."""
-    index = {key: number for number, key in enumerate(sources)}
-    graph = _graph([[index[source] for source in found] for found in sources.values()], len(index))
-    count, labels = connected_components(graph, connection="strong")
-    groups: list[list[_Key]] = [[] for _ in range(count)]
-    for key, label in zip(sources, labels.tolist(), strict=True):
-        groups[label].append(key)
-    return groups
 
 
 class Matching:
@@ -69,19 +22,18 @@ class Matching:
     def __init__(self, rows: Sequence[Row], unknowns: Sequence[Scalar]) -> None:
         self.rows = list(rows)
         self.unknowns = list(unknowns)
-        free = set(unknowns) - {row.defines for row in rows}
-        self._candidates = {
-            row: [row.defines]
-            if row.defines
-            else [v for i in row.shape.differentiable if (v := row.arguments[i]) in free]
-            for row in rows
-        }
-        self._users: dict[Scalar, list[Row]] = {unknown: [] for unknown in unknowns}
+        free = set(unknowns).difference(row.equation.defines for row in rows)
+        self._candidates = {row: _candidates(row, free) for row in rows}
+        self.unknown_of = assignment(self._candidates)
+        self.row_of = dict(zip(self.unknown_of.values(), self.unknown_of, strict=True))
+
+    @cached_property
+    def _users(self) -> dict[Scalar, list[Row]]:
+        users: dict[Scalar, list[Row]] = {unknown: [] for unknown in self.unknowns}
         for row, candidates in self._candidates.items():
             for candidate in candidates:
-                self._users[candidate].append(row)
-        self.unknown_of = assignment(self._candidates)
-        self.row_of = {unknown: row for row, unknown in self.unknown_of.items()}
+                users[candidate].append(row)
+        return users
 
     @property
     def complete(self) -> bool:
@@ -90,23 +42,61 @@ class Matching:
     def unmatched(self) -> list[Scalar]:
         return [unknown for unknown in self.unknowns if unknown not in self.row_of]
 
-    def undetermined(self, starts: Iterable[Scalar]) -> dict[Scalar, Scalar | None]:
-        """The unknowns that could be left over instead of `starts`, each with the one that it was reached from."""
-        reached: dict[Scalar, Scalar | None] = dict.fromkeys(starts)
-        for unknown in (queue := list(reached)):
+    def undetermined(self) -> list[Scalar]:
+        """The unknowns that could be left over."""
+        reached = set(queue := self.unmatched())
+        for unknown in queue:
             for row in self._users[unknown]:
-                other = self.unknown_of.get(row)
-                if other is not None and other not in reached:
-                    reached[other] = unknown
+                if (other := self.unknown_of.get(row)) is not None and other not in reached:
+                    reached.add(other)
                     queue.append(other)
-        return reached
+        return queue
 
-    def release(self, unknown: Scalar, reached: dict[Scalar, Scalar | None]) -> None:
-        """Shift equations along a path from `undetermined`, so that `unknown` is the one left over."""
+    def leave_over(self, wishes: Mapping[Scalar, int], settled: Container[Scalar]) -> list[Scalar]:
+        """Shift equations, so that what is left over is among the `wishes`, and give those unknowns.
+
+        Each that is left over now, and is not `settled`, gives way to the nearest with the greatest wish.
+        """
+        ceilings: dict[Scalar, int] = {}  # for the wishes that can be reached from each, which spares repeated searches
+        chosen = []
+        for start in self.unmatched():
+            best, wish = start, wishes.get(start, -1)
+            reached: dict[Scalar, Scalar] = {start: start}
+            for unknown in (queue := [start] * (start not in settled)):
+                for row in self._users[unknown] if ceilings.get(unknown, math.inf) > wish else ():
+                    if (other := self.unknown_of.get(row)) is not None and other not in reached:
+                        reached[other] = unknown
+                        queue.append(other)
+                        if wishes.get(other, -1) > wish:
+                            best, wish = other, wishes[other]
+            ceilings.update((unknown, min(wish, ceilings.get(unknown, wish))) for unknown in queue)
+            if wish >= 0:
+                chosen.append(best)
+                self._release(best, reached)
+        return chosen
+
+    def _release(self, unknown: Scalar, reached_from: Mapping[Scalar, Scalar]) -> None:
         row = self.row_of.pop(unknown, None)
-        while row is not None and (previous := reached[unknown]) is not None:
-            self.unknown_of[row] = unknown = previous
+        while row is not None:
+            self.unknown_of[row] = unknown = reached_from[unknown]
             self.row_of[unknown], row = row, self.row_of.get(unknown)
+
+    def redundant(self, rows: Sequence[Row]) -> list[Row]:
+        """Those of some of its equations for which no unknown is left by the others, and by those before them."""
+        tried = set(rows)
+        others = assignment({row: found for row, found in self._candidates.items() if row not in tried})
+        owner = {unknown: row for row, unknown in others.items()}
+        exhausted: set[Scalar] = set()
+
+        def open_to(row: Row) -> list[Scalar]:
+            return [unknown for unknown in self._candidates[row] if unknown not in exhausted]
+
+        found = []
+        for row in rows:
+            if (reached := augment(row, open_to, owner)) is not None:
+                exhausted.update(reached)
+                found.append(row)
+        return found
 
     def surplus(self) -> list[Row]:
         """The equations among which there are too many."""
@@ -118,15 +108,16 @@ class Matching:
         return queue
 
     def blocks(self) -> list[list[Pair]]:
-        """The smallest sets of equations that must be solved together, in no particular order."""
-        sources = {row: [self.row_of[v] for v in row.arguments if v in self.row_of] for row in self.rows}
-        return [[(row, self.unknown_of[row]) for row in rows] for rows in strong_components(sources)]
+        """The smallest sets of equations that must be solved together, each after those that it needs."""
+        row_of, unknown_of = self.row_of, self.unknown_of
+        groups = strong_components({unknown_of[row]: row.arguments for row in self.rows})
+        return [[(row_of[unknown], unknown) for unknown in group] for group in groups]
 
     def fault(self, model: FlatModel, subject: str) -> ExportError:
         """The error for an incomplete matching. It names the unknowns and the equations at fault."""
         equations = sum(not row.generated for row in self.rows)
         unknowns = sum(not unknown.generated for unknown in self.unknowns)
-        undetermined = [v for v in self.undetermined(self.unmatched()) if not v.generated]
+        undetermined = [v for v in self.undetermined() if not v.generated]
         surplus = [row for row in self.surplus() if not row.generated]
         if len(self.rows) == len(self.unknowns):
             lines = [f"{model.place}: {subject} is structurally singular."]
@@ -143,6 +134,13 @@ class Matching:
             lines.append(f"Too many equations determine {listing(names, 12)}:" if names else "No unknown is left for:")
             lines += _quoted(f"{row.place}: {row.place.text}" for row in surplus)
         return ExportError("\n".join(lines))
+
+
+def _candidates(row: Row, free: Container[Scalar]) -> list[Scalar]:
+    if defined := row.equation.defines:
+        return [defined]
+    arguments = row.arguments
+    return [arguments[at] for at in row.shape.differentiable if arguments[at] in free]
 
 
 def _quoted(lines: Iterable[str]) -> list[str]:

@@ -54,8 +54,10 @@ class Parameters:
 
     def default(self, expr: Expr | None) -> Any:
         """The number that an attribute has while no parameter is changed, or None."""
-        value = None if expr is None else substitute(expr, self._defaults)
-        return value if isinstance(value, int | float) and not math.isnan(value) else None
+        if expr is None:
+            return None
+        value = substitute(expr, self._defaults)
+        return value if is_number(value) and not math.isnan(value) else None
 
 
 def _in_dependency_order(parameters: list[Scalar]) -> list[Scalar]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import TypeGuard
 
 from pyfmi_ctl.export.structure.aliases import Aliases, Hint
@@ -40,19 +42,21 @@ from pyfmi_ctl.export.structure.transport import break_inlet_loops
 from pyfmi_ctl.export.structure.tuning import tunable_parameters
 from pyfmi_ctl.export.structure.zeros import drop_idle_derivatives
 from pyfmi_ctl.modelica.derivatives import ask_for_derivative
-from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar, assignment_of
+from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import Expr, apply, is_number, substitute, symbols_of
 
 _FIXED = (Role.CONSTANT, Role.PARAMETER)
+_STEADY_IN_RUN = (Role.PARAMETER, Role.CONSTANT, Role.HELD, Role.PRE)
+_STEADY_IN_INITIALISATION = (Role.CONSTANT, Role.HELD)
 
 
 def _varies_in_run(variable: Scalar) -> bool:
-    return variable.role not in (Role.CONSTANT, Role.PARAMETER, Role.HELD, Role.PRE)
+    return variable.role not in _STEADY_IN_RUN
 
 
 def _varies_in_initialisation(variable: Scalar) -> bool:
-    return variable.role not in (Role.CONSTANT, Role.HELD)
+    return variable.role not in _STEADY_IN_INITIALISATION
 
 
 class Plan:
@@ -83,9 +87,12 @@ class Plan:
                     f"the input {variable.name} is bound to something that changes. Drop `input`."
                 )
         drop_idle_derivatives(model)
-        _separate_initialisation(model)
         as_written = list(model.equations)
         self.aliases = Aliases(model)
+        model.equations = self._separated(model.equations)
+        model.initial_equations = [
+            e.changed(partial(substitute, replacements=_starting(model))) for e in model.initial_equations
+        ]
         demanded = [v for v, hint in self.aliases.hints.items() if hint.must_be_state and not v.derivative]
         if demanded := [variable for variable in demanded if variable.role in (Role.ALGEBRAIC, Role.DERIVATIVE)]:
             for variable in (variable for variable in demanded if variable.continuous):
@@ -94,13 +101,17 @@ class Plan:
         higher_order = any(variable.derivative for variable in model.with_role(Role.DERIVATIVE))
         matching = self._match()
         is_singular = not matching.complete and len(matching.rows) == len(matching.unknowns)
-        singular = reduce_index(model, self.aliases.hints, self.parameters.default) if is_singular else None
+        singular = (
+            reduce_index(model, self.aliases.hints, self.parameters.default, self.shapes.outlines)
+            if is_singular
+            else None
+        )
         reduced = singular is not None
         self.stand_ins: dict[Scalar, Scalar] = {}
         self.first_rates: list[Scalar] = []
         if not (matching.complete or reduced):
             # The equations as written make the better message, where they show the fault too.
-            original = Matching(self.shapes.rows(as_written), _unknowns(model))
+            original = Matching(self.shapes.rows(self._separated(as_written)), _unknowns(model))
             raise (matching if original.complete else original).fault(model, f"the model {model.name}")
         if reduced or higher_order:
             renamed = to_first_order(model, self.aliases)
@@ -122,8 +133,9 @@ class Plan:
         needed = _needed_for_derivatives(blocks)
         self.dynamics = schedule([block for block in blocks if block in needed])
         self.remainder = schedule([block for block in blocks if block not in needed])
-        self.integration = system(least_fill_order(_pairs(self.dynamics), True), _varies_in_run)
-        self.sensitivity = system(_pairs(self.dynamics + self.remainder), _varies_in_run)
+        dynamic_pairs = _pairs(self.dynamics)
+        self.integration = system(least_fill_order(dynamic_pairs, True), _varies_in_run)
+        self.sensitivity = system(dynamic_pairs + _pairs(self.remainder), _varies_in_run)
         self._plan_constraints(blocks, singular.doubtful if singular else [])
         self._plan_initialisation(
             Initialisation(model, self.aliases, self.shapes, matching, self.first_states, self.parameters, reduced)
@@ -138,9 +150,20 @@ class Plan:
         self._plan_assertions()
 
     def uses(self, signal: Scalar) -> bool:
-        steps = [*self.dynamics, *self.remainder, *self.initial]
-        rows = [row for row, _ in _pairs(steps)] + [row for batch in self.violations for row in batch.rows]
-        return any(signal in row.arguments for row in rows)
+        batches = (*self.sensitivity.partials, *self.initial_sensitivity.partials, *self.violations)
+        return any(signal in row.arguments for batch in batches for row in batch.rows)
+
+    def _separated(self, equations: list[Equation]) -> list[Equation]:
+        """What holds only in initialisation, or only after it, must not tie variables together at the other time."""
+        running: dict[Scalar, Expr] = {self.model.initial: False, self.model.homotopy: 1}
+        starting = _starting(self.model)
+        signals = {*running, *starting}
+        return [
+            e
+            if signals.isdisjoint(self.shapes.outlines.of(e.residual).variables)
+            else replace(e, residual=substitute(e.residual, running), initially=substitute(e.residual, starting))
+            for e in equations
+        ]
 
     def _match(self) -> Matching:
         unknowns = [variable for variable in _unknowns(self.model) if variable in self.aliases.hints]
@@ -149,9 +172,14 @@ class Plan:
     def _solved(
         self, matching: Matching, preferences: Preferences, varies: Callable[[Scalar], bool] | None = None
     ) -> list[Block]:
-        blocks, when = [], self.model.initial if varies else apply("not", self.model.initial)
+        blocks: list[Block] = []
+        when = self.model.initial if varies else apply("not", self.model.initial)
         given = {*self.parameters.independent, *self.parameters.dependent}
         for block in continuous_blocks(matching, self.shapes):
+            row, unknown = block[0]
+            if len(block) == 1 and row.solves(unknown):
+                blocks.append(block[0])
+                continue
             pairs, assertions = with_inverse(block, self.shapes, given)
             self.model.assertions += (replace(x, violated=apply("and", when, x.violated)) for x in assertions)
             blocks.append(solve_block(pairs, self.hints, preferences, varies))
@@ -174,7 +202,7 @@ class Plan:
         self.parameter_pairs, solved = dependent, set(parameters.solved)
 
         def follows_parameters(expr: Expr | None) -> TypeGuard[Expr]:
-            symbols = [] if expr is None else symbols_of(expr)
+            symbols = [] if expr is None or is_number(expr) else symbols_of(expr)
             return bool(symbols) and all(symbol.role is Role.PARAMETER and symbol not in solved for symbol in symbols)
 
         guesses = [(v, start) for v in unknowns if follows_parameters(start := self.hints[v].start)]
@@ -197,22 +225,23 @@ class Plan:
         roots = {self.aliases.resolve(variable)[0] for variable in doubtful}
         self.constraints = {
             system(pairs_of(block), _varies_in_run): isinstance(block, Loop) and not block.linear
-            for block in blocks
+            for block in (blocks if roots else ())
             if any(unknown in roots for _, unknown in pairs_of(block))
         }
 
     def _plan_latch(self) -> None:
         """No assignment can read its own target, so a relation that looks at its held value goes through a copy."""
         switches = self.model.switches
-        copies = {switch.held: replace(switch.held) for switch in switches if switch.held in symbols_of(switch.live)}
+        outline_of = self.shapes.outlines.of
+        copies = {s.held: replace(s.held) for s in switches if s.held in outline_of(s.live).variables}
         self.hints |= {copy: Hint() for copy in copies.values()}
         self.latch = schedule(self._assignments((copies.get(s.held, s.held), s.live) for s in switches))
         self.latch += schedule(self._assignments(copies.items()))
 
     def _plan_indicators(self) -> None:
         indicators = [(s.held, s.indicator, s.place) for s in self.model.switches if s.indicator is not None]
-        remembered = remembered_symbols(self.model) if indicators else set()
-        remembered.update(s.held for s in self.model.switches if not may_chatter(s, self.model))
+        remembered = remembered_symbols(self.model, self.shapes.outlines) if indicators else set()
+        remembered.update(s.held for s in self.model.switches if not may_chatter(s, self.model, self.shapes.outlines))
         self.indicators = self._values(
             (indicator, place) for held, indicator, place in indicators if held not in remembered
         )
@@ -261,7 +290,7 @@ class Plan:
 
     def _assignments(self, values: Iterable[tuple[Scalar, Expr]]) -> list[Pair]:
         listed = list(values)
-        rows = self.shapes.rows([replace(assignment_of(target, value), generated=True) for target, value in listed])
+        rows = self.shapes.rows([Equation(apply("sub", v, value), v.place, generated=True) for v, value in listed])
         return [(row, target) for row, (target, _) in zip(rows, listed, strict=True)]
 
     def _values(self, expressions: Iterable[tuple[Expr, Place]]) -> list[Batch]:
@@ -272,29 +301,21 @@ def _unknowns(model: FlatModel) -> list[Scalar]:
     return [variable for variable in model.with_role(Role.DERIVATIVE, Role.ALGEBRAIC) if not variable.derivative]
 
 
-def _separate_initialisation(model: FlatModel) -> None:
-    """What holds only in initialisation, or only after it, must not tie variables together at the other time."""
-    running: dict[Scalar, Expr] = {model.initial: False, model.homotopy: 1}
-    starting: dict[Scalar, Expr] = {model.initial: True, model.firing: False, model.terminal: False}
-    signals = {*running, *starting}
-    model.equations = [
-        e
-        if signals.isdisjoint(symbols_of(e.residual))
-        else replace(e, residual=substitute(e.residual, running), initially=substitute(e.residual, starting))
-        for e in model.equations
-    ]
-    model.initial_equations = [e.changed(lambda expr: substitute(expr, starting)) for e in model.initial_equations]
+def _starting(model: FlatModel) -> dict[Scalar, Expr]:
+    return {model.initial: True, model.firing: False, model.terminal: False}
 
 
 def _pairs(steps: Iterable[Step]) -> list[Pair]:
-    return [pair for block in pairs_in_order(steps) for pair in block]
+    return list(chain.from_iterable(pairs_in_order(steps)))
 
 
 def _needed_for_derivatives(blocks: list[Block]) -> set[Block]:
-    writer = {unknown: block for block in blocks for _, unknown in pairs_of(block)}
-    needed = {block for unknown, block in writer.items() if unknown.role is Role.DERIVATIVE}
-    for block in (queue := list(needed)):
-        sources = {writer[v] for row, _ in pairs_of(block) for v in row.arguments if v in writer} - needed
-        needed |= sources
-        queue += sources
+    unseen = {unknown: block for block in blocks for _, unknown in pairs_of(block)}
+    derivative, needed = Role.DERIVATIVE, set()
+    queue = [unknown for unknown in unseen if unknown.role is derivative]
+    for variable in filter(unseen.__contains__, queue):
+        needed.add(block := unseen[variable])
+        for row, unknown in pairs_of(block):
+            del unseen[unknown]
+            queue += row.arguments
     return needed

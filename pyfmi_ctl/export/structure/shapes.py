@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 
+from pyfmi_ctl.export.structure.outlines import NUMBER, VARIABLE, Form, Outlines
 from pyfmi_ctl.modelica.flat import Equation, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
-from pyfmi_ctl.modelica.terms import Expr, Opaque, Subroutine, Symbol, Term, WithPartials, is_number, postorder
+from pyfmi_ctl.modelica.terms import Opaque, Subroutine, WithPartials
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "pow")},
@@ -147,11 +148,16 @@ class Shape:
             self.coefficient_arguments[i].isdisjoint(arguments) for i in arguments
         )
 
+    @cached_property
+    def solvable(self) -> frozenset[int]:
+        """The arguments that it can be rearranged to give."""
+        return frozenset(at for at in self.differentiable if self.is_linear_in({at}))
+
     def solved_for(self, argument: int) -> Any:
         return -ca.substitute(self.value, self.symbols[argument], ca.SX(0)) / self.partials[argument]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Row:
     """A shape with variables filled in: one scalar equation or expression."""
 
@@ -173,8 +179,7 @@ class Row:
 
     def solves(self, variable: Scalar) -> bool:
         """Whether the equation can be rearranged to give the variable."""
-        position = self.arguments.index(variable)
-        return position in self.shape.differentiable and self.shape.is_linear_in({position})
+        return self.arguments.index(variable) in self.shape.solvable
 
 
 class Shapes:
@@ -182,36 +187,38 @@ class Shapes:
 
     def __init__(self) -> None:
         self.constants: dict[float, Scalar] = {}
+        self.outlines = Outlines()
         self._shapes: dict[Any, Shape] = {}
         self._subroutines: dict[Subroutine, Any] = {}
 
     def rows(self, equations: Sequence[Equation]) -> list[Row]:
-        outlines = [_outline(equation.residual) for equation in equations]
-        by_code: dict[Any, list[list[float]]] = defaultdict(list)
-        for code, _, numbers in outlines:
-            by_code[code].append(numbers)
-        # A number stays in the code where all rows agree on it, and otherwise becomes an argument.
-        literals = {
-            code: tuple(column[0] if len(set(column)) == 1 else None for column in zip(*group, strict=True))
-            for code, group in by_code.items()
-        }
+        outlines = [self.outlines.of(equation.residual) for equation in equations]
+        by_form: dict[Form, list[tuple[float, ...]]] = defaultdict(list)
+        for form, _, numbers in outlines:
+            by_form[form].append(numbers)
+        shapes = {form: self._shape_for(form, group) for form, group in by_form.items()}
         rows = []
-        for equation, (code, variables, numbers) in zip(equations, outlines, strict=True):
-            key = code, literals[code]
-            lifted = [
-                self._constant(n, equation.place) for n, kept in zip(numbers, key[1], strict=True) if kept is None
-            ]
-            if key not in self._shapes:
-                self._shapes[key] = self._build(code, len(variables), key[1])
-            rows.append(Row(self._shapes[key], (*variables, *lifted), equation))
+        for equation, (form, arguments, numbers) in zip(equations, outlines, strict=True):
+            shape, lifted = shapes[form]
+            if lifted:
+                arguments += tuple(self._constant(numbers[at], equation.place) for at in lifted)
+            rows.append(Row(shape, arguments, equation))
         return rows
+
+    def _shape_for(self, form: Form, numbers: Sequence[tuple[float, ...]]) -> tuple[Shape, list[int]]:
+        """A number stays in the code where all rows agree on it. The others, which are listed, become arguments."""
+        literals = tuple(column[0] if len(set(column)) == 1 else None for column in zip(*numbers, strict=True))
+        if (form, literals) not in self._shapes:
+            self._shapes[form, literals] = self._build(form.steps, literals)
+        return self._shapes[form, literals], [at for at, literal in enumerate(literals) if literal is None]
 
     def _constant(self, value: float, place: Place) -> Scalar:
         if value not in self.constants:
             self.constants[value] = Scalar(f"{value:g}", Role.CONSTANT, place, generated=True, binding=value)
         return self.constants[value]
 
-    def _build(self, code: tuple[Any, ...], variables: int, literals: tuple[float | None, ...]) -> Shape:
+    def _build(self, code: Sequence[Any], literals: tuple[float | None, ...]) -> Shape:
+        variables = code.count(VARIABLE)
         symbols = ca.SX.sym("a", variables + literals.count(None))
         arguments = ca.vertsplit(symbols)
         lifted = iter(arguments[variables:])
@@ -219,12 +226,12 @@ class Shapes:
         calls: list[Call] = []
         return Shape(symbols, self._run(code, arguments, numbers, calls), calls)
 
-    def _run(self, code: tuple[Any, ...], arguments: Sequence[Any], numbers: Sequence[Any], calls: list[Call]) -> Any:
+    def _run(self, code: Sequence[Any], arguments: Sequence[Any], numbers: Sequence[Any], calls: list[Call]) -> Any:
         values: list[Any] = []
         next_argument, next_number = iter(arguments), iter(numbers)
         for step in code:
-            if step is _VARIABLE or step is _NUMBER:
-                values.append(next(next_argument if step is _VARIABLE else next_number))
+            if step is VARIABLE or step is NUMBER:
+                values.append(next(next_argument if step is VARIABLE else next_number))
             elif isinstance(step, float):
                 values.append(ca.SX(step))
             elif isinstance(step[0], WithPartials):
@@ -244,41 +251,8 @@ class Shapes:
 
     def _subroutine(self, subroutine: Subroutine) -> Any:
         if subroutine not in self._subroutines:
-            code, order, numbers = _outline(subroutine.body)
+            form, order, numbers = self.outlines.of(subroutine.body)
             symbols = {argument: ca.SX.sym("a") for argument in subroutine.arguments}
-            body = self._run(code, [symbols[argument] for argument in order], [ca.SX(number) for number in numbers], [])
+            body = self._run(form.steps, [symbols[argument] for argument in order], list(map(ca.SX, numbers)), [])
             self._subroutines[subroutine] = ca.Function("f", list(symbols.values()), [body])
         return self._subroutines[subroutine]
-
-
-_VARIABLE, _NUMBER = "variable", "number"
-
-
-def _outline(root: Expr) -> tuple[tuple[Any, ...], list[Any], list[float]]:
-    """An expression as straight-line code without its leaves, then its variables and its numbers in that order."""
-    if isinstance(root, int | float):
-        return (_NUMBER,), [], [float(root)]
-    code: list[Any] = []
-    variables: list[Symbol] = []
-    numbers: list[float] = []
-    position: dict[Any, int] = {}
-    for item in postorder(root):
-        if isinstance(item, Term):
-            operands = []
-            for index, operand in enumerate(item.operands):
-                if not is_number(operand):
-                    operands.append(position[operand])
-                    continue
-                operands.append(len(code))
-                number = float(operand)  # type: ignore[arg-type]
-                if item.operation == "pow" and index == 1:  # a known exponent gives far quicker code
-                    code.append(number)
-                else:
-                    code.append(_NUMBER)
-                    numbers.append(number)
-            code.append((item.operation, *operands))
-        else:
-            code.append(_VARIABLE)
-            variables.append(item)
-        position[item] = len(code) - 1
-    return tuple(code), variables, numbers

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from pyfmi_ctl.export.structure.aliases import Hint
+from pyfmi_ctl.export.structure.pivoting import Matrix
 from pyfmi_ctl.modelica.derivatives import partial_derivative, smooth_symbols
 from pyfmi_ctl.modelica.flat import Equation, Role, Scalar
 from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, is_number, symbols_of
@@ -37,15 +38,15 @@ class StartPoint:
     def solution(self) -> dict[Scalar, float]:
         return _nearest_solution(self._constraints, self._hints, self._value)
 
-    def matrix(self, shape: tuple[int, int], entries: _Entries, generic: bool) -> np.ndarray:
-        return _filled(shape, entries, lambda variable: self._value(variable, generic), generic)
+    def matrix(self, entries: _Entries, generic: bool) -> Matrix:
+        return _filled(entries, lambda variable: self._value(variable, generic), generic)
 
-    def matrix_at_solution(self, shape: tuple[int, int], entries: _Entries, columns: Sequence[Scalar]) -> np.ndarray:
+    def matrix_at_solution(self, entries: _Entries, columns: Sequence[Scalar]) -> Matrix:
         """Each column is scaled to the size of its variable."""
-        matrix = _filled(shape, entries, lambda variable: self.solution.get(variable, self._value(variable)), 0)
+        matrix = _filled(entries, lambda variable: self.solution.get(variable, self._value(variable)), 0)
         nominals = (self._default(self._hints.get(variable, Hint()).nominal) or 1 for variable in columns)
-        matrix *= [max(abs(self.solution.get(v, 0)), abs(size)) for v, size in zip(columns, nominals, strict=True)]
-        return matrix
+        scales = [max(abs(self.solution.get(v, 0)), abs(size)) for v, size in zip(columns, nominals, strict=True)]
+        return {(row, column): value * scales[column] for (row, column), value in matrix.items()}
 
     def _value(self, variable: Scalar, generic: bool = False) -> float:
         """The start value. Where there is none, or it is a special case, a value that is none."""
@@ -57,14 +58,12 @@ class StartPoint:
         return abs(known or self._default(hint.nominal) or 1.0) * random.Random(variable.name).uniform(0.7, 1.0)
 
 
-def _filled(
-    shape: tuple[int, int], entries: _Entries, value_of: Callable[[Scalar], float], unknown: float
-) -> np.ndarray:
-    matrix = np.zeros(shape)
+def _filled(entries: _Entries, value_of: Callable[[Scalar], float], unknown: float) -> Matrix:
     change = Rewriter({symbol: value_of(symbol) for symbol in symbols_of(Term("all", tuple(entries.values())))})
-    for at, entry in entries.items():
-        matrix[at] = value if is_number(value := change(entry)) and math.isfinite(value) else unknown
-    return matrix
+    return {
+        at: float(value if is_number(value := change(entry)) and math.isfinite(value) else unknown)
+        for at, entry in entries.items()
+    }
 
 
 def _nearest_solution(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyfmi_ctl.modelica.derivatives import ask_for_derivative
 from pyfmi_ctl.modelica.flat import FlatModel, Role, Scalar
-from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, postorder, symbols_of
+from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, symbols_of
 
 _DEEPEST = 50  # how far a chain of definitions is followed
 
@@ -15,7 +15,7 @@ def drop_idle_derivatives(model: FlatModel) -> None:
     idle: set[Scalar] = set()
     for at, equation in enumerate(model.equations):
         factors: dict[Scalar, Expr] = {}
-        for term in (item for item in postorder(equation.residual) if _is_product_with_derivative(item)):
+        for term in _products_with_derivatives(equation.residual):
             factors |= {v: 0 for v in symbols_of(term) if v.role is Role.ALGEBRAIC and zeros.has(v)}
         if factors:
             model.equations[at] = equation.changed(Rewriter(factors))
@@ -30,6 +30,7 @@ def drop_idle_derivatives(model: FlatModel) -> None:
         return expr
 
     model.rewrite(note)
+    dropped = set()
     for state in model.with_role(Role.STATE):
         derivative = state.derivative
         if derivative is None or derivative not in idle or derivative in needed or derivative.derivative:
@@ -37,13 +38,23 @@ def drop_idle_derivatives(model: FlatModel) -> None:
         if derivative in mentioned:
             ask_for_derivative(state, model)
         else:
-            model.variables.remove(derivative)
+            dropped.add(derivative)
             state.role, state.derivative = Role.ALGEBRAIC, None
+    model.variables[:] = [variable for variable in model.variables if variable not in dropped]
 
 
-def _is_product_with_derivative(item: object) -> bool:
-    operands = item.operands if isinstance(item, Term) and item.operation == "mul" else ()
-    return any(isinstance(operand, Scalar) and operand.role is Role.DERIVATIVE for operand in operands)
+def _products_with_derivatives(root: Expr) -> list[Term]:
+    products, derivative = [], Role.DERIVATIVE
+    seen = set(queue := [root] if isinstance(root, Term) else [])
+    for term in queue:
+        for operand in term.operands:
+            if isinstance(operand, Term):
+                if operand not in seen:
+                    seen.add(operand)
+                    queue.append(operand)
+            elif term.operation == "mul" and isinstance(operand, Scalar) and operand.role is derivative:
+                products.append(term)
+    return products
 
 
 class _Zeros:
