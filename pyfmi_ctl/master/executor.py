@@ -47,6 +47,9 @@ class Executor(ABC):
     @abstractmethod
     def is_paused(self) -> bool: ...
 
+    def expect(self, instant_cost: float) -> None:  # noqa: B027
+        """Take note of the seconds that an instant has lately taken."""
+
     def store_rows(self) -> None:  # noqa: B027
         """Add the rows that have been recorded to those of the `Row`."""
 

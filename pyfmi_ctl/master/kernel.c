@@ -6,6 +6,7 @@
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
+#include <time.h>
 
 #ifdef _WIN32
 #define EXPORTED __declspec(dllexport)
@@ -17,7 +18,7 @@ typedef void Object;
 
 /* In the order of _INTERPRETER in kernel.py. */
 typedef struct {
-    Object *(*call_with)(Object *, ...);
+    Object *(*call)(Object *, Object **, size_t, Object *);
     Object *(*from_double)(double);
     double (*as_double)(Object *);
     long (*as_long)(Object *);
@@ -25,7 +26,7 @@ typedef struct {
     int (*set_item)(Object *, ptrdiff_t, Object *);
     Object *(*tuple_item)(Object *, ptrdiff_t);
     Object *(*list_item)(Object *, ptrdiff_t);
-    ptrdiff_t (*size)(Object *);
+    ptrdiff_t (*tuple_size)(Object *), (*list_size)(Object *);
     Object *(*type_of)(Object *);
     void (*release)(Object *);
     Object *(*error)(void);
@@ -38,6 +39,7 @@ typedef struct {
 
 /* As in KINDS of kernel.py. Those from CALL on need the interpreter. */
 enum { END, TRANSFER, COUNTED_TRANSFER, STEP, FLAGGED_STEP, COPY, RECORD, FEED, DUPLICATE, PAUSE, CALL, CONTROL, NOTE };
+enum { QUICK_INSTANTS = 256 }; /* between two looks for Ctrl-C */
 enum { WARNING = 1, RAISED = -1000, RAISED_BY_USER = -1001, FLAGGED = 1000, PAUSED = 1001 };
 
 typedef struct {
@@ -56,7 +58,9 @@ typedef struct {
     size_t width;
     double *step;
     double *rows; /* for RECORD to fill */
-    size_t recorded;
+    size_t recorded, capacity;
+    Object *store_rows; /* which empties them */
+    bool is_quick, keeps_lock; /* as in KernelExecutor */
     size_t count, instant;
     const double *times, *steps;
     const Operation *const *programs;
@@ -106,7 +110,8 @@ static int perform_natively(Run *run, int kind, void *const *a) {
 static bool unpack(const Interpreter *py, Object *sequence, double *values, size_t count) {
     Object *type = py->type_of(sequence);
     py->release(type);
-    if ((type != py->tuple && type != py->list) || (size_t)py->size(sequence) != count) return false;
+    if (type != py->tuple && type != py->list) return false;
+    if ((size_t)(type == py->tuple ? py->tuple_size : py->list_size)(sequence) != count) return false;
     for (size_t i = 0; i < count; i++) {
         Object *item = (type == py->tuple ? py->tuple_item : py->list_item)(sequence, (ptrdiff_t)i);
         values[i] = item ? py->as_double(item) : -1;
@@ -126,7 +131,9 @@ static Object *call_law(const Run *run, Object *law, const int64_t *slots, size_
         Object *value = py->from_double(run->row[slots[i]]);
         complete = value && py->set_item(measured, (ptrdiff_t)i, value) == 0;
     }
-    Object *moves = complete ? py->call_with(law, time, measured, NULL) : NULL;
+    /* The flag PY_VECTORCALL_ARGUMENTS_OFFSET lets a bound method put its object before the arguments. */
+    Object *arguments[] = {NULL, time, measured};
+    Object *moves = complete ? py->call(law, arguments + 1, 2 | ~(SIZE_MAX >> 1), NULL) : NULL;
     py->release(time);
     py->release(measured);
     return moves;
@@ -135,13 +142,13 @@ static Object *call_law(const Run *run, Object *law, const int64_t *slots, size_
 /* For CONTROL and NOTE: the user's function, what stores anything unusual, where the values go, and their count. */
 static int perform_in_python(Run *run, int kind, void *const *a) {
     const Interpreter *py = run->python;
-    Object *result = kind == CONTROL ? call_law(run, a[0], a[4], (size_t)a[5]) : py->call_with(a[0], NULL);
+    Object *result = kind == CONTROL ? call_law(run, a[0], a[4], (size_t)a[5]) : py->call(a[0], NULL, 0, NULL);
     if (!result) return kind == CALL ? RAISED : RAISED_BY_USER;
     int status = 0;
     if (kind == CALL) {
         status = result == py->none ? 0 : (int)py->as_long(result);
     } else if (!unpack(py, result, a[2], (size_t)a[3]) || (kind == CONTROL && !all_finite(a[2], (size_t)a[3]))) {
-        Object *stored = py->call_with(a[1], result, NULL);
+        Object *stored = py->call(a[1], &result, 1, NULL);
         status = stored ? 0 : RAISED;
         py->release(stored);
     }
@@ -149,37 +156,52 @@ static int perform_in_python(Run *run, int kind, void *const *a) {
     return status;
 }
 
+static void take_lock(const Interpreter *py, void **thread) {
+    if (*thread) py->enter(*thread);
+    *thread = NULL;
+}
+
 /* It is called with the interpreter's lock, and gives it up while FMUs work. After a pause it goes on from there. */
 EXPORTED int execute(Run *run) {
     const Interpreter *py = run->python;
     void *thread = NULL;
     int status = 0;
+    unsigned unwatched = 0; /* the instants since Python has had the chance to see a signal */
+    time_t second = 0;
     for (bool resumes = run->status == PAUSED; run->instant < run->count && status == 0; resumes = false) {
-        bool saw_signals = resumes; /* Python has only just run */
+        /* Python code that runs in every instant lets other threads have their turn by itself. */
+        const bool keeps_lock = run->keeps_lock && unwatched == 0;
+        unwatched += !resumes;
         run->row[0] = run->times[run->instant];
         *run->step = run->steps[run->instant];
         const Operation *one = resumes ? run->stopped_at + 1 : run->programs[run->instant];
-        for (; one->kind != END && status == 0; one++) {
+        for (; one->kind != END; one++) {
             const int kind = (int)one->kind;
             if (kind >= CALL) {
-                if (thread) py->enter(thread);
-                thread = NULL;
-                saw_signals = saw_signals || kind == CONTROL;
+                take_lock(py, &thread);
+                if (kind == CONTROL) unwatched = 0;
                 status = perform_in_python(run, kind, one->a);
+            } else if (kind == RECORD && run->recorded == run->capacity) {
+                take_lock(py, &thread);
+                status = perform_in_python(run, CALL, &run->store_rows);
+                if (status == 0) perform_natively(run, kind, one->a);
             } else {
-                if (!thread && kind <= FLAGGED_STEP) thread = py->leave();
+                if (kind <= FLAGGED_STEP && !thread && !keeps_lock) thread = py->leave();
                 status = perform_natively(run, kind, one->a);
             }
             if (status == WARNING) status = 0;
-            run->stopped_at = one;
+            if (status != 0) break;
         }
+        run->stopped_at = one;
         run->instant += status == 0;
-        if (status == 0 && !saw_signals) {
-            if (thread) py->enter(thread);
-            thread = NULL;
+        /* Quick instants may turn slow at any time. */
+        if (status == 0 && unwatched > 0 && (!run->is_quick || unwatched == QUICK_INSTANTS || time(NULL) != second)) {
+            take_lock(py, &thread);
             if (py->check_signals() != 0) status = RAISED;
+            unwatched = 1;
+            second = time(NULL);
         }
     }
-    if (thread) py->enter(thread);
+    take_lock(py, &thread);
     return run->status = status;
 }

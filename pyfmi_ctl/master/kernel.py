@@ -6,7 +6,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Sequence
-from ctypes import addressof, byref, c_double, c_size_t, c_void_p
+from ctypes import addressof, byref, c_bool, c_double, c_size_t, c_void_p
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -44,20 +44,26 @@ _SOURCE = Path(__file__).with_suffix(".c")
 _WORTH_COMPILING = 200_000
 _RAISED_BY_USER, _FLAGGED = -1001, 1000
 _ARGUMENTS = 9
+_QUICK_INSTANT = 20e-6  # seconds
+_BUFFERED_NUMBERS = 2**15  # few enough to stay in the processor's cache until they are stored
 _INTERPRETER = (
-    *("PyObject_CallFunctionObjArgs", "PyFloat_FromDouble", "PyFloat_AsDouble", "PyLong_AsLong", "PyTuple_New"),
-    *("PyTuple_SetItem", "PyTuple_GetItem", "PyList_GetItem", "PyObject_Size", "PyObject_Type", "Py_DecRef"),
-    *("PyErr_Occurred", "PyErr_Clear", "PyErr_CheckSignals", "PyEval_SaveThread", "PyEval_RestoreThread"),
+    *("PyObject_Vectorcall", "PyFloat_FromDouble", "PyFloat_AsDouble", "PyLong_AsLong", "PyTuple_New"),
+    *("PyTuple_SetItem", "PyTuple_GetItem", "PyList_GetItem", "PyTuple_Size", "PyList_Size", "PyObject_Type"),
+    *("Py_DecRef", "PyErr_Occurred", "PyErr_Clear", "PyErr_CheckSignals", "PyEval_SaveThread", "PyEval_RestoreThread"),
 )
 
 
 class _Run(ctypes.Structure):
     _fields_ = (
         *(("python", c_void_p), ("row", c_void_p), ("width", c_size_t), ("step", c_void_p)),
-        *(("rows", c_void_p), ("recorded", c_size_t), ("count", c_size_t), ("instant", c_size_t)),
+        *(("rows", c_void_p), ("recorded", c_size_t), ("capacity", c_size_t), ("store_rows", c_void_p)),
+        *(("is_quick", c_bool), ("keeps_lock", c_bool), ("count", c_size_t), ("instant", c_size_t)),
         *(("times", c_void_p), ("steps", c_void_p), ("programs", c_void_p)),
         *(("stopped_at", c_size_t), ("status", ctypes.c_int)),
     )
+
+
+_in_process: list[Any] = []  # the kernel, once it is loaded
 
 
 def load_kernel(calls: int) -> Any:
@@ -65,6 +71,8 @@ def load_kernel(calls: int) -> Any:
     setting = os.environ.get(SWITCH, "")
     if setting == "0" or sys.implementation.name != "cpython":
         return None
+    if _in_process:
+        return _in_process[0]
     name, key = f"kernel{fmpy.sharedLibraryExtension}", _key()
     if setting != "1" and calls < _WORTH_COMPILING and not is_cached("kernel", key, name):
         return None
@@ -75,9 +83,10 @@ def load_kernel(calls: int) -> Any:
         run_compiler([*find_compiler(), *flags, str(_SOURCE), "-o", str(library)])
 
     try:
-        return _loaded(cached("kernel", key, name, build))
+        _in_process.append(_loaded(cached("kernel", key, name, build)))
     except (Error, OSError):
         return None
+    return _in_process[0]
 
 
 @cache
@@ -85,7 +94,6 @@ def _key() -> str:
     return digest(_SOURCE.read_bytes(), fmpy.platform_tuple, os.environ.get("CC"))
 
 
-@cache
 def _loaded(library: Path) -> Any:
     execute = ctypes.PyDLL(str(library)).execute
     functions = [ctypes.cast(ctypes.pythonapi[name], c_void_p).value for name in _INTERPRETER]
@@ -94,25 +102,37 @@ def _loaded(library: Path) -> Any:
 
 
 class KernelExecutor(Executor):
-    """Executes instants in the kernel. A call runs in C if it has the attribute `native`, and else in Python."""
+    """Executes instants in the kernel. A call runs in C if it has the attribute `native`, and else in Python.
 
-    def __init__(self, execute: Any, row: Row, step: c_double) -> None:
-        self._row = row
-        self._run = _Run(addressof(execute.interpreter), addressof(row.time), len(row.numbers), addressof(step))
+    While instants are quick, it looks for Ctrl-C less often. If `may_keep_lock`, it then also keeps the interpreter's
+    lock between the samples of a Python controller. Another tool's FMU may need that lock in a thread of its own.
+    """
+
+    def __init__(self, execute: Any, row: Row, step: c_double, may_keep_lock: bool) -> None:
+        self._may_keep_lock, width = may_keep_lock, len(row.numbers)
+        self._run = run = _Run(addressof(execute.interpreter), addressof(row.time), width, addressof(step))
         self._programs: dict[int, tuple[Sequence[Call], Any]] = {}
-        self._rows = np.empty((0, len(row.numbers)))
-        self.resume = partial(execute, byref(self._run))
+        rows = np.empty((1 + _BUFFERED_NUMBERS // width, width))
+        self._store = partial(_store_rows, run, rows, row)
+        run.rows, run.capacity, run.store_rows = rows.ctypes.data, len(rows), id(self._store)
+        self.resume = partial(execute, byref(run))
+
+    def expect(self, instant_cost: float) -> None:
+        self._run.is_quick = is_quick = instant_cost < _QUICK_INSTANT
+        self._run.keeps_lock = is_quick and self._may_keep_lock
 
     def load(self, times: Array, steps: Array, due: Any, program: Program, is_paused: bool) -> None:
         # Neighbouring instants are mostly alike.
-        starts = np.flatnonzero(np.append(True, (due[1:-1] != due[:-2]) | (due[2:] != due[1:-1])))
+        changes = due[1:] != due[:-1]
+        changes[1:] |= changes[:-1]
+        changes[0] = True
+        (starts,) = changes.nonzero()
         lists = list(map(program, due[starts].tolist(), due[starts + 1].tolist()))
         addresses = np.array(list(map(self._compiled, lists)), dtype=np.uintp)
-        programs = np.repeat(addresses, np.diff(starts, append=len(times)))
-        run, self._rows = self._run, np.empty((len(times), len(self._row.numbers)))
-        self._arrays = np.ascontiguousarray(times), np.ascontiguousarray(steps), programs
+        programs = addresses.repeat(np.concatenate([starts[1:], [len(times)]]) - starts)
+        run, self._arrays = self._run, (np.ascontiguousarray(times), np.ascontiguousarray(steps), programs)
         run.times, run.steps, run.programs = (array.ctypes.data for array in self._arrays)
-        run.rows, run.recorded, run.count, run.instant = self._rows.ctypes.data, 0, len(times), 0
+        run.recorded, run.count, run.instant = 0, len(times), 0
         run.status = PAUSED * is_paused
         if is_paused:
             run.stopped_at = self._programs[id(lists[0])][1][lists[0].index(pause)].ctypes.data
@@ -135,9 +155,7 @@ class KernelExecutor(Executor):
         return bool(self._run.status == PAUSED)
 
     def store_rows(self) -> None:
-        if count := self._run.recorded:
-            self._run.recorded = 0
-            self._row.stored.extend(self._rows[:count].data)
+        self._store()
 
     def _stopped_call(self) -> Any:
         for calls, operations in self._programs.values():
@@ -157,6 +175,12 @@ class KernelExecutor(Executor):
         return int(self._programs[id(calls)][1].ctypes.data)
 
 
+def _store_rows(run: _Run, rows: Array, row: Row) -> None:
+    if count := run.recorded:
+        run.recorded = 0
+        row.stored.extend(rows[:count].data)
+
+
 def _word(argument: Any) -> int:
     """An argument as a machine word: the value of a count or a pointer, and the address of anything else."""
     if isinstance(argument, int):
@@ -164,7 +188,7 @@ def _word(argument: Any) -> int:
     if isinstance(argument, c_void_p | c_size_t):
         return argument.value or 0
     if isinstance(argument, ctypes._CFuncPtr):  # type: ignore[attr-defined]
-        return ctypes.cast(argument, c_void_p).value or 0
+        return c_size_t.from_buffer(argument).value
     if isinstance(argument, np.ndarray):
         return int(argument.ctypes.data)
     return addressof(argument) if isinstance(argument, ctypes.Array | ctypes._SimpleCData) else id(argument)

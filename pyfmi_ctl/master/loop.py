@@ -11,6 +11,7 @@ from time import perf_counter
 import numpy as np
 
 from pyfmi_ctl.core.errors import Error, SimulationError
+from pyfmi_ctl.fmu.plant import fmu_of
 from pyfmi_ctl.fmu.stepper import Call, ModelEnded, Stepper, perform
 from pyfmi_ctl.master.coupling import Coupling, Master
 from pyfmi_ctl.master.exchanges import Exchanges
@@ -49,8 +50,9 @@ class Loop:
         self._last_times = dict.fromkeys(self._sampled, schedule.grid.start)
         self._cached_exchange, self._cached_program = cache(self._exchange), cache(self._program)
         self._kernel = load_kernel(schedule.finest.rows * (2 + 3 * len(steppers)))
+        are_own = all(fmu_of(plant).is_own for plant in layout.wiring.plants.values())
         self.executor: Executor = (
-            KernelExecutor(self._kernel, self._row, self._step)
+            KernelExecutor(self._kernel, self._row, self._step, are_own)
             if self._kernel
             else PythonExecutor(self._row, self._step)
         )
@@ -87,6 +89,7 @@ class Loop:
             own = times[due & self._bits[name] != 0] if name in self._bits else self._schedule.past_breakpoints(times)
             feed.precompute(own, bool(self._kernel))
         self._is_flat = self._flat_calls is not None and self._master._prefers_flat_calls(self._instant_cost)
+        self.executor.expect(self._instant_cost)
         self.executor.load(chunk.times, chunk.steps, chunk.due, partial(self._cached_program, self._is_flat), is_paused)
         self._chunk, self._loaded_at = chunk, perf_counter()
         return True
