@@ -88,7 +88,9 @@ class Result:
         self.records = tuple(records)
         self.limits: Mapping[str, tuple[float, float]] = dict(limits or {})
         self._columns: dict[str, NDArray[Any]] = {
-            v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False) if values.dtype.kind == "f" else values
+            v.name: values.astype(_COLUMN_TYPES.get(v.type, float), copy=False)
+            if values.dtype.kind == "f" and (v.type in _COLUMN_TYPES or values.itemsize != 8)
+            else values
             for v, values in columns
         }
 
@@ -213,7 +215,7 @@ def write_csv(result: Result, stream: TextIO, header: bool = True) -> None:
 
 def rows_from(result: Result, first: int) -> Result:
     """The rows from index `first` on, marked as the part of a run that was streamed to an output file."""
-    part = with_rows(result, result.time[first:], [result[name][first:] for name in result])
+    part = with_rows(result, result.time[first:], [column[first:] for column in result._columns.values()])
     part._is_streamed = True
     return part
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import ItemsView, Iterable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -78,6 +78,15 @@ class Variable:
         return -math.inf if self.min is None else self.min, math.inf if self.max is None else self.max
 
 
+def renamed(variable: Variable, name: str) -> Variable:
+    """As `dataclasses.replace`, which is too slow for the columns of a large result."""
+    if name == variable.name:
+        return variable
+    other = object.__new__(Variable)
+    vars(other).update(vars(variable), name=name)
+    return other
+
+
 def in_display_unit(variable: Variable, values: Any) -> Any:
     return values * variable.display_factor + variable.display_offset
 
@@ -91,9 +100,15 @@ class Variables(Mapping[str, Variable]):
         self._kind = kind
 
     def __getitem__(self, name: str) -> Variable:
-        if name not in self._by_name:
+        if (variable := self._by_name.get(name)) is None:
             raise unknown_name(self._kind, name, self._by_name, self._owner)
-        return self._by_name[name]
+        return variable
+
+    def values(self) -> ValuesView[Variable]:
+        return self._by_name.values()
+
+    def items(self) -> ItemsView[str, Variable]:
+        return self._by_name.items()
 
     def __contains__(self, name: object) -> bool:
         return name in self._by_name

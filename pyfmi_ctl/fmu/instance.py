@@ -26,6 +26,7 @@ DISCARD, ERROR, FATAL = 2, 3, 4
 _STATUS_NAMES = dict(enumerate(("OK", "Warning", "Discard", "Error", "Fatal", "Pending")))
 _LOG_CATEGORIES = ("logStatusWarning", "logStatusDiscard", "logStatusError", "logStatusFatal")
 _MAX_EVENT_ITERATIONS = 1000
+_PLAIN_DOUBLES = {("Real", 1, 1, 0), ("Float64", 1, 1, 0)}  # by accessor, size, factor and offset
 _CLAIM = "It claims that it can save its state"
 
 
@@ -152,7 +153,7 @@ class Instance(Stepper):
 
     def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
         addresses = self.addresses(names)
-        if any(one.accessor not in ("Real", "Float64") or one.size != 1 or one.is_scaled for one in addresses):
+        if {(one.accessor, one.size, one.factor, one.offset) for one in addresses} - _PLAIN_DOUBLES:
             return None
         return self.transfer(verb, addresses[0].accessor, [one.reference for one in addresses], numbers)
 

@@ -127,12 +127,11 @@ class Plant:
     def _sort(self, variables: Iterable[Variable], states: Iterable[str]) -> None:
         self.variables: Mapping[str, Variable] = Variables(variables, self.name)
 
-        def those(kind: str, chosen: Callable[[Variable], bool]) -> Mapping[str, Variable]:
-            return Variables(filter(chosen, self.variables.values()), self.name, kind)
+        def those(causality: str) -> Mapping[str, Variable]:
+            chosen = [variable for variable in self.variables.values() if variable.causality == causality]
+            return Variables(chosen, self.name, causality)
 
-        self.inputs = those("input", lambda variable: variable.causality == "input")
-        self.outputs = those("output", lambda variable: variable.causality == "output")
-        self.parameters = those("parameter", lambda variable: variable.causality == "parameter")
+        self.inputs, self.outputs, self.parameters = those("input"), those("output"), those("parameter")
         self.states: Mapping[str, Variable] = Variables((self.variables[name] for name in states), self.name, "state")
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from ctypes import c_double
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import UsageError
@@ -206,23 +207,13 @@ class Coupling:
         ]
         needs = {name: [links[port].origin.part for port in moving if port.part == name] for name in steppers}
         order = [name for cycle in components(needs) for name in cycle]
-        declared = (
-            Port(name, one, False)
-            for name in order
-            for one in wiring.plants[name].outputs or wiring.plants[name].states
-        )
-        outputs = [port for port in declared if wiring.variable(port).variability == "continuous"]
-        outputs = list(dict.fromkeys([*outputs, *(links[port].origin for port in moving)]))
-        self._places = {port: place for place, port in enumerate(outputs)}
-        self._slots = np.array([layout.slots[port] for port in outputs], dtype=int)
-        self.names = tuple(map(wiring.label, outputs))
-        self.nominals: Array = np.array([wiring.variable(port).nominal or 1.0 for port in outputs])
+        self._order, self._moving = order, [links[port].origin for port in moving]
         backward = (port for port in moving if order.index(links[port].origin.part) >= order.index(port.part))
-        self.feedback = np.unique([self._places[links[port].origin] for port in backward]).astype(int)
+        self.feedback = self._places_of(links[port].origin for port in backward)
         self.members = tuple(
             Member(name, steppers[name], self, [p for p in moving if p.part == name]) for name in order
         )
-        self._connected = np.unique([self._places[links[port].origin] for port in moving]).astype(int)
+        self._connected = self._places_of(self._moving)
         held = list(dict.fromkeys(link.origin for port, link in links.items() if port not in moving))
         self._held_slots = [layout.slots[port] for port in held]
         # Another tool's solver need not repeat a step to better than its tolerance.
@@ -230,6 +221,35 @@ class Coupling:
         tolerances = [fmu.default_experiment.tolerance or 0.0 for fmu in fmus if not fmu.is_own]
         self._noise = min(max(tolerances, default=0.0), 1e-3)
         self._between: list[Call] | None = None
+
+    # A large FMU has thousands of outputs, and most runs never ask for them.
+    @cached_property
+    def _places(self) -> dict[Port, int]:
+        plants = self._layout.wiring.plants
+        declared = [
+            Port(name, one, False)
+            for name in self._order
+            for one, variable in (plants[name].outputs or plants[name].states).items()
+            if variable.variability == "continuous"
+        ]
+        return {port: place for place, port in enumerate(dict.fromkeys([*declared, *self._moving]))}
+
+    def _places_of(self, outputs: Iterable[Port]) -> NDArray[np.int_]:
+        return np.array(sorted({self._places[port] for port in outputs}), dtype=int)
+
+    @cached_property
+    def _slots(self) -> NDArray[np.int_]:
+        return np.array([self._layout.slots[port] for port in self._places], dtype=int)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the members' continuous Real outputs, in the order of `outputs`."""
+        return tuple(map(self._layout.wiring.label, self._places))
+
+    @cached_property
+    def nominals(self) -> Array:
+        """The typical magnitudes of those outputs."""
+        return np.array([self._layout.wiring.variable(port).nominal or 1.0 for port in self._places])
 
     def outputs(self) -> Array:
         """Return a copy of the members' latest outputs, in the order of `names`."""

@@ -14,7 +14,7 @@ from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
 from pyfmi_ctl.master.algebraic import AlgebraicLoop, can_save_state
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.ordering import components, levels
-from pyfmi_ctl.master.parts import ControllerFmu, Link, Port, Source
+from pyfmi_ctl.master.parts import ControllerFmu, Link, Port, Source, by_part
 from pyfmi_ctl.master.sensors import Block
 
 # An FMU's input or reading, or the name of a participant in Python.
@@ -36,7 +36,11 @@ class Exchanges:
         self.after_moves: dict[str, list[Call]] = {}
         self.loops: list[AlgebraicLoop] = []
         self._links = {port: link for port, link in layout.links.items() if port.part in steppers}
+        self._origins = {link.origin for link in layout.links.values()}
+        self._alike: dict[Port, list[Port]] = {}  # the readings that one node stands for
+        self._reading: dict[str, list[Call]] = {}
         self._needs = self._graph(self._links, initial=False)
+        self._readings = [node for node in self._needs if isinstance(node, Port) and not node.is_target]
         self._in_python = [name for name in self._wiring.parts if name not in steppers]
         for name in self._in_python:
             self._needs[name] = [self._node(layout.links[port]) for port in self._wiring.awaited_inputs(name)]
@@ -85,7 +89,9 @@ class Exchanges:
         return self._calls({**inputs, **self._affected(inputs)})
 
     def reading(self, name: str) -> list[Call]:
-        return self._transfers("Get", self._layout.readings[name])
+        if name not in self._reading:
+            self._reading[name] = self._transfers("Get", self._layout.readings[name])
+        return self._reading[name]
 
     def writing(self, ports: Sequence[Port], links: Mapping[Port, Link] | None = None) -> list[Call]:
         moves = [self._layout.move(port, (links or self._links)[port]) for port in ports]
@@ -106,8 +112,19 @@ class Exchanges:
         fed_through = [p for p, link in links.items() if all_feed_through or link.origin.part not in self._steppers]
         for name, readings in self._layout.readings.items():
             inputs = [port.name for port in fed_through if port.part == name]
-            direct = direct_inputs(self._wiring.plants[name], [port.name for port in readings], inputs, initial)
-            needs |= {port: [Port(name, one, True) for one in direct[port.name]] for port in readings}
+            traced = readings if inputs and not initial else [port for port in readings if port in self._origins]
+            names = [port.name for port in traced]
+            direct = direct_inputs(self._wiring.plants[name], names, inputs, initial) if names and inputs else {}
+            # Of the thousands that may be only recorded, those that depend on the same inputs are one node.
+            groups: dict[tuple[str, ...], list[Port]] = {}
+            for port in traced:
+                own = tuple(direct.get(port.name, ()))
+                if port not in self._origins:
+                    if own in groups:
+                        groups[own].append(port)
+                        continue
+                    self._alike[port] = groups[own] = [port]
+                needs[port] = [Port(name, one, True) for one in own]
         return needs
 
     def _late_inputs(self) -> set[Port]:
@@ -136,8 +153,7 @@ class Exchanges:
                     )
 
     def _affected(self, inputs: Collection[Node]) -> Needs:
-        readings = (port for ports in self._layout.readings.values() for port in ports)
-        return {port: self._needs[port] for port in readings if any(one in inputs for one in self._needs[port])}
+        return {port: self._needs[port] for port in self._readings if any(one in inputs for one in self._needs[port])}
 
     def _downstream(self, inputs: list[Port], due: Collection[str]) -> Needs:
         """The dependency graph of these inputs, and of the other FMUs' inputs that they reach by direct feedthrough."""
@@ -164,15 +180,14 @@ class Exchanges:
                 else:
                     single.append(group[0])
             calls += self.writing([port for port in single if port.is_target], links)
-            calls += self._transfers("Get", [port for port in single if not port.is_target])
+            read = [one for port in single if not port.is_target for one in self._alike.get(port, [port])]
+            calls += self._transfers("Get", read)
         return calls
 
     def _transfers(self, verb: str, ports: Iterable[Port]) -> list[Call]:
-        by_part: dict[str, dict[str, int]] = {}
-        for port in ports:
-            by_part.setdefault(port.part, {})[port.name] = self._layout.slots[port]
         calls: list[Call] = []
-        for name, slots in by_part.items():
+        for name, own in by_part(ports).items():
+            slots = {port.name: self._layout.slots[port] for port in own}
             calls += self._layout.row.transfers(verb, self._steppers[name], self._wiring.plants[name], slots)
         return calls
 

@@ -18,7 +18,8 @@ ROW = 1
 _MAX_ROWS = 10**14
 _CHUNK_ROWS = 8192
 _FIRST_CHUNK_ROWS = 16
-_QUICK_CHUNK = 0.03  # seconds
+_CHUNK_SECONDS = 0.1
+_FASTEST_GROWTH = 32
 
 
 def step_to(time: float, end: float) -> float:
@@ -110,11 +111,12 @@ class Schedule:
             for period, shift in shifts
             if shift < grid.stop - grid.start - self.rounding and not self._is_on_finest(period, shift)
         ]
-        times = np.unique(np.asarray(breakpoints, dtype=float))
-        self._breakpoints = times = times[(times > grid.start) & (times < grid.stop - self.rounding)]
-        times = times[np.diff(times, prepend=-np.inf) > self._rounding_at(times)]
-        nearest = grid.start + self.finest.dt * np.round((times - grid.start) / self.finest.dt)
-        self.off_grid_breakpoints = times[np.abs(times - nearest) > self._rounding_at(times)]
+        self._breakpoints = self.off_grid_breakpoints = times = np.asarray(breakpoints, dtype=float)
+        if len(times):
+            self._breakpoints = times = np.sort(times[(times > grid.start) & (times < grid.stop - self.rounding)])
+            times = times[np.diff(times, prepend=-np.inf) > self._rounding_at(times)]
+            nearest = grid.start + self.finest.dt * np.round((times - grid.start) / self.finest.dt)
+            self.off_grid_breakpoints = times[np.abs(times - nearest) > self._rounding_at(times)]
 
     def _rounding_at(self, times: ArrayLike) -> Any:
         """How far apart two times may be and still count as one. Only without a stop time does it depend on them."""
@@ -169,7 +171,8 @@ class Schedule:
             times, due = self._merged(
                 [part[part <= min(unfinished, default=math.inf) + self.rounding] for part in parts]
             )
-            steps = np.diff(times, append=times[-1])
+            steps = np.zeros(len(times))
+            np.subtract(times[1:], times[:-1], out=steps[:-1])
             steps[np.abs(steps - self.finest.dt) <= self.rounding] = self.finest.dt
             if not unfinished:
                 if len(times) > 1:
@@ -180,9 +183,14 @@ class Schedule:
             yield (chunk := Chunk(times[:-1], steps[:-1], due, firsts))
             firsts = chunk.passed_before(-1)
             # Short while the run is slow, so that its progress shows.
-            size = min(4 * size, _CHUNK_ROWS) if perf_counter() - began < _QUICK_CHUNK else size
+            growth = int(_CHUNK_SECONDS / max(perf_counter() - began, _CHUNK_SECONDS / _FASTEST_GROWTH))
+            size = min(max(growth, 1) * size, _CHUNK_ROWS)
 
     def _merged(self, parts: list[Array]) -> tuple[Array, NDArray[Any]]:
+        rows, present = parts[0], [place for place, part in enumerate(parts) if len(part)]
+        are_apart = len(rows) > 1 and rows[-1] - rows[-2] > self.rounding and len(parts) < 63
+        if are_apart and all(np.array_equal(rows, parts[place]) for place in present[1:]):
+            return rows, np.full(len(rows), sum(1 << place for place in present), np.int64)
         joined = np.sort(np.concatenate(parts))
         firsts = joined[np.diff(joined, prepend=-np.inf) > self.rounding]
         times, due = firsts.copy(), np.zeros(len(firsts), np.int64 if len(parts) < 63 else object)

@@ -115,8 +115,7 @@ class Initialisation:
         layout, row = self.layout, self.layout.row
         row.time.value = self._grid.start
         for port, slot in layout.slots.items():
-            start = self._wiring.variable(port).start
-            if start is not None and (port.part in steppers) == port.is_target:
+            if (port.part in steppers) == port.is_target and (start := self._wiring.variable(port).start) is not None:
                 row.numbers[slot] = row.encode(start)
         for port, value in {**self._controller_start_values(), **firsts}.items():
             row.numbers[layout.slots[port]] = row.encode(value)

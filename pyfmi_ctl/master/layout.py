@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.controller import SETPOINT_SUFFIX
 from pyfmi_ctl.core.errors import unknown_name
 from pyfmi_ctl.core.result import Result
-from pyfmi_ctl.core.variables import Variable
+from pyfmi_ctl.core.variables import Variable, renamed
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.master.controller_fmus import FmuLoop, fmu_loops
-from pyfmi_ctl.master.parts import HAND, INPUTS, OWN, Link, Port
+from pyfmi_ctl.master.parts import HAND, INPUTS, OWN, Link, Port, by_part
 from pyfmi_ctl.master.ports import record_variables
 from pyfmi_ctl.master.row import Row, column_of
 from pyfmi_ctl.master.wiring import Wiring
@@ -40,8 +42,9 @@ class Layout:
         self.readings: dict[str, list[Port]] = {}
         self.slots: dict[Port, int] = {}
         self._size = 1
+        read = by_part([*measured, *self.recorded])
         for name in wiring.parts:
-            self._place_outputs(name, measured)
+            self._place_outputs(name, read.get(name, []))
         for name in wiring.parts:
             self._place_inputs(name)
         self.record_slots = {name: self._take(len(variables)) for name, variables in self.records.items()}
@@ -59,7 +62,7 @@ class Layout:
         ports = list(dict.fromkeys(ports))
         self.slots |= zip(ports, self._take(len(ports)), strict=True)
 
-    def _place_outputs(self, name: str, measured: Sequence[Port]) -> None:
+    def _place_outputs(self, name: str, read: Sequence[Port]) -> None:
         wiring = self.wiring
         if name not in wiring.plants:
             return self._place(wiring.outputs_of(name))
@@ -67,9 +70,9 @@ class Layout:
         unknown = [
             port for port in wiring.inputs_of(name) if port not in self.links and wiring.variable(port).start is None
         ]
-        ports = [*measured, *self.recorded, *(port._replace(is_target=False) for port in unknown)]
-        ports = [port for port in dict.fromkeys(ports) if port.part == name]
-        self.readings[name] = sorted(ports, key=lambda port: wiring.variable(port).type != "Real")
+        ports = dict.fromkeys([*read, *(port._replace(is_target=False) for port in unknown)])
+        variables = wiring.plants[name].variables
+        self.readings[name] = sorted(ports, key=lambda port: variables[port.name].type != "Real")
         self._place(self.readings[name])
 
     def _place_inputs(self, name: str) -> None:
@@ -98,24 +101,35 @@ class Layout:
             wiring.ports[name].records, {**(wiring.plants[bound].variables if bound else {}), **own}, name
         )
 
+    @cached_property
+    def _fmu_ports(self) -> dict[str, Port]:
+        """All variables of the FMUs, by their names for the user."""
+        wiring = self.wiring
+        ports = (Port(part, name, False) for part, plant in wiring.plants.items() for name in plant.variables)
+        return {wiring.label(port): port for port in ports}
+
     def _expanded(self, wanted: str) -> list[Port]:
         """The FMU ports that a name in ``record=`` stands for: one variable, or all of an array or a component."""
         wiring = self.wiring
-        ports = (Port(part, name, False) for part, plant in wiring.plants.items() for name in plant.variables)
-        labels = {wiring.label(port): port for port in ports}
-        if wanted in labels:
-            return [labels[wanted]]
-        found = [port for label, port in labels.items() if label.startswith((f"{wanted}[", f"{wanted}."))]
+        for part, plant in wiring.plants.items():
+            prefix = wiring.label(Port(part, "", False))
+            if wanted.startswith(prefix) and wanted[len(prefix) :] in plant.variables:
+                return [Port(part, wanted[len(prefix) :], False)]
+        labels, stems = self._fmu_ports, (f"{wanted}[", f"{wanted}.")
+        found = [port for label, port in labels.items() if label.startswith(stems)]
         others = (str(port) for port in self._python_ports())
         if not found and wanted not in (*others, *wiring.own):
             raise unknown_name("variable", wanted, labels, wiring.name)
         return found
 
-    def _recorded_ports(self, further: Sequence[Port]) -> list[Port]:
+    def _recorded_ports(self, further: Sequence[Port]) -> dict[Port, None]:
         plants = self.wiring.plants
         usual = [Port(part, name, False) for part, plant in plants.items() for name in plant.outputs or plant.states]
         usual = usual or [Port(part, name, False) for part, plant in plants.items() for name in _changing(plant)]
-        return [port for port in dict.fromkeys([*usual, *further]) if port.name not in plants[port.part].inputs]
+        ports = dict.fromkeys([*usual, *further])
+        for port in (Port(part, name, False) for part, plant in plants.items() for name in plant.inputs):
+            ports.pop(port, None)
+        return ports
 
     def _python_ports(self) -> Iterator[Port]:
         wiring = self.wiring
@@ -123,31 +137,44 @@ class Layout:
             if name not in wiring.plants and name not in (INPUTS, HAND) and not wiring.lone_plant:
                 yield from (*wiring.inputs_of(name), *wiring.outputs_of(name))
 
-    def _column(self, port: Port) -> tuple[Variable, NDArray[Any]]:
+    def _columns(self, stored: Array, part: str, ports: Sequence[Port]) -> list[tuple[Variable, NDArray[Any]]]:
+        """The `_column` of each port. An FMU may have thousands, so its Reals take a shorter way."""
+        if part not in self.wiring.plants:
+            return [self._column(stored, port) for port in ports]
+        variables, prefix = self.wiring.plants[part].variables, self.wiring.label(Port(part, "", False))
+        return [
+            (renamed(variable, prefix + port.name) if prefix else variable, stored[self.slots[port]])
+            if (variable := variables[port.name]).type == "Real" and not port.is_target
+            else self._column(stored, port)
+            for port in ports
+        ]
+
+    def _column(self, stored: Array, port: Port) -> tuple[Variable, NDArray[Any]]:
         wiring, row = self.wiring, self.row
-        variable = replace(wiring.variable(port), name=wiring.label(port))
+        variable = renamed(wiring.variable(port), wiring.label(port))
         if port.part == OWN:
             causality = wiring.own[port.name].causality
             variable = replace(variable, causality=causality, description=wiring.own[port.name].description)
         if port.part == OWN and port in self.links:
             link = self.links[port]
-            return variable, link.apply(row.column(self.slots[link.origin], variable))
+            return variable, link.apply(row.decoded(stored[self.slots[link.origin]], variable))
         slot = self.slots.get(port)
         if slot is None and variable.start is None:
             slot = self.slots.get(port._replace(is_target=False))
         if slot is None:
             return variable, np.repeat(column_of([0 if variable.start is None else variable.start], variable), len(row))
-        return variable, row.column(slot, variable)
+        return variable, row.decoded(stored[slot], variable)
 
     def result(self, limits: Mapping[Port, tuple[float, float]], steps: int) -> Result:
         wiring = self.wiring
         python, label = list(self._python_ports()), self._scored_labels()
-        columns = [self._column(Port(OWN, name, True)) for name in wiring.own]
+        stored, shown = self.row.columns(), by_part([*self.recorded, *python])
+        columns = [self._column(stored, Port(OWN, name, True)) for name in wiring.own]
         for name in wiring.parts:
             inputs = wiring.inputs_of(name) if name in wiring.plants else []
-            columns += map(self._column, [*(port for port in (*self.recorded, *python) if port.part == name), *inputs])
+            columns += self._columns(stored, name, [*shown.get(name, ()), *inputs])
             for variable, slot in zip(self.records.get(name, ()), self.record_slots.get(name, ()), strict=True):
-                columns.append((replace(variable, name=label(name, variable.name)), self.row.column(slot, variable)))
+                columns.append((renamed(variable, label(name, variable.name)), stored[slot]))
         # A score pairs the k-th measurement that has a set point with the k-th manipulated input.
         measures, paired, others = [], [], []
         for name, ports in wiring.ports.items():
@@ -169,7 +196,7 @@ class Layout:
             limits = {**limits, **dict(moves)}
         return Result(
             wiring.name,
-            self.row.column(0, Variable(name="time")),
+            stored[0],
             columns,
             measures=measures,
             manipulates=paired + others,
@@ -186,7 +213,7 @@ class Layout:
             sensed = measurement
         name = wiring.label(sensed) + SETPOINT_SUFFIX
         variable = replace(wiring.variable(sensed), name=name, type="Real", causality="local", start=None)
-        return variable, setpoint.apply(self.row.column(self.slots[setpoint.origin], variable))
+        return variable, setpoint.apply(self.row.columns()[self.slots[setpoint.origin]])
 
     def record_labels(self) -> list[str]:
         label = self._scored_labels()

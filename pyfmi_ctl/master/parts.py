@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import groupby
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from pyfmi_ctl.core.controller import Controller
@@ -26,6 +29,13 @@ class Port(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.part}.{self.name}" if self.part else self.name
+
+
+def by_part(ports: Iterable[Port]) -> dict[str, list[Port]]:
+    groups: dict[str, list[Port]] = {}
+    for part, own in groupby(ports, attrgetter("part")):
+        groups.setdefault(part, []).extend(own)
+    return groups
 
 
 @dataclass(frozen=True)

@@ -67,9 +67,12 @@ class Row:
         is_code = number >= _FIRST_CODE and variable.type != "Real"
         return self._coded[(int(number) - _FIRST_CODE) // 2] if is_code else number
 
-    def column(self, slot: int, variable: Variable) -> NDArray[Any]:
-        numbers = np.frombuffer(self.stored).reshape(len(self), len(self.numbers))[:, slot]
-        if variable.type not in TEXT_TYPES and (variable.type == "Real" or not np.any(numbers >= _FIRST_CODE)):
+    def columns(self) -> Array:
+        """The stored numbers, by slot. While any of them is kept, no row can be added."""
+        return np.frombuffer(self.stored).reshape(len(self), len(self.numbers)).T
+
+    def decoded(self, numbers: Array, variable: Variable) -> NDArray[Any]:
+        if variable.type == "Real" or (variable.type not in TEXT_TYPES and not np.any(numbers >= _FIRST_CODE)):
             return numbers
         return column_of([self.decode(number, variable) for number in numbers.tolist()], variable)
 
@@ -107,11 +110,11 @@ class Row:
         """The calls that "Get" an FMU's variables into their slots, or "Set" them from there."""
         calls: list[Call] = []
         names: list[str] = []
-        ordered = sorted(slots, key=slots.__getitem__)
+        ordered, variables = sorted(slots, key=slots.__getitem__), plant.variables
         # Adjacent slots have the same distance from their place in the order.
-        kinds = {name: (slots[name] - at, plant.variables[name].type == "Real") for at, name in enumerate(ordered)}
-        for (_, is_real), run in groupby(ordered, kinds.__getitem__):
-            adjacent = list(run)
+        kinds, done = ((slots[name] - at, variables[name].type == "Real") for at, name in enumerate(ordered)), 0
+        for (_, is_real), run in groupby(kinds):
+            adjacent = ordered[done : (done := done + len(list(run)))]
             if is_real and (call := stepper.direct(verb, adjacent, self.span(slots[adjacent[0]], len(adjacent)))):
                 calls.append(call)
             else:

@@ -190,8 +190,8 @@ class Run:
         fed_through = [
             one for one, link in links.items() if master._feedthrough or link.origin.part not in self._wiring.plants
         ]
-        readings = [port.name for port in layout.readings[name]]
-        direct = direct_inputs(self._wiring.plants[name], readings, fed_through, False)
+        plant, readings = self._wiring.plants[name], (port.name for port in layout.readings[name])
+        direct = direct_inputs(plant, readings, fed_through, False) if fed_through else {}
         return Needs(
             rollback=type(master).__name__ * (master.needs_rollback and is_member),
             even_steps=not is_member or (self.schedule.is_even and not master.varies_step),

@@ -45,9 +45,11 @@ class RowStream:
 
     def take(self, result: Result) -> None:
         self.check(result)
+        if self._write is None:
+            return
         # After Ctrl-C in here, the same rows come again.
         new = rows_from(result, int(np.searchsorted(result.time, self._written_until, side="right")))
-        if self._write is None or not len(new):  # a run without a row leaves an older file alone
+        if not len(new):  # a run without a row leaves an older file alone
             return
 
         def raise_the_second(interrupt: BaseException) -> None:  # a full pipe may never let the writing end
@@ -62,18 +64,20 @@ class RowStream:
             self._watch(new)
 
     def _check_finite(self, result: Result) -> None:
-        for name, variable in result.variables.items():
-            is_checked = variable.type == "Real" and variable.causality == "output" and ("", "") not in self.warnings
-            if is_checked and not (finite := np.isfinite(result[name])).all():
+        names = [name for name, one in result.variables.items() if one.causality == "output" and one.type == "Real"]
+        for name in () if ("", "") in self.warnings else names:
+            if not (finite := np.isfinite(result[name])).all():
                 row = int(finite.argmin())
                 self.warnings["", ""] = f"{name} is {result[name][row]} at t = {result.time[row]:g} s."
+                return
 
     def _check_limits(self, result: Result) -> None:
         for name, variable in result.variables.items():
             if variable.causality != "input" or variable.type in TEXT_TYPES:
                 continue
             for limit, side, beyond in zip(variable.limits, ("below", "above"), (np.less, np.greater), strict=True):
-                if (name, side) not in self.warnings and (outside := beyond(result[name], limit)).any():
+                is_watched = (name, side) not in self.warnings and abs(limit) < np.inf
+                if is_watched and (outside := beyond(result[name], limit)).any():
                     row = int(outside.argmax())
                     self.warnings[name, side] = (
                         f"The input {name} is {result[name][row]:g} at t = {result.time[row]:g} s, {side} its limit "
