@@ -41,12 +41,32 @@ static bool read_extra(Instance *m, unsigned index, bool as_it_stands, double *o
     return true;
 }
 
+/* Whether a variable has its value only once the model has been evaluated. */
+static inline bool is_calculated(const Instance *m, const Reference *reference) {
+    const int known = ACCESS_START | ACCESS_INPUT | (m->progress.mode == MODE_STEPPING ? ACCESS_STATE : 0);
+    const int moved = ACCESS_FOLLOWS | (model.resets.total > 0 ? ACCESS_STATE : 0);
+    return (reference->access & moved) || !(reference->access & known);
+}
+
+/* Copy Reals from number `i` on, and return the number of the first that takes more than that. */
+static inline size_t copy_reals(const Instance *m, Request r, size_t i, bool is_up_to_date, double *out) {
+    const double *const values = m->values;
+    for (; i < r.count && r.numbers[i] < (unsigned)model.reference_count; i++) {
+        const Reference *reference = &model.references[r.numbers[i]];
+        if (reference->type != TYPE_REAL || (!is_up_to_date && is_calculated(m, reference))) break;
+        const double value = reference->sign * values[reference->slot];
+        if (!isfinite(value)) break;
+        out[i] = value;
+    }
+    return i;
+}
+
 /* After an error the values are given as they stand, for finding its cause. */
-static bool read_values(Instance *m, Request r, void *out) {
+static bool read_values_from(Instance *m, Request r, size_t first, void *out) {
     const int modes = FMI_VERSION == 2 ? MODES_READABLE : MODES_ALL;
     if (!allowed(m, modes, r.function) || !given(m, r.count == 0 || (r.numbers && out), r.function)) return false;
     const bool as_they_stand = m->progress.mode & (MODE_ERROR | MODE_INSTANTIATED);
-    for (size_t i = 0; i < r.count; i++) {
+    for (size_t i = first; i < r.count; i++) {
         const unsigned extra = r.numbers[i] - (unsigned)model.reference_count;
         if ((FMI_VERSION == 3 || model.reference_count == 0) && r.type == TYPE_REAL &&
             extra <= (unsigned)model.indicators.total) {
@@ -59,20 +79,27 @@ static bool read_values(Instance *m, Request r, void *out) {
             ((const char **)out)[i] = model.strings[reference->slot];
             continue;
         }
-        const bool reset = (reference->access & ACCESS_STATE) && model.resets.total > 0;
-        const bool calculated = !as_they_stand && (reset || (reference->access & ACCESS_FOLLOWS) ||
-                                                   !(reference->access & (ACCESS_START | ACCESS_INPUT)));
+        const bool calculated = !as_they_stand && is_calculated(m, reference);
         if (calculated && !bring_up_to_date(m)) return false;
         const double value = reference->sign * m->values[reference->slot];
         if (calculated && !isfinite(value)) return fail_not_finite(m, reference->slot);
-        if (r.cell == CELL_DOUBLE) ((double *)out)[i] = value;
-        else if (r.cell == CELL_BOOL) ((bool *)out)[i] = value != 0;
+        if (r.cell == CELL_DOUBLE) {
+            ((double *)out)[i] = value;
+            i = copy_reals(m, r, i + 1, calculated, out) - 1;
+        } else if (r.cell == CELL_BOOL) ((bool *)out)[i] = value != 0;
         else if (r.type == TYPE_BOOLEAN) ((int *)out)[i] = value != 0;
         else if (!(fabs(value) <= INT32_MAX)) return fail(m, "%s = %g is too large for an Integer", reference->name, value);
         else if (r.cell == CELL_INT) ((int *)out)[i] = (int)value;
         else ((int64_t *)out)[i] = (int64_t)value;
     }
     return true;
+}
+
+/* What a master reads after every step needs no further call. */
+static inline bool read_values(Instance *m, Request r, void *out) {
+    const bool is_usual = r.cell == CELL_DOUBLE && m && m->progress.mode == MODE_STEPPING && r.numbers && out;
+    const size_t copied = is_usual ? copy_reals(m, r, 0, false, out) : 0;
+    return (is_usual && copied == r.count) || read_values_from(m, r, copied, out);
 }
 
 static double cell_value(Request r, const void *in, size_t i) {
