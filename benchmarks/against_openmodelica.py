@@ -20,7 +20,7 @@ from statistics import geometric_mean
 
 import numpy as np
 from compared_models import Model, default_names, find_model
-from compared_tools import REPEATS, SOLVERS, Experiment, OpenModelica, Ours, ToolError, Usage
+from compared_tools import SOLVERS, Experiment, OpenModelica, Ours, ToolError, Usage
 from equal_error import Trial, error_of, loosest_within
 
 import pyfmi_ctl as fc
@@ -29,6 +29,7 @@ from pyfmi_ctl.core.arrays import Array
 Row = Sequence[str | float]  # the numbers are ratios
 LEAST_ERROR = 1e-7  # below it, the reference's own error would count
 LONG_RUN = 1.5  # seconds; a shorter run is repeated, and for a longer one the solvers are first tried on its beginning
+REPEATS = 25
 EXPORT_COLUMNS = (
     *("Model", "Ours (s)", "OpenModelica (s)", "Ratio", "Our CPU (s)", "Its CPU (s)", "CPU ratio"),
     *("Our peak (MB)", "Its peak (MB)"),
@@ -42,7 +43,7 @@ from a cache that holds only the compiled runtime. OpenModelica's is `buildModel
 its start and its loading of the libraries. Both include the C compiler. A peak is that of the largest process, and \
 OpenModelica's includes the libraries. Each ratio is its time over ours."""
 RUN_METHOD = """The times are CPU times. Ours is the call of `fc.simulate` on a loaded plant. OpenModelica's is its \
-executable, whose start-up is what it takes when it neither initialises nor integrates. An error is the mean distance \
+executable; without its start-up, it is the total that its own timer reports. An error is the mean distance \
 from the reference as a share of the signal's range, for the worst signal. Each ratio is its time over ours."""
 
 
@@ -63,7 +64,7 @@ class Comparison:
     def run_row(self) -> Row:
         kept = self.model.kept
         theirs, their_own = (Trial(*one) for one in kept("its runs", self.their_runs, self.theirs_again))
-        start_up = kept("its start-up", lambda: self.theirs.start_up(self.experiment), self.theirs_again)
+        net = kept("its net time", partial(self.without_start_up, theirs), self.theirs_again)
         difference = Trial(*kept("our reference", lambda: self.trial(self.ours, "ours", self.tight))).error
         remark = f"{difference:.0e}" + " **(they disagree)**" * (difference > self.target / 2)
         found = kept("our runs", self.our_runs, self.ours_again)
@@ -72,7 +73,7 @@ class Comparison:
             remark += " **(we miss the error)**"
         settings = f"{ours.tolerance:.0e}", f"{ours.error:.1e}", f"{theirs.solver}, {theirs.tolerance:.0e}"
         times = (f"{1e3 * one.seconds:,.{int(one.seconds < 0.1)}f}" for one in (ours, theirs))
-        ratios = theirs.seconds / ours.seconds, max(theirs.seconds - start_up, 1e-4) / ours.seconds
+        ratios = theirs.seconds / ours.seconds, net / ours.seconds
         at_own = their_own.seconds / our_own.seconds if math.isfinite(our_own.error) else "we fail"
         return self.model.label, f"{self.target:.1e}", *settings, f"{theirs.error:.1e}", *times, *ratios, at_own, remark
 
@@ -151,6 +152,15 @@ class Comparison:
         best, own = Trial(*self.model.kept("its best", self.their_best)), self.their_own
         timed = self.repeated(self.theirs, best, self.theirs_again)
         return timed, timed if own[:2] == best[:2] else self.repeated(self.theirs, own, self.theirs_again)
+
+    def without_start_up(self, theirs: Trial) -> float:
+        """A long run is not made again for this: its first row tells what the start-up takes."""
+        if theirs.seconds > LONG_RUN:
+            timer, whole = self.theirs.own_timer(self.experiment.beginning(0), theirs.solver, theirs.tolerance)
+            return theirs.seconds - max(whole - timer, 0)
+        count = min(math.ceil(LONG_RUN / theirs.seconds), REPEATS)
+        timers = (self.theirs.own_timer(self.experiment, theirs.solver, theirs.tolerance)[0] for _ in range(count))
+        return min(theirs.seconds, *timers)
 
     def our_runs(self) -> tuple[Trial, Trial]:
         """At equal error, and at the model's own tolerance. The search starts where the last one ended."""

@@ -34,7 +34,6 @@ SOLVERS = {
 }
 _OWN_SOLVER = re.compile(r'__OpenModelica_simulationFlags\([^)]*\bs = "(\w+)"')
 _SIGNALS = 16
-REPEATS = 25  # at most, of a short run
 # A process inherits the peak memory of its parent, so a small one stands in between. A timer survives exec.
 _MEASURE = """import json, os, signal, sys, time
 began = time.perf_counter()
@@ -152,7 +151,7 @@ class OpenModelica:
         """
         with tempfile.TemporaryDirectory() as folder:
             flags = [*SOLVERS[solver], f"-tolerance={tolerance}"]
-            code, usage = self._execute(experiment, flags, file := Path(folder, "result.mat"), limit)
+            code, usage, _ = self._execute(experiment, flags, file := Path(folder, "result.mat"), limit)
             if code:
                 return math.inf if code == -signal.SIGPROF else usage.cpu, None
             stored = read_mat(file.read_bytes(), file.name)
@@ -163,19 +162,23 @@ class OpenModelica:
         rows[places[is_row].round().astype(int)] = values[is_row]
         return usage.cpu, rows
 
-    def start_up(self, experiment: Experiment) -> float:
-        """The CPU time of the executable when it neither initialises nor integrates."""
+    def own_timer(self, experiment: Experiment, solver: str, tolerance: float) -> tuple[float, float]:
+        """The total time in its statistics, which leaves out its start and its XML file, and the executable's time."""
         with tempfile.TemporaryDirectory() as folder:
-            flags = ["-s=euler", "-iim=none", f"-stopTime={experiment.start}"]
-            return min(self._execute(experiment, flags, Path(folder, "result.mat"))[1].cpu for _ in range(REPEATS))
+            flags = [*SOLVERS[solver], f"-tolerance={tolerance}", "-lv=LOG_STATS"]
+            _, usage, messages = self._execute(experiment, flags, Path(folder, "result.mat"))
+        if not (total := re.search(r"(\S+)s \[100.0%\] total", messages)):
+            raise ToolError(f"OpenModelica has given no statistics: {messages[-500:].strip()}")
+        return float(total[1]), usage.cpu
 
-    def _execute(self, wanted: Experiment, flags: list[str], file: Path, limit: float = math.inf) -> tuple[int, Usage]:
+    def _execute(
+        self, wanted: Experiment, flags: list[str], file: Path, limit: float = math.inf
+    ) -> tuple[int, Usage, str]:
         names = "|".join(re.sub(r"[\[\].()]", r"\\\g<0>", name) for name in wanted.signals)
         settings = [f"-stopTime={wanted.stop}", f"-stepSize={wanted.dt}", f"-variableFilter={names}", f"-r={file}"]
-        chosen = {flag.partition("=")[0]: flag for flag in (*settings, "-noEventEmit", *flags)}
         # Idle threads of its linear algebra would count as CPU time.
         threads = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
-        return measured([self._built / "model", *chosen.values()], self._built, threads, limit)[:2]
+        return measured([self._built / "model", *settings, "-noEventEmit", *flags], self._built, threads, limit)
 
 
 class Ours:
