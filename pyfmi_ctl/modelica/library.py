@@ -102,12 +102,16 @@ class Library:
                     return definition
         return self._placed_in("", name)
 
+    def has_files(self, owner: ClassDefinition) -> bool:
+        """Whether it may have members that its own text lacks."""
+        return owner.kind == "package" or owner in self._folders
+
     def member(self, owner: ClassDefinition, owner_name: str, name: str) -> Declaration | None:
         if found := owner.members.get(name):
             if type(found) is ClassDefinition:
                 found.read()
             return found
-        if owner not in self._folders and owner.kind != "package":
+        if not self.has_files(owner):
             return None
         if (owner, name) not in self._members:
             self._members[owner, name] = self._stored_member(owner, name) or self._placed_in(owner_name, name)

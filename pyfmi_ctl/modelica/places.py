@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from bisect import bisect_right
 from collections.abc import Iterable
 from itertools import accumulate
@@ -169,8 +170,6 @@ class Warnings:
 
 def near_matches(name: str, known: Iterable[str]) -> str:
     """A question to end a message with, or nothing."""
-    import difflib  # only a fault needs it
-
     by_lower_case: dict[str, list[str]] = {}
     for choice in dict.fromkeys(known):
         by_lower_case.setdefault(choice.lower(), []).append(choice)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -35,17 +35,16 @@ class Connections:
     def __init__(self, variables: Variables) -> None:
         self._variables = variables
         self._links: list[Link] = []
-        self._counts: Counter[Any] = Counter()
+        self._counts: dict[Any, int] = defaultdict(int)
         self._elements: dict[Scalar, Element] = {}
         self.buses = Buses(variables)
         self.graph = Graph()
         self._sets = ConnectionSets()
         self._streams = Streams(variables, self._sets)
 
-    def add(self, clause: nodes.Connect, typer: Typer, context: Context) -> None:
-        ends = [End.named(name, typer, context) for name in (clause.left, clause.right)]
-        if ends[0] and ends[1]:  # a connection to a component that is not there is dropped
-            self._links.append(Link(ends[0], ends[1], typer.at(clause.at)))
+    def add(self, left: End | None, right: End | None, place: Place) -> None:
+        if left and right:  # a connection to a component that is not there is dropped
+            self._links.append(Link(left, right, place))
 
     def add_to_graph(self, call: nodes.Call, typer: Typer, context: Context) -> None:
         name, place = call.function.parts[-1], typer.at(call.at)
@@ -71,7 +70,8 @@ class Connections:
                     f"the connectors differ in size: {list(shape_of(left))} and {list(shape_of(right))}."
                 )
             for one, other in zip(elements(left), elements(right), strict=True):
-                self._counts.update((one.item, other.item))
+                self._counts[one.item] += 1
+                self._counts[other.item] += 1
                 self._join(one, other, link, named=True)
         for one, other, link in self.graph.connections_kept():
             self._join_parts(one, other, link, named=True)
@@ -102,7 +102,10 @@ class Connections:
                     f"the connectors do not match: only one has {listing(sorted(left.keys() ^ right.keys()))}."
                 )
         for name in (name for name in left if name in right):
-            parts = [ports_of(side[name], self._variables) for side in (left, right)]
+            parts = [ports_of(left[name], self._variables), ports_of(right[name], self._variables)]
+            if isinstance(parts[0], Port) and isinstance(parts[1], Port):
+                self._join(parts[0], parts[1], link, named and not is_bus)
+                continue
             if not same_size(*map(shape_of, parts)):
                 sizes = " and ".join(str(list(shape_of(part))) for part in parts)
                 raise link.place.error(f"the connectors do not match: {name} has the sizes {sizes}.")
@@ -183,6 +186,8 @@ class Connections:
 
 def _check_match(one: Port, other: Port, place: Place) -> None:
     first, second = (port.element.all_prefixes for port in (one, other))
+    if first == second and type_of(one.element) is type_of(other.element):
+        return
     names = f"{one.item.name} and {other.item.name}"
     for prefix in ("flow", "stream"):
         if (prefix in first) != (prefix in second):

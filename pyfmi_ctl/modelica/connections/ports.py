@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-from pyfmi_ctl.modelica.evaluation import indexing
+from pyfmi_ctl.modelica.evaluation import indexing, shortcuts
 from pyfmi_ctl.modelica.evaluation.arrays import Value, elements, elementwise, shape_of, shaped
 from pyfmi_ctl.modelica.evaluation.context import Context
 from pyfmi_ctl.modelica.evaluation.expressions import evaluate, located
@@ -18,7 +19,7 @@ from pyfmi_ctl.modelica.types import typed
 from pyfmi_ctl.modelica.types.expressions import Typer
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Port:
     """One scalar connector or part of one. `item` is its `Scalar` if it is of a simple type, or else its `Instance`."""
 
@@ -34,27 +35,40 @@ class End:
     inside: bool
     rest: list[tuple[str, list[Value]]] = field(default_factory=list)
 
+
+@dataclass(eq=False, slots=True)
+class Side:
+    """One argument of connect, which is typed once however often a loop passes it."""
+
+    reference: typed.Reference
+    inside: bool
+    rest: list[tuple[str, list[typed.Node | None]]]
+
     @staticmethod
-    def named(name: nodes.Name, typer: Typer, context: Context) -> End | None:
-        """None if a condition has removed it."""
-        place, path = typer.at(name.at), _elements_along(name, typer)
+    def named(name: nodes.Name, typer: Typer) -> Side:
+        path = _elements_along(name, typer)
         known = len(path)
-        reference = typer.connector(replace(name, parts=name.parts[:known], subscripts=name.subscripts[:known]))
+        reference = typer.connector(nodes.Name(name.at, name.parts[:known], name.subscripts[:known], name.is_global))
         if not isinstance(reference, typed.Reference) or not any(element.cls.kind == "connector" for element in path):
-            raise place.error(f"{name} is no connector.")
+            raise typer.at(name.at).error(f"{name} is no connector.")
         if path[-1].cls.kind != "connector":
             typer.scope.breach(name.at, f"{name} is a part of a connector, and no connector itself.")
         elif path[0].cls.kind != "connector" and path[1].cls.kind != "connector":
             typer.scope.breach(name.at, f"{name} lies deeper than in a component of this class.")
-        ports = ports_named(reference, context)
         rest = [
-            (part, [None if isinstance(s, nodes.Colon) else _fixed(typer(s), context) for s in subscripts])
+            (part, [None if isinstance(s, nodes.Colon) else typer(s) for s in subscripts])
             for part, subscripts in zip(name.parts[known:], name.subscripts[known:], strict=True)
         ]
-        return None if ports is None else End(ports, path[0].cls.kind != "connector", rest)
+        return Side(reference, path[0].cls.kind != "connector", rest)
+
+    def end(self, context: Context) -> End | None:
+        """None if a condition has removed it."""
+        ports = ports_named(self.reference, context)
+        rest = [(part, [node and _fixed(node, context) for node in subscripts]) for part, subscripts in self.rest]
+        return None if ports is None else End(ports, self.inside, rest)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Link:
     left: End
     right: End
@@ -75,7 +89,7 @@ def _fixed(node: typed.Node, context: Context) -> Value:
 
 def ports_of(element: Element, variables: Variables) -> Value:
     whole = variables.scalars(element) if element.cls.primitive else variables.instances(element)
-    return elementwise(lambda item: Port(element, item), whole)
+    return elementwise(partial(Port, element), whole)
 
 
 def ports_named(reference: typed.Reference, context: Context, step: int = 0, element: Element | None = None) -> Value:
@@ -84,14 +98,17 @@ def ports_named(reference: typed.Reference, context: Context, step: int = 0, ele
     if not variables.is_present(element):
         return None
     written = reference.steps[step][1]
-    for subscript in filter(None, written):
-        _fixed(subscript, context)
-    whole = variables.scalars(element) if element.cls.primitive else variables.instances(element)
-    with located(reference.place):
-        part = indexing.selected(whole, indexing.subscript_values(written, context), context, reference.place)
+    if (part := shortcuts.element_at(variables.made_instances.get(element), written, context)) is None:
+        for subscript in filter(None, written):
+            _fixed(subscript, context)
+        whole = variables.scalars(element) if element.cls.primitive else variables.instances(element)
+        with located(reference.place):
+            part = indexing.selected(whole, indexing.subscript_values(written, context), context, reference.place)
     if step + 1 == len(reference.steps):
         return elementwise(lambda item: Port(element, item), part)
     name = reference.steps[step + 1][0].name
+    if isinstance(part, Instance):
+        return ports_named(reference, context, step + 1, part.find(name).target)  # type: ignore[union-attr]
     inner = [ports_named(reference, context, step + 1, instance.find(name).target) for instance in elements(part)]
     if not inner or any(ports is None for ports in inner):
         if any(ports is not None for ports in inner):

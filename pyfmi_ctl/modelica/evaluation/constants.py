@@ -12,6 +12,7 @@ from pyfmi_ctl.modelica.flat import Role, Scalar
 from pyfmi_ctl.modelica.places import ModelError, Place, UnsupportedError
 from pyfmi_ctl.modelica.terms import Opaque, Symbol, Term, apply, breadth_first, is_known
 
+_PLAIN = frozenset((bool, int, float, str))
 _FIXED_ROLES = (Role.PARAMETER, Role.CONSTANT)
 
 
@@ -57,6 +58,8 @@ class Constants:
             raise error.reached_from(place) from None
 
     def fixed_if_possible(self, value: Value) -> Value:
+        if type(value) in _PLAIN:
+            return value
         if not all(map(self.is_parametric, scalars(value))):
             return value
         try:
@@ -65,6 +68,10 @@ class Constants:
             return value
 
     def _commit(self, value: Value) -> Value:
+        if type(value) in _PLAIN:
+            return value
+        if type(value) is Scalar and value in self.values:
+            return self.values[value]
         if is_data(value) or all(map(is_known, scalars(value))):
             return value
         found: dict[Any, Any] = {}

@@ -10,7 +10,7 @@ from pyfmi_ctl.modelica.instantiation.tree import Element
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.types import typed
 from pyfmi_ctl.modelica.types.functions import Function
-from pyfmi_ctl.modelica.types.typed import INTEGER, LoopIndex, Node, Statement, Type
+from pyfmi_ctl.modelica.types.typed import INTEGER, LoopIndex, Node, Statement, Type, type_of
 from pyfmi_ctl.modelica.types.walking import parts_of
 
 # What only a model knows. It is evaluated before the loop, and handed in.
@@ -29,14 +29,15 @@ class _Variable(Element):
         self._place = place
         numbers = (typed.Constant(INTEGER, place, k + 1) for k in range(of.rank))
         sizes = [value and typed.Operation(INTEGER, place, "size", (value, k)) for k in numbers]
-        self.memo = {"type": of, "binding": value, "sizes": sizes}
+        self.type = of
+        self.memo = {"binding": value, "sizes": sizes}
 
     @property
     def place(self) -> Place:
         return self._place
 
     def local(self) -> typed.Local:
-        return typed.Local(self.memo["type"], self._place, self)
+        return typed.Local(type_of(self), self._place, self)
 
 
 class Loop(Function):

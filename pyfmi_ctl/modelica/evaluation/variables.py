@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _STATE_SELECT = ("never", "avoid", "default", "prefer", "always")
 _MOST = {"variables": limits.SCALARS, "components": limits.COMPONENTS}
+_FIXED = (Role.PARAMETER, Role.CONSTANT)
 _FIELDS = {"displayUnit": "display_unit", "stateSelect": "state_select"}
 
 
@@ -104,6 +105,8 @@ class Variables:
         return self.present[element]
 
     def shape(self, element: Element) -> Shape:
+        if not element.dimensions:
+            return ()
         if element not in self.shapes:
             shape = tuple(self.size(element, dimension) for dimension in range(len(element.dimensions)))
             with located(element.place):
@@ -125,7 +128,7 @@ class Variables:
         given = declarations.binding_of(element)
         if given is None and element.cls.primitive:
             given = declarations.attributes_of(element).get("start")
-        if given is None or given.type.rank != len(element.dimensions):
+        if not isinstance(given, Node) or given.type.rank != len(element.dimensions):
             if element.owner.cls.prefixes & {"expandable"}:
                 return 0
             raise element.place.error(f"{element.name} has a size that is left open, and no value to take it from.")
@@ -133,6 +136,8 @@ class Variables:
 
     def require_room(self, element: Element, copies: int) -> None:
         """Refuse an element before it is made, if the model cannot hold this many of it."""
+        if copies <= limits.COMPONENTS and not element.dimensions:
+            return
         what = "components" if type_of(element).kind == "Record" else "variables"
         if copies * math.prod(self.shape(element)) > _MOST[what]:
             raise _too_many(element, what)
@@ -159,11 +164,9 @@ class Variables:
             self._count("variables", shape, element)
             role, of, place = _role(element), type_of(element), element.place
             path = element.path if element.owner.in_model else f"{_package_of(element)}.{element.path}"
-            positions = product(*(map(str, range(1, size + 1)) for size in shape))
-            names = (f"{path}[{','.join(position)}]" for position in positions) if shape else [path]
             labels = _labels(element, role)
-            made = [Scalar(name, role, place, of.kind, **labels) for name in names]
-            if role in (Role.PARAMETER, Role.CONSTANT) or "stream" in element.all_prefixes:
+            made = [Scalar(name, role, place, of.kind, **labels) for name in _names(path, shape)]
+            if role in _FIXED or "stream" in element.all_prefixes:
                 self.element_of.update(dict.fromkeys(made, element))
             self._scalars[element] = shaped(made, shape)
         return self._scalars[element]
@@ -231,6 +234,8 @@ class Variables:
     def shares(self, element: Element, value: Value, node: Node, what: str = "") -> list[tuple[Scalar, Any]]:
         """Each scalar of a variable with its part of a value. That of an attribute may be for each of the rows."""
         shape, given = self.shape(element), shape_of(value)
+        if not shape and not given:
+            return [(self.scalars(element), value)]
         if not arrays.same_size(shape[len(shape) - len(given) :], given):
             raise node.place.error(
                 f"{element.path} has the size {list(shape)}, but {what or 'its value'} {list(given)}."
@@ -253,22 +258,36 @@ class Variables:
         attributes = declarations.attributes_of(element)
         if not math.prod(self.shape(element)):
             return
+        scalars = elements(self.scalars(element))
         for name, node in attributes.items():
             if name == "unbounded":
                 continue
-            value = evaluate(node, self.context())
-            if name not in ("start", "min", "max", "nominal"):
-                value = self.constants.fixed(value, node.place, f"the attribute {name}")
-            if name == "stateSelect":
-                value = elementwise(lambda ordinal: _STATE_SELECT[ordinal - 1], value)
-            for scalar, item in self.shares(element, value, node, f"its {name}"):
-                setattr(scalar, _FIELDS.get(name, name), item)
+            field, value = _FIELDS.get(name, name), node
+            if isinstance(node, Node):
+                value = evaluate(node, self.context())
+                if name not in ("start", "min", "max", "nominal"):
+                    value = self.constants.fixed(value, node.place, f"the attribute {name}")
+                if name == "stateSelect":
+                    value = elementwise(lambda ordinal: _STATE_SELECT[ordinal - 1], value)
+                if shape_of(value):
+                    for scalar, item in self.shares(element, value, node, f"its {name}"):
+                        setattr(scalar, field, item)
+                    continue
+            for scalar in scalars:
+                setattr(scalar, field, value)
         if "start" in attributes and declarations.has_start_of_type(element):
-            for scalar in elements(self.scalars(element)):
+            for scalar in scalars:
                 scalar.start_of_type = True
         if element.cls.primitive == "Real" and _is_difference(element):
-            for scalar in elements(self.scalars(element)):
+            for scalar in scalars:
                 scalar.relative = scalar.unit in ("K", "degC", "degF", "degRk")
+
+
+def _names(path: str, shape: Shape) -> list[str]:
+    if len(shape) < 2:
+        return [f"{path}[{at}]" for at in range(1, shape[0] + 1)] if shape else [path]
+    positions = product(*(map(str, range(1, size + 1)) for size in shape))
+    return [f"{path}[{','.join(position)}]" for position in positions]
 
 
 def _too_many(element: Element, what: str) -> LimitError:
@@ -297,39 +316,54 @@ def _is_port(element: Element) -> bool:
 
 
 def _labels(element: Element, role: Role) -> dict[str, Any]:
-    of = type_of(element)
-    modified = (layer.node.description for layer in reversed(element.layers) if not layer.from_record)
-    return {
-        "description": next(filter(None, modified), element.description),
-        "literals": of.literals,
-        "type_name": element.cls.steps[-1][0] if of.literals else "",
-        "output": "output" in element.all_prefixes and _is_port(element),
-        "protected": any(one.protected for one in outwards(element)),
-        "final": any(one.final for one in outwards(element)),
-        "fixed": role in (Role.PARAMETER, Role.CONSTANT),
-    }
+    labels: dict[str, Any] = {"description": element.description}
+    for layer in element.layers:
+        if layer.node.description and not layer.from_record:
+            labels["description"] = layer.node.description
+    if literals := type_of(element).literals:
+        labels |= {"literals": literals, "type_name": element.cls.steps[-1][0]}
+    if "output" in element.all_prefixes:
+        labels["output"] = _is_port(element)
+    for one in outwards(element):
+        if one.protected:
+            labels["protected"] = True
+        if one.final:
+            labels["final"] = True
+    if role in _FIXED:
+        labels["fixed"] = True
+    return labels
 
 
-def outwards(element: Element | None) -> Iterator[Element]:
+def outwards(element: Element | None) -> list[Element]:
     """The element, and then the components that it lies in."""
+    found = []
     while element:
-        yield element
+        found.append(element)
         element = element.owner.element
+    return found
 
 
 def _package_of(element: Element) -> str:
-    return [*outwards(element)][-1].owner.cls.name
+    return outwards(element)[-1].owner.cls.name
 
 
 def _is_evaluated(element: Element) -> bool:
     role = _role(element)
     if role is not Role.PARAMETER or type_of(element).kind == "Object":
         return role is Role.CONSTANT
-    wishes = (annotated_value(one.annotation, "Evaluate") for one in outwards(element))
-    return element.cls.primitive == "String" or next((wish for wish in wishes if wish is not None), False) is True
+    if element.cls.primitive == "String":
+        return True
+    for one in outwards(element):
+        if one.annotation and (wish := annotated_value(one.annotation, "Evaluate")) is not None:
+            return wish is True
+    return False
 
 
 def _is_difference(element: Element) -> bool:
     """Whether it is one such as a temperature rise, which is converted without its unit's offset."""
-    own = annotated_value(element.annotation, "absoluteValue")
-    return (annotated_value(element.cls.annotation("absoluteValue")) if own is None else own) is False
+    if element.annotation and (own := annotated_value(element.annotation, "absoluteValue")) is not None:
+        return own is False
+    memo = element.cls.memo
+    if "difference" not in memo:
+        memo["difference"] = annotated_value(element.cls.annotation("absoluteValue")) is False
+    return bool(memo["difference"])

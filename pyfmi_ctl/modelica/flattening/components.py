@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import Any
 
 from pyfmi_ctl.modelica.connections import Connections
@@ -15,7 +15,7 @@ from pyfmi_ctl.modelica.evaluation.expressions import evaluate
 from pyfmi_ctl.modelica.evaluation.variables import Variables, outwards
 from pyfmi_ctl.modelica.flat import Assertion, Equality, Role, Scalar
 from pyfmi_ctl.modelica.flattening import restrictions
-from pyfmi_ctl.modelica.instantiation.tree import Element, Instance
+from pyfmi_ctl.modelica.instantiation.tree import Class, Element, Instance
 from pyfmi_ctl.modelica.terms import symbols_of
 from pyfmi_ctl.modelica.types import declarations
 from pyfmi_ctl.modelica.types.typed import type_of
@@ -34,7 +34,7 @@ class Declared:
         """Those of the components that the model itself declares before the inherited ones."""
 
         def is_inherited(element: Element) -> bool:
-            outermost = list(outwards(element))[-1]
+            outermost = outwards(element)[-1]
             return outermost.name not in root.scope.definition.members
 
         self.elements = dict(sorted(self.elements.items(), key=lambda entry: is_inherited(entry[0])))
@@ -69,18 +69,21 @@ def _copies(instance: Instance, variables: Variables, copies: int) -> Iterator[t
     plain = [
         x for x in instance.components if not (x.layers or x.condition or x.own_dimensions or "outer" in x.prefixes)
     ]
-    counts = Counter(element.cls for element in plain)
-    alike = {element: counts[element.cls] for element in plain}
-    return ((element, copies * alike.get(element, 1)) for element in _components(instance, variables))
+    counts: dict[Class, int] = {}
+    for element in plain:
+        counts[element.cls] = counts.get(element.cls, 0) + 1
+    alike = {element: counts[element.cls] for element in plain} if len(counts) < len(plain) else {}
+    for element in _components(instance, variables):
+        yield element, copies * alike.get(element, 1)
 
 
 def _inner_instances(element: Element, variables: Variables, copies: int) -> Iterator[tuple[Instance, int]]:
     """With the number of those like it, by which a model that is too large is refused before it is built."""
     variables.require_room(element, copies)
     inner = elements(variables.instances(element))
-    layers = (*element.cls.layers, *element.layers)
+    layers = (*element.cls.layers, *element.layers) if len(inner) > 1 else ()
     is_uniform = all(not x.gives_value and all(one.each for one in x.node.arguments.values()) for x in layers)
-    return ((instance, copies * len(inner) if is_uniform else copies) for instance in inner)
+    return zip(inner, repeat(copies * len(inner) if is_uniform else copies))
 
 
 def instances_in(instance: Instance, variables: Variables, copies: int = 1) -> list[Instance]:
@@ -92,7 +95,8 @@ def instances_in(instance: Instance, variables: Variables, copies: int = 1) -> l
             for inner, alike in _inner_instances(element, variables, count):
                 found += instances_in(inner, variables, alike)
     for element in instance.components:
-        restrictions.check_outer(element, variables)
+        if "outer" in element.prefixes:
+            restrictions.check_outer(element, variables)
     return [*found, instance]
 
 
@@ -100,7 +104,8 @@ def declare(
     instance: Instance, variables: Variables, connections: Connections, found: Declared | None = None, copies: int = 1
 ) -> Declared:
     found = found or Declared()
-    around = list(outwards(instance.element))
+    around = outwards(instance.element)
+    in_bus = any(map(is_bus, around))
     for element, count in _copies(instance, variables, copies):
         if type_of(element).kind == "Record":
             for inner, alike in _inner_instances(element, variables, count):
@@ -117,7 +122,7 @@ def declare(
             continue
         if "flow" in element.all_prefixes and any(one.cls.kind == "connector" for one in (element, *around)):
             found.flows += scalars
-        if any(map(is_bus, around)):
+        if in_bus:
             connections.buses.held.update(scalars)
     return found
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import fields
 from functools import cache
 from typing import Any
@@ -19,19 +18,23 @@ from pyfmi_ctl.modelica.syntax import nodes
 from pyfmi_ctl.modelica.types import builtins, declarations, typed
 from pyfmi_ctl.modelica.types.walking import parts_of
 
+_WITHOUT_CALLS = ("at", "spelling", "parts", "name", "description", "prefixes", "each", "final", "is_global")
+
 
 def build_in_tables(instances: Sequence[Instance], variables: Variables) -> None:
     arguments_in, seen = cache(_arguments_in), set[Element]()
     for instance in instances:
         for element in instance.components:
-            with suppress(ModelError):  # it then stays a parameter, and its fault is told as for any other
+            try:
                 if _is_array(element) and any(element.name in arguments_in(x.definition) for x in instance.scopes):
                     _build_in(element, variables, seen)
+            except ModelError:  # it then stays a parameter, and its fault is told as for any other
+                continue
 
 
 def _is_array(element: Element) -> bool:
-    is_fixed = element.all_prefixes & {"parameter", "constant"}
-    return bool(is_fixed and element.dimensions) and element.cls.primitive == "Real"
+    is_array = bool(element.dimensions) and element.cls.primitive == "Real"
+    return is_array and bool(element.all_prefixes & {"parameter", "constant"})
 
 
 def _build_in(element: Element, variables: Variables, seen: set[Element]) -> None:
@@ -63,10 +66,20 @@ def _arguments_in(definition: nodes.ClassDefinition) -> set[str]:
     return {str(argument) for argument in arguments if isinstance(argument, nodes.Name)}
 
 
-def _calls_in(node: Any) -> Iterator[nodes.Call]:
-    if isinstance(node, nodes.Call):
-        yield node
-    if isinstance(node, nodes.Expression | nodes.Clause | nodes.Section | nodes.Modification | nodes.Component):
-        node = [getattr(node, one.name) for one in fields(node) if one.name != "spelling"]
-    for item in node.values() if isinstance(node, dict) else node if isinstance(node, list | tuple) else ():
-        yield from _calls_in(item)
+def _calls_in(root: Any) -> Iterator[nodes.Call]:
+    stack = [root]
+    while stack:
+        node = stack.pop()
+        if type(node) is nodes.Call:
+            yield node
+        if type(node) in (list, tuple, dict):
+            stack += node.values() if type(node) is dict else node
+        else:
+            stack += [getattr(node, name) for name in _parts_of(node.__class__)]
+
+
+@cache
+def _parts_of(kind: Any) -> list[str]:
+    if not issubclass(kind, nodes.Expression | nodes.Clause | nodes.Section | nodes.Modification | nodes.Component):
+        return []
+    return [one.name for one in fields(kind) if one.name not in _WITHOUT_CALLS]

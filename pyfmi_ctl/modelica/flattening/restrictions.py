@@ -62,7 +62,7 @@ def _has_direction(element: Element) -> bool:
 
 
 def check_outer(element: Element, variables: Variables) -> None:
-    if "outer" not in element.prefixes or not variables.is_present(element):
+    if not variables.is_present(element):
         return
     inner, scope = element.target, element.scope
     if not scope.definition.source.own:

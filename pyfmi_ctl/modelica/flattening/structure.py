@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyfmi_ctl.modelica.connections import Connections
+from pyfmi_ctl.modelica.connections.ports import Side
 from pyfmi_ctl.modelica.evaluation import expressions
 from pyfmi_ctl.modelica.evaluation.arrays import scalars
 from pyfmi_ctl.modelica.evaluation.context import Context
@@ -30,7 +31,9 @@ _Typed = TypeVar("_Typed")
 def sections(instances: Sequence[Instance], algorithm: bool) -> Iterator[tuple[Scope, nodes.Section]]:
     for instance in instances:
         for scope in instance.scopes:
-            yield from ((scope, found) for found in scope.definition.sections if found.is_algorithm == algorithm)
+            for found in scope.definition.sections:
+                if found.is_algorithm == algorithm:
+                    yield scope, found
 
 
 def bodies(clause: nodes.Clause) -> list[list[nodes.Clause]]:
@@ -107,6 +110,14 @@ class Structure:
 
         return self.typed(clause, typer, conditions)
 
+    def _sections_with(self, kind: str, instances: Sequence[Instance]) -> Iterator[tuple[Scope, nodes.Section]]:
+        has_kind: dict[int, bool] = {}
+        for scope, section in sections(instances, algorithm=False):
+            if id(section) not in has_kind:
+                has_kind[id(section)] = any(kind in self.kinds(clause) for clause in section.body)
+            if has_kind[id(section)]:
+                yield scope, section
+
     def _leaves(
         self, clauses: Sequence[nodes.Clause], typer: Typer, context: Context, kind: str
     ) -> Iterator[tuple[nodes.Clause, Typer]]:
@@ -133,7 +144,7 @@ class Structure:
 
     def connect(self, instances: Sequence[Instance], connections: Connections) -> None:
         context = self._variables.context()
-        for scope, section in sections(instances, algorithm=False):
+        for scope, section in self._sections_with(CONNECT, instances):
             left_out = _deselected(scope)
             for clause, typer in self._leaves(section.body, self.typer(scope), context, CONNECT):
                 if isinstance(clause, nodes.When) or section.initial:
@@ -143,13 +154,15 @@ class Structure:
                 elif isinstance(clause, nodes.Connect) and left_out.isdisjoint(
                     (clause.spelling, clause.left.parts[0], clause.right.parts[0])
                 ):
-                    connections.add(clause, typer, context)
+                    sides = (self.typed(x, typer, partial(Side.named, x, typer)) for x in (clause.left, clause.right))
+                    left, right = (side.end(context) for side in sides)
+                    connections.add(left, right, typer.at(clause.at))
         connections.close()
 
     def mark_discrete(self, instances: Sequence[Instance], algorithms: Sequence[Algorithm]) -> None:
         """What a when-clause assigns changes only at events. Relations need to know that before they are read."""
         context = self._variables.context()
-        for scope, section in sections(instances, algorithm=False):
+        for scope, section in self._sections_with(WHEN, instances):
             for clause, typer in self._leaves(section.body, self.typer(scope), context, WHEN):
                 assert isinstance(clause, nodes.When)
                 self.has_when = True

@@ -45,8 +45,9 @@ def _further_out(scope: Scope, name: str) -> tuple[Element, Scope | None] | None
 
 
 def _imported(scope: Scope, name: str) -> tuple[Element, None] | None:
+    if not (imports := scope.definition.imports):
+        return None
     found: dict[Element, nodes.Import] = {}
-    imports = scope.definition.imports
     for clause in (clause for clause in imports if clause.alias == name):
         found[_import_target(scope, clause, clause.path)] = clause
     for clause in () if found else (clause for clause in imports if not clause.alias):
@@ -153,6 +154,16 @@ def _no_member(scope: Scope, name: nodes.Name, count: int, instance: Instance | 
 
 def find_class(scope: Scope, written: nodes.Name, as_base: bool = False) -> tuple[Class, list[Layer]]:
     """The class, and the modifiers that a conversion script gives to each use of it."""
+    if scope.conversions or not (scope.parent and scope.instance.element) or scope.declares(written.parts[0]):
+        return _find_class(scope, written, as_base)
+    # A name from outside means the same in every component of a class.
+    known, key = scope.parent.classes, (id(written), as_base)
+    if key not in known:
+        known[key] = _find_class(scope, written, as_base)[0], written  # kept, so that its identity is not used again
+    return known[key][0], []
+
+
+def _find_class(scope: Scope, written: nodes.Name, as_base: bool) -> tuple[Class, list[Layer]]:
     name, added = converted(scope, written)
     element = _base_class_start(scope, name) if as_base else find_first(scope, name, "class")[0]
     # As in `Medium Medium;`, where the component hides its own class.

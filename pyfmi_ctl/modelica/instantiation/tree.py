@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl._support.lazy import cached_property
 from pyfmi_ctl.modelica import limits
@@ -21,6 +22,9 @@ from pyfmi_ctl.modelica.places import LimitError, Place, Warnings, near_matches
 from pyfmi_ctl.modelica.syntax import nodes
 from pyfmi_ctl.modelica.syntax.nodes import ClassDefinition, Component, Declaration, annotated, annotated_value
 from pyfmi_ctl.modelica.syntax.parser import parse
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.modelica.types.typed import Type
 
 _PREDEFINED = """
 type Real end Real; type Integer end Integer; type Boolean end Boolean; type String end String; type Clock end Clock;
@@ -117,10 +121,12 @@ class Scope:
         self.bases: list[Scope] = []
         self.layers: list[Layer] = []
         self.found: dict[str, tuple[Element, Scope | None] | None] = {}  # by lookup
+        self.classes: dict[tuple[int, bool], tuple[Class, nodes.Name]] = {}  # by lookup, for the scopes within
         self.memo: dict[int, Any] = {}  # for later passes, by the identity of a node
         self.uses: dict[str, str] = self.parent.uses if self.parent else {}
         self.conversions: list[Conversion] = self.parent.conversions if self.parent else []
-        if uses := annotated(self.definition.annotation, "uses"):
+        self._has_files = self.program.library.has_files(self.definition)
+        if self.definition.annotation and (uses := annotated(self.definition.annotation, "uses")):
             self._use(uses)
 
     def _use(self, uses: nodes.Modification) -> None:
@@ -155,19 +161,25 @@ class Scope:
             self.program.warnings.breach(self.at(token), cause)
 
     def member(self, name: str) -> Declaration | None:
+        found = self.definition.members.get(name)
+        if type(found) is Component or (found is None and not self._has_files):
+            return found
         return self.program.library.member(self.definition, self.name, name)
 
     def declares(self, name: str) -> bool:
         """Whether the class has such an element, its own or inherited."""
-        return self.member(name) is not None or any(base.passes_on(name) for base in self.bases)
+        if name in self.definition.members or (self._has_files and self.member(name)):
+            return True
+        for base in self.bases:  # noqa: SIM110
+            if base.declares(name) and not (base.clause and name in base.clause.deselected):
+                return True
+        return False
 
-    def passes_on(self, name: str) -> bool:
-        return self.declares(name) and not (self.clause and name in self.clause.deselected)
-
-    def with_bases(self) -> Iterator[Scope]:
-        yield self
+    def with_bases(self) -> list[Scope]:
+        found = [self]
         for base in self.bases:
-            yield from base.with_bases()
+            found += base.with_bases()
+        return found
 
     def class_names(self) -> list[str]:
         return [name for scope in self.with_bases() for name, _ in scope.cls.steps]
@@ -241,6 +253,8 @@ class Scope:
                 if "redeclare" in declaration.prefixes:
                     self.breach(declaration.at, f"no {name} is inherited that this could redeclare.")
         for layer in self.layers if element else ():
+            if not layer.gives_value and name not in layer.node.arguments:
+                continue
             # An extends-clause is written for one element, even if its class is that of an array.
             index = () if self.derived and layer.type_rank is None else self.instance.index
             if element and (argument := layer.argument(name, index)):
@@ -309,8 +323,8 @@ class Instance:
 
     @cached_property
     def _declared(self) -> list[Element]:
-        scopes = [*self.scope.with_bases(), self.scope][1:]
-        names = (entry.name for scope in scopes for entry in scope.definition.order if isinstance(entry, Component))
+        scopes = [*self.scope.with_bases()[1:], self.scope]
+        names = [entry.name for scope in scopes for entry in scope.definition.order if type(entry) is Component]
         found = map(self.find, dict.fromkeys(names))
         return [element for element in found if element and not element.is_class]
 
@@ -337,6 +351,8 @@ class Instance:
     @cached_property
     def scopes(self) -> list[Scope]:
         """Base classes first. One that is inherited twice stands once."""
+        if not self.scope.bases:
+            return [self.scope]
 
         def walk(scope: Scope) -> Iterator[Scope]:
             for base in scope.bases:
@@ -366,8 +382,11 @@ class Element:
         self.protected = "protected" in self.prefixes
         self.final = "final" in self.prefixes
         self.description, self.annotation = declaration.description, declaration.annotation
-        self.own_dimensions: tuple[Dimension, ...] = tuple((size, scope) for size in declaration.dimensions)
+        self.own_dimensions: tuple[Dimension, ...] = ()
+        if declaration.dimensions:
+            self.own_dimensions = tuple([(size, scope) for size in declaration.dimensions])
         self.condition: Dimension | None = None
+        self.type: Type | None = None  # as `types.type_of` finds it
         self.replaced: Element | None = None
         self.constrained: Element = self  # the declaration that has the constraining type
         self.memo: dict[str, Any] = {}  # for later passes
@@ -452,13 +471,14 @@ class Element:
             else:
                 found, added = lookup.find_class(self.scope, declaration.type)
                 self.layers[:0] = added
-            self.__dict__["cls"] = found
+            self.cls = found
             if self.is_class and not found.primitive and found.kind in ("type", "connector", "class"):
-                self.__dict__["cls"] = found = _as_primitive(found)
+                self.cls = found = _as_primitive(found)
         finally:
             self._resolving = False
             program.classes_pending -= 1
-        restrictions.check_constraint(self)
+        if self.replaced or declaration.constraint:
+            restrictions.check_constraint(self)
         return found
 
     def too_deep(self) -> LimitError:
@@ -506,12 +526,8 @@ class Element:
     @cached_property
     def all_prefixes(self) -> frozenset[str]:
         """With those of its class, and those that the enclosing records and connectors hand down (section 4.4.4)."""
-        found = self.prefixes | (self.cls.prefixes & (VARIABILITIES | CAUSALITIES | {"flow", "stream"}))
-        if outer := self.owner.element:
-            found |= outer.all_prefixes & (VARIABILITIES | {"flow", "stream"})
-            if outer.all_prefixes & CAUSALITIES:
-                found = found - CAUSALITIES | outer.all_prefixes & CAUSALITIES
-        return found
+        outer = self.owner.element
+        return _with_handed_down(self.prefixes, self.cls.prefixes, outer.all_prefixes if outer else frozenset())
 
     def instance_at(self, index: Index) -> Instance:
         cls = self.cls
@@ -521,6 +537,13 @@ class Element:
     def prototype(self) -> Instance:
         """A scalar component's instance. For an array, one that stands for any element, and serves for types."""
         return self.cls.instance if self.is_class else self.instance_at((None,) * len(self.dimensions))
+
+
+@cache
+def _with_handed_down(own: frozenset[str], of_class: frozenset[str], outer: frozenset[str]) -> frozenset[str]:
+    handed_down = VARIABILITIES | {"flow", "stream"}
+    found = own | (of_class & (handed_down | CAUSALITIES)) | (outer & handed_down)
+    return found - CAUSALITIES | outer & CAUSALITIES if outer & CAUSALITIES else found
 
 
 def _as_primitive(cls: Class) -> Class:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from pyfmi_ctl.modelica.instantiation import lookup, restrictions
 from pyfmi_ctl.modelica.instantiation.modifiers import FirstPosition, Index, Layer, says_the_same
 from pyfmi_ctl.modelica.instantiation.tree import Element, Scope
@@ -18,6 +20,7 @@ ATTRIBUTES = {
     "Boolean": _COMMON,
     "String": _COMMON,
 }
+_LITERALS = {"Real": (float, int), "Integer": (int,), "Boolean": (bool,), "String": (str,)}
 _LABELS = ("quantity", "unit", "displayUnit")
 
 
@@ -90,6 +93,8 @@ def own_binding_of(element: Element) -> Node | None:
 
 def _binding(element: Element, from_records: bool) -> Node | None:
     wanted = type_of(element)
+    if not element.layers:
+        return None
     layers = [layer for layer in element.layers if layer.gives_value]
     if not from_records:
         layers = [layer for layer in layers if not layer.from_record]
@@ -125,6 +130,8 @@ _CONVERTIBLE = {("Integer", "Real"), ("Integer", "Enumeration"), ("Enumeration",
 
 
 def _element_of(array: Node, index: Index, what: str) -> Node:
+    if not index:
+        return array
     if any(isinstance(at, FirstPosition) for at in index):
         wanted = typed.Constant(INTEGER, array.place, (index, what))
         array = typed.Operation(array.type, array.place, "for_components", (array, wanted))
@@ -144,17 +151,37 @@ def _field(record: Node, name: str) -> Node:
     return found
 
 
-def attributes_of(element: Element) -> dict[str, Node]:
-    """A value may have fewer dimensions than the variable, and is then for each of the first ones."""
+def attributes_of(element: Element) -> dict[str, Any]:
+    """Each is a `Node`, or a plain value that is for all scalars of the variable.
+
+    A node may have fewer dimensions than the variable, and is then for each of the first ones.
+    """
     cls, own = element.cls, type_of(element)
     if "attributes" not in cls.memo:
-        cls.memo["attributes"] = _attribute_layers(own.kind, cls.layers, {})
-    found = _attribute_layers(own.kind, element.layers, dict(cls.memo["attributes"]))
+        layers = _attribute_layers(own.kind, cls.layers, {})
+        cls.memo["attributes"] = layers, {name: _plain_value(name, x[0], own, True) for name, x in layers.items()}
+    found, plain = cls.memo["attributes"]
+    if element.layers:
+        of_class, found = found, _attribute_layers(own.kind, element.layers, dict(found))
+        plain = {
+            name: plain[name] if entry is of_class.get(name) else _plain_value(name, entry[0], own, entry[1])
+            for name, entry in found.items()
+        }
     return {
-        name: _attribute(name, layer, of_type, element)
+        name: _attribute(name, layer, of_type, element) if plain[name] is None else plain[name]
         for name, (layer, of_type, _) in found.items()
         if layer.node.value
     }
+
+
+def _plain_value(name: str, layer: Layer, own: Type, of_type: bool) -> Any:
+    """That of a literal that surely fits, such as a unit. Most attributes are such, and they need no typing."""
+    if not isinstance(written := layer.node.value, nodes.Literal):
+        return None
+    if not layer.each and (layer.indices or (own.rank and not of_type)):
+        return None
+    kind = "String" if name in _LABELS else "Boolean" if name in ("fixed", "unbounded") else own.kind
+    return written.value if name != "stateSelect" and type(written.value) in _LITERALS.get(kind, ()) else None
 
 
 def has_start_of_type(element: Element) -> bool:

@@ -52,6 +52,8 @@ def chain(typer: Typer, written: nodes.Chain) -> Node:
 
 def _binary(operator: str, left: Type, right: Type) -> tuple[str, Type] | None:
     """The name of the operation and the type of its result."""
+    if left is REAL and right is REAL and operator in _ARITHMETIC:
+        return _ARITHMETIC[operator], REAL
     joint = common_type(left, right)
     if operator in _RELATIONS:
         by_number = {left.kind, right.kind} == {"Enumeration", "Integer"}

@@ -79,6 +79,8 @@ def _literal(cls: Class, name: nodes.Name, count: int, place: Place) -> Node:
 
 def _variable(typer: Typer, element: Element, name: nodes.Name, first: int, place: Place) -> typed.Reference:
     scope = typer.scope
+    if first + 1 == len(name.parts) and not name.subscripts[first] and not element.condition:
+        return typed.Reference(type_of(element), place, ((element, ()),))
     steps: tuple[tuple[Element, Subscripts], ...] = ()
     rank = 0
     for count in range(first, len(name.parts)):
@@ -95,8 +97,9 @@ def _variable(typer: Typer, element: Element, name: nodes.Name, first: int, plac
         if name.subscripts[count]:
             whole = typed.Reference(own.with_rank(rank + own.rank), place, (*steps, (element, ())))
             subscripts = typed_subscripts(typer, name.subscripts[count], whole, rank, element)
+            rank += _rank_change(subscripts)
         steps += ((element, subscripts),)
-        rank += own.rank + _rank_change(subscripts)
+        rank += own.rank
     return typed.Reference(type_of(element).with_rank(rank), place, steps)
 
 

@@ -76,18 +76,19 @@ class RecordType:
 
 
 def type_of(element: Element) -> Type:
-    if "type" not in element.memo:
+    if (found := element.type) is None:
         cls, rank = element.cls, len(element.dimensions)
         if cls.primitive:
-            found = Type(cls.primitive, rank, cls if cls.primitive == "Enumeration" else None)
+            is_plain = cls.primitive == "Real" and not rank
+            found = REAL if is_plain else Type(cls.primitive, rank, cls if cls.primitive == "Enumeration" else None)
         elif cls.kind == "function":
             found = Type("Function", rank, cls)
         elif cls.kind == "class" and cls.instance.is_external_object:
             found = Type("Object", rank, cls)
         else:
             found = Type("Record", rank, RecordType(element.prototype))
-        element.memo["type"] = found
-    return element.memo["type"]  # type: ignore[no-any-return]
+        element.type = found
+    return found
 
 
 def common_type(one: Type, other: Type) -> Type | None:
