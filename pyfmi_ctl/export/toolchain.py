@@ -22,7 +22,7 @@ _FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=o
 
 # For C that is not ours, which may use POSIX, and whose style is not our concern.
 _FOREIGN_FLAGS = ["-std=gnu99", "-O1", "-w"]
-_LEVELS = {"model.c": "-O1", "derivatives.c": "-O1", "functions.c": "-O1"}  # large, and with little to gain
+_LEVELS = {"runtime.c": "-O2", "machine.c": "-O2"}  # what is generated gains little from more than -O1
 _SAME_IN_EVERY_MODEL = re.compile(r"Modelica\w+\.c|machine\.c|lapack\.c")
 
 
@@ -46,7 +46,7 @@ def compile_library(
     folder = sources[0].parent
 
     def compile_one(source: Path, target: Path) -> Path:
-        own = _FOREIGN_FLAGS if source.name in foreign else [_LEVELS.get(source.name, "-O2")]
+        own = _FOREIGN_FLAGS if source.name in foreign else [_LEVELS.get(source.name, "-O1")]
         included = (f"-I{path}" for path in (RUNTIME, FMI_HEADERS, source.parent))
         run_compiler([*compiler, *flags, *own, *included, "-c", str(source), "-o", str(target)])
         return target

@@ -200,7 +200,7 @@ static void compute(const Batches *batches, double *values, double *out) {
 static bool blame_assignment(Instance *m, const Batches *batches) {
     for (int b = 0; b < batches->count; b++) {
         const Batch *batch = &batches->items[b];
-        for (int i = 0; i < batch->count; i++) {
+        for (int i = 0; i < batch->count && batch->kernel->selected_count > 0; i++) {
             const int slot = call_of(batch, i)[batch->kernel->selected[0]];
             if (isfinite(m->values[slot])) continue;
             fail(m, "%s is %s", model.names[slot], isnan(m->values[slot]) ? "not a number" : "infinite");

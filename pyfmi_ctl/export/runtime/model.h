@@ -21,17 +21,32 @@ enum { SLOT_TIME, SLOT_LIVE, SLOT_FIRING, SLOT_INITIAL, SLOT_TERMINAL, SLOT_HOMO
 
 #define KERNEL(name) SHARED void name(double *v, const int *a, int count, double *out)
 
+#include "lanes.h"
+
+/* Away from 0 this is as accurate as tanh, and takes half its time. */
+static inline double quick_tanh(double x) {
+    if (!(fabs(x) > 0.55)) return tanh(x);
+    const double size = fabs(x) < 20 ? 1 - 2 / (exp(2 * fabs(x)) + 1) : 1;
+    return x < 0 ? -size : size;
+}
+
+typedef void KernelFunction(double *values, const int *calls, int count, double *out);
+
+/* After an equation's own arguments come its invariants: slots with what parameters alone decide. */
 typedef struct {
-    void (*run)(double *values, const int *calls, int count, double *out);
     int arity;
-    int selected_count;
+    int selected_count;  /* 0 for one that assigns an invariant */
     const int *selected; /* the argument that it assigns, or those that it differentiates by */
+    KernelFunction *run; /* without it, batches.c interprets the code and the numbers */
+    const int *code;
+    const double *numbers;
 } Kernel;
 
 typedef struct {
     const Kernel *kernel;
     int count;
     const int *calls; /* for each call, the slots of the arguments and then the place in the source */
+    KernelFunction *vectorised; /* for just these calls; may be NULL */
 } Batch;
 
 typedef struct {
@@ -219,8 +234,9 @@ typedef struct {
     const System *initial_sensitivity;
     double dynamics_cost, partials_cost; /* of one run, and of the integration's partials: about so many operations */
 
-    Host *(*create_host)(void); /* both NULL without compiled functions */
+    Host *(*create_host)(void); /* all NULL without compiled functions */
     void (*free_host)(Host *);
+    double (*call_routine)(double *values, int number, int output, const int by[], const double arguments[]);
 } Model;
 
 #ifdef SEPARATE_UNITS
