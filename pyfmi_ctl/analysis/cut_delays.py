@@ -48,10 +48,10 @@ def travel_states(equations: Equations) -> list[str]:
     if not positions:
         return []
     others = [*equations.derivatives, *(delay.input for delay in equations.delays)]
-    moved, acting = np.split(equations.jacobian([*positions, *others], equations.states) != 0, [len(positions)])
-    return [
-        name for name, counts in zip(equations.states, np.asarray(moved.any(0) & ~acting.any(0)), strict=True) if counts
-    ]
+    jacobian = equations.sparse_jacobian([*positions, *others], equations.states)
+    is_position = np.arange(len(jacobian)) < len(positions)
+    counts = jacobian.acts_on(is_position) & ~jacobian.acts_on(~is_position)
+    return [equations.states[k] for k in np.flatnonzero(counts)]
 
 
 def fill_delays(equations: Equations) -> None:

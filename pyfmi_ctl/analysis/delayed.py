@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyfmi_ctl.analysis.matrices import Complex, Matrices, complex_frequencies, frequency_response
+from pyfmi_ctl.analysis.matrices import Complex, Matrices, closure, complex_frequencies, frequency_response
 from pyfmi_ctl.analysis.pade import DEFAULT_ORDER, pade_matrices
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
@@ -109,15 +109,15 @@ class LinearModel:
     def minimal(self, keeps_states: bool = False) -> LinearModel:
         """Drop the states and delays that no input reaches or no output depends on, and close delays of no length."""
         model = self._without_instant_delays()
+        if keeps_states and not len(model.delays):
+            return model
         (a, b, c, d), (p, m), n = model.matrices, model.shape, len(model.matrices.a)
         links = np.block([[a, b[:, m:]], [c[p:], d[p:, m:]]]) != 0
         reached = np.asarray(np.vstack([b[:, :m], d[p:, :m]]).any(axis=1))
         seen = np.asarray(np.hstack([c[:p], d[:p, m:]]).any(axis=0))
         if keeps_states:
             reached[:n] = seen[:n] = True
-        for _ in links:
-            reached, seen = reached | links @ reached, seen | seen @ links
-        kept = reached & seen
+        kept = closure(links.T, reached) & closure(links, seen)
         return model.keeping(kept[:n], kept[n:])
 
     def keeping(self, states: NDArray[Any], delays: NDArray[Any]) -> LinearModel:

@@ -94,7 +94,7 @@ def _remembering(plant: Plant) -> set[str]:
             return set()
         equations.move_to(points[0], inputs)
         sizes = np.abs([*points[0], *inputs.values()])
-        allowed += _SOLVED * np.abs(equations.jacobian(names, [*states, *inputs])) @ sizes
+        allowed += _SOLVED * equations.sparse_jacobian(names, [*states, *inputs]).term_sizes(sizes)
     # The time may be the cause. An instance notes the times that it is given, so each takes a new one.
     differs_in_time = np.zeros(len(names), bool)
     for row in range(1, len(rows)):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyfmi_ctl.core.arrays import Array
+from pyfmi_ctl.core.arrays import Array, Flags
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.parameters import finite_number
 
@@ -30,6 +30,15 @@ class Matrices(NamedTuple):
 def or_one(sizes: Array) -> Array:
     """Replace each size that is not positive by 1, so that it can divide."""
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def closure(links: Flags, marked: Flags) -> Flags:
+    """Mark all that is reached from what is marked. A link leads from its row to its column."""
+    new = marked
+    while new.any():
+        new = np.asarray(links[new].any(axis=0)) & ~marked
+        marked = marked | new
+    return marked
 
 
 def zero_order_hold(rates: Array, time: float | Array) -> Array:

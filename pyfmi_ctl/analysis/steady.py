@@ -21,6 +21,7 @@ from pyfmi_ctl.core.hooks import hook
 from pyfmi_ctl.core.parameters import by_name, checked_value, names_in, scalar_settings
 from pyfmi_ctl.fmu.plant import Plant, with_inputs, with_settings
 from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
+from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded
 
 if TYPE_CHECKING:
@@ -153,7 +154,7 @@ def _solved(
     plant: Plant, wanted: Mapping[str, float], free: Sequence[str], guess: Mapping[str, float]
 ) -> OperatingPoint:
     with Equations(plant) as equations, closing(_guesses(equations, guess)) as guesses:
-        problem, causes, is_sampled = SteadyProblem(equations, wanted, free), [], equations.is_sampled()
+        problem, causes, is_sampled = _problem(equations, wanted, free), [], equations.is_sampled()
         for states in guesses:
             try:
                 problem.solve(states)
@@ -168,6 +169,14 @@ def _solved(
         with suppress(AnalysisError):
             return _settled(plant, wanted, free, guess)
     raise AnalysisError(causes[0])
+
+
+def _problem(equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> SteadyProblem:
+    if len(equations.states) <= MOST_DENSE_UNKNOWNS:
+        return SteadyProblem(equations, wanted, free)
+    from pyfmi_ctl.analysis.sparse_steady import SparseSteadyProblem
+
+    return SparseSteadyProblem(equations, wanted, free)
 
 
 def _confirmed(

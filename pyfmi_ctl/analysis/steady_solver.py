@@ -15,7 +15,7 @@ from pyfmi_ctl.core.errors import AnalysisError
 from pyfmi_ctl.fmu.stepper import FmuError
 
 # Each equation is divided by the size of its terms, and must then be this small.
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 # A direction that acts less than this on the equations is left as the guess has it.
 _RANK_LIMIT = 1e-14
 _CONSERVED = 1e-13  # a sum of rates that is this share of its terms is nothing but their rounding
@@ -31,7 +31,7 @@ class SteadyProblem:
 
     def __init__(self, equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> None:
         self._equations, delays, travelling = equations, equations.delays, travel_states(equations)
-        self._resting = [k for k, name in enumerate(equations.states) if name not in travelling]
+        self._resting = np.array([k for k, name in enumerate(equations.states) if name not in travelling], int)
         self._states, states = np.zeros(len(equations.states)), [equations.states[k] for k in self._resting]
         self._free = [*(delay.output for delay in delays), *free]
         self._first_free = [*equations.values(self._free[: len(delays)])]
@@ -41,7 +41,7 @@ class SteadyProblem:
         self._targets = np.array([0.0] * (len(states) + len(delays)) + list(wanted.values()))
         self._delayed = np.arange(len(delays)) + len(states)  # the places of the delays, in both lists
         self._refusal = ""
-        self._guess = np.zeros(len(self._unknowns))
+        self._guess, self._totals = np.zeros(len(self._unknowns)), np.zeros((0, len(self._unknowns)))
         variables = equations.plant.variables
         self._nominals = np.array([variables[name].nominal or 1.0 for name in self._unknowns])
         self._unbounded = np.tile([[-np.inf], [np.inf]], len(self._unknowns))
@@ -52,17 +52,23 @@ class SteadyProblem:
     def solve(self, states: Array) -> None:
         """Search from these states, and leave the equations at the steady state."""
         self._states, guess = states.copy(), np.array([*states[self._resting], *self._first_free])
-        self._totals = np.zeros((0, len(guess)))
-        self._totals, self._guess = self._conserved(guess), guess
+        self._hold_totals(guess)
         point = self._root(guess, self._unbounded)
         if violation := self._range_violation(point):
             try:
-                point = self._root(np.clip(guess, *self._ranges), self._ranges)
+                point = self._root_within_ranges(guess)
             except (FmuError, AnalysisError):
                 raise AnalysisError(violation) from None
             if self._range_violation(point):
                 raise AnalysisError(violation)
         self._move_to(np.clip(point, *self._ranges))
+
+    def _root_within_ranges(self, guess: Array) -> Array:
+        return self._root(np.clip(guess, *self._ranges), self._ranges)
+
+    def _hold_totals(self, guess: Array) -> None:
+        self._totals = np.zeros((0, len(guess)))
+        self._totals, self._guess = self._conserved(guess), guess
 
     def _conserved(self, guess: Array) -> Array:
         """Find the conservation laws: the rows w for which w x' is 0 around the guess and around another point."""
@@ -89,7 +95,7 @@ class SteadyProblem:
 
     def _range_violation(self, point: Array) -> str:
         """Return a message if a state is outside its range, or else an empty string."""
-        beyond = np.abs(point - np.clip(point, *self._ranges)) > _TOLERANCE * self._scales(point)
+        beyond = np.abs(point - np.clip(point, *self._ranges)) > TOLERANCE * self._scales(point)
         if not beyond.any():
             return ""
         at = int(beyond.argmax())
@@ -107,17 +113,20 @@ class SteadyProblem:
             weights = 1 / or_one(np.abs(self._jacobian(guess)) @ scales)
             residual = self._residual(guess)
             errors = np.abs(residual) * weights
-            if np.all(errors <= _TOLERANCE):
+            if np.all(errors <= TOLERANCE):
                 return self._refined(guess, scales, weights)
             # Where the terms vanish together at the root, as when a reaction runs out, the first ones must judge.
             first_weights = weights if searches_left == 3 else first_weights
-            if not searches_left and np.all(np.minimum(errors, np.abs(residual) * first_weights / 1e-10) <= _TOLERANCE):
+            if not searches_left and np.all(np.minimum(errors, np.abs(residual) * first_weights / 1e-10) <= TOLERANCE):
                 return guess
             if searches_left:
                 guess = self._search(guess, scales, weights, bounds)
+        raise self._failure(errors, residual)
+
+    def _failure(self, errors: Array, residual: Array) -> AnalysisError:
         worst = int(errors[: len(self._targets)].argmax())
         value = residual[worst] + self._targets[worst]
-        raise AnalysisError(f"At the nearest point, {self._residuals[worst]} = {value:g}{self._refusal}")
+        return AnalysisError(f"At the nearest point, {self._residuals[worst]} = {value:g}{self._refusal}")
 
     def _search(self, guess: Array, scales: Array, weights: Array, bounds: Array) -> Array:
         from scipy.optimize import least_squares
@@ -146,21 +155,25 @@ class SteadyProblem:
 
     def _refined(self, point: Array, scales: Array, weights: Array) -> Array:
         """Take Newton steps while they shrink, since a small residual can hide a slow term or a tiny value."""
-        from scipy.linalg import lstsq
-
         accepted, previous = point, np.inf
         with suppress(FmuError):
             for _ in range(_MOST_REFINEMENTS if len(point) else 0):
                 residual = self._residual(point) * weights
-                if np.all(np.abs(residual) <= _TOLERANCE):
+                if np.all(np.abs(residual) <= TOLERANCE):
                     accepted = point
-                jacobian = self._jacobian(point) * weights[:, None] * scales
-                step = lstsq(jacobian, -residual, _RANK_LIMIT, lapack_driver="gelsy")[0]
+                step = self._newton_step(point, residual, scales, weights)
                 size = np.abs(step).max()
-                if size >= previous or np.all(np.abs(step * scales) <= 1e-3 * _TOLERANCE * np.abs(point)):
+                if size >= previous or np.all(np.abs(step * scales) <= 1e-3 * TOLERANCE * np.abs(point)):
                     break
                 point, previous = point + step * scales, size
         return accepted
+
+    def _newton_step(self, point: Array, residual: Array, scales: Array, weights: Array) -> Array:
+        """Return the step in scales, for a residual that has its weights."""
+        from scipy.linalg import lstsq
+
+        jacobian = self._jacobian(point) * weights[:, None] * scales
+        return np.asarray(lstsq(jacobian, -residual, _RANK_LIMIT, lapack_driver="gelsy")[0])
 
     def _move_to(self, point: Array) -> None:
         count = len(self._resting)

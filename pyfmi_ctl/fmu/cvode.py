@@ -6,7 +6,7 @@ import ctypes
 from collections.abc import Callable
 from ctypes import POINTER, byref, c_double, c_int, c_long, c_void_p
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from fmpy.sundials import libraries
@@ -15,6 +15,9 @@ from fmpy.sundials.sundials_types import SUNErrHandlerFn
 
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.fmu.solver import Function, SolverFailure
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.fmu.state_jacobian import StateJacobian
 
 _ONE_STEP = 2
 _USUAL_ORDER, _MAX_STARTING_STEPS = 3, 12
@@ -33,15 +36,23 @@ def _constructor(library: Any, name: str) -> Callable[..., c_void_p]:
 _NEW_VECTOR, _DATA = _constructor(_VECTOR, "N_VNew_Serial"), _constructor(_VECTOR, "N_VGetArrayPointer_Serial")
 _NEW_MATRIX = _constructor(libraries.sundials_sunmatrixdense, "SUNDenseMatrix")
 _NEW_SOLVER = _constructor(libraries.sundials_sunlinsoldense, "SUNLinSol_Dense")
+_NEW_EMPTY_SOLVER = _constructor(_CORE, "SUNLinSolNewEmpty")
 _NEW_MEMORY, _STEP = _constructor(_CVODE, "CVodeCreate"), _CVODE["CVode"]
 
 
 class Cvode:
-    """CVODE's BDF method as a `Solver`."""
+    """CVODE's BDF method as a `Solver`. Without a `jacobian` it takes a dense one by differences."""
 
     name, starts_at_first_order = "CVODE", True
 
-    def __init__(self, size: int, derivatives: Function, indicator_count: int, indicators: Function) -> None:
+    def __init__(
+        self,
+        size: int,
+        derivatives: Function,
+        indicator_count: int,
+        indicators: Function,
+        jacobian: StateJacobian | None,
+    ) -> None:
         self._starting_steps = 0
         self._raised: BaseException | None = None
         self._message = ""
@@ -52,8 +63,8 @@ class Cvode:
         _CORE["SUNContext_Create"](0, byref(self._context))
         self._callbacks = (
             SUNErrHandlerFn(self._note),
-            self._guarded(lambda t, x, rates: derivatives(t, self._pointer(x), self._pointer(rates))),
-            self._guarded(lambda t, x, values: indicators(t, self._pointer(x), c_void_p(values))),
+            _RIGHT_SIDE(self._guarded(lambda t, x, rates, _: derivatives(t, self._pointer(x), self._pointer(rates)))),
+            _RIGHT_SIDE(self._guarded(lambda t, x, values, _: indicators(t, self._pointer(x), c_void_p(values)))),
             _WEIGHTS(self._error_weights),
         )
         _CORE["SUNContext_ClearErrHandlers"](self._context)
@@ -62,19 +73,33 @@ class Cvode:
         self._vector = _NEW_VECTOR(length, self._context)
         self.states = ctypes.cast(_DATA(self._vector), POINTER(c_double * size)).contents
         self.states[:] = [0.0] * size
-        self._matrix = _NEW_MATRIX(length, length, self._context)
-        if not self._matrix:
-            raise SolverFailure(f"There is not enough memory for the dense Jacobian of {size:,} states")
-        self._solver = _NEW_SOLVER(self._vector, self._matrix, self._context)
         self._memory = _NEW_MEMORY(CV_BDF, self._context)
         self._call("CVodeInit", self._callbacks[1], c_double(0), self._vector)
         self._call("CVodeWFtolerances", self._callbacks[3])
         self._call("CVodeRootInit", indicator_count, self._callbacks[2])
-        self._call("CVodeSetLinearSolver", self._solver, self._matrix)
+        self._set_linear_solver(jacobian)
         self._call("CVodeSetNoInactiveRootWarn")
         self._call("CVodeSetMaxHnilWarns", -1)
         self._call("CVodeSetMaxNumSteps", c_long(-1))
         self._reached = c_double()
+
+    def _set_linear_solver(self, jacobian: StateJacobian | None) -> None:
+        # A direct solver must have a matrix, even if it makes no use of it.
+        length = ctypes.c_int64(1 if jacobian else len(self.states))
+        self._matrix = _NEW_MATRIX(length, length, self._context)
+        if jacobian is None:
+            self._solver = _NEW_SOLVER(self._vector, self._matrix, self._context)
+            return self._call("CVodeSetLinearSolver", self._solver, self._matrix)
+        from pyfmi_ctl.fmu.cvode_sparse import SparseLinearSolver
+
+        self._solver = _NEW_EMPTY_SOLVER(self._context)
+        self._sparse = SparseLinearSolver(jacobian.at, self._array, self._scales, self._guarded)
+        self._sparse.fill(self._solver)
+        self._call("CVodeSetLinearSolver", self._solver, self._matrix)
+        self._call("CVodeSetLinSysFn", self._sparse.linear_system)
+
+    def _scales(self, states: Array) -> Array:
+        return np.asarray(np.abs(states) + self._absolute / self._relative)
 
     def restart(self, time: float) -> None:
         self._call("CVodeReInit", c_double(time), self._vector)
@@ -115,15 +140,15 @@ class Cvode:
             _CORE["N_VDestroy"](self._vector)
             _CORE["SUNContext_Free"](byref(self._context))
 
-    def _guarded(self, function: Callable[[float, int, int], int]) -> Any:
-        def callback(time: float, states: int, result: int, _: int) -> int:
+    def _guarded(self, function: Callable[..., int]) -> Callable[..., int]:
+        def callback(*arguments: Any) -> int:
             try:
-                return function(time, states, result)
+                return function(*arguments)
             except BaseException as error:
                 self._raised = error
                 return -1
 
-        return _RIGHT_SIDE(callback)
+        return callback
 
     def _note(self, line: int, function: bytes, file: bytes, message: bytes | None, *_: object) -> None:
         self._message = (message or b"").decode(errors="replace").rstrip(". \n")

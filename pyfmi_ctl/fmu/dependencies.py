@@ -1,11 +1,16 @@
-"""Which inputs a variable depends on directly, by the FMU's ModelStructure."""
+"""Which inputs and states a variable depends on directly, by the FMU's ModelStructure."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
+from pyfmi_ctl.core.arrays import Flags
+from pyfmi_ctl.fmu.archive import Archive
 from pyfmi_ctl.fmu.plant import Plant, fmu_of
+from pyfmi_ctl.fmu.scalars import Address
 
 
 def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], initial: bool) -> dict[str, list[str]]:
@@ -42,6 +47,27 @@ def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], ini
         ]
         for name, references in found.items()
     }
+
+
+def declared_pattern(archive: Archive, of: Sequence[Address], by: Sequence[Address]) -> tuple[Any, Flags]:
+    """Return the sparse pattern of d(of)/d(by) as the FMU declares it, and the rows of which it says nothing.
+
+    An array is declared as a whole, which says nothing of its elements.
+    """
+    from scipy import sparse
+
+    declared = _declared([*archive.description.outputs, *archive.description.derivatives])
+    columns = {one.known_reference: k for k, one in enumerate(by)}
+    arrays = {one.reference for one in by if one.size > 1}
+    rows, undeclared = [], np.zeros(len(of), bool)
+    for k, address in enumerate(of):
+        known = {address.reference} if address.reference in columns else declared.get(address.entry)
+        if known is None or not arrays.isdisjoint(known):
+            known, undeclared[k] = set(), True
+        rows.append([columns[reference] for reference in known if reference in columns])
+    entries = np.array([column for row in rows for column in row], int)
+    ends = np.cumsum([0, *map(len, rows)])
+    return sparse.csr_array((np.ones(len(entries)), entries, ends), (len(of), len(by))), undeclared
 
 
 def is_smooth_state(plant: Plant, name: str) -> bool:

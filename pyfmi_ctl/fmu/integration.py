@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Callable
+from copy import deepcopy
 from ctypes import byref, c_double, c_size_t, c_void_p
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.fmu.instance import DISCARD, Instance
 from pyfmi_ctl.fmu.scales import Scales
-from pyfmi_ctl.fmu.solver import Function, Solver, SolverFailure
+from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS, Function, Solver, SolverFailure
+
+if TYPE_CHECKING:
+    from pyfmi_ctl.fmu.state_jacobian import StateJacobian
 
 # CVODE takes an indicator of 0 for neither side, and FMI for the negative one.
 _JUST_NEGATIVE = -1e-100
@@ -54,8 +58,13 @@ class Integrator:
         self._size, self._count, self._indicator_count = size, c_size_t(size), indicator_count
         self._time = c_double()
         self._set_time = instance.prepared("SetTime", self._time)
+        self._jacobian: StateJacobian | None = None
+        if size > MOST_DENSE_UNKNOWNS:
+            from pyfmi_ctl.fmu import state_jacobian
+
+            self._jacobian = state_jacobian.StateJacobian(instance, size, self._derivatives)
         # A model without states gets one that stays 0.
-        self.solver = new_solver(max(size, 1), self._derivatives, indicator_count, self._indicators)
+        self.solver = new_solver(max(size, 1), self._derivatives, indicator_count, self._indicators, self._jacobian)
         self._states = np.frombuffer(self.solver.states)
         self.scales: Scales | None = None
         self._step_size = 0.0  # about the length of the steps
@@ -96,11 +105,20 @@ class Integrator:
         tolerance = starting if self._is_starting else self._tolerance
         self.solver.set_tolerances(tolerance, tolerance * scales.values)
 
+    def save(self) -> tuple[Scales | None, Any]:
+        """Return what it keeps through a restart."""
+        return deepcopy(self.scales), self._jacobian and self._jacobian.save()
+
+    def restore(self, saved: tuple[Scales | None, Any]) -> None:
+        self.scales = deepcopy(saved[0])
+        if self._jacobian:
+            self._jacobian.restore(saved[1])
+
     def fmu_states(self) -> list[float]:
         states = (c_double * self._size)()
         if self._size:
             self._instance.call("GetContinuousStates", states, self._count)
-        return list(states)
+        return states[:]
 
     def has_other_states(self) -> bool:
         """Whether the FMU's states differ from the solver's, as after a reinit."""
@@ -159,12 +177,14 @@ class Integrator:
         return 0
 
 
-def new_solver(size: int, derivatives: Function, indicator_count: int, indicators: Function) -> Solver:
+def new_solver(
+    size: int, derivatives: Function, indicator_count: int, indicators: Function, jacobian: StateJacobian | None
+) -> Solver:
     """Return CVODE, or else Radau's method: FMPy has no CVODE for Intel Macs or for Linux on Arm."""
     try:
         from pyfmi_ctl.fmu.cvode import Cvode
     except (OSError, ImportError):
         from pyfmi_ctl.fmu.radau import Radau
 
-        return Radau(size, derivatives, indicator_count, indicators)
-    return Cvode(size, derivatives, indicator_count, indicators)
+        return Radau(size, derivatives, indicator_count, indicators, jacobian)
+    return Cvode(size, derivatives, indicator_count, indicators, jacobian)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from copy import deepcopy
 from ctypes import byref, c_double, c_int
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,7 +12,6 @@ from typing import Any
 from pyfmi_ctl._support.termination import interrupts_deferred
 from pyfmi_ctl.fmu.instance import Instance
 from pyfmi_ctl.fmu.integration import Integrator, sizes_of
-from pyfmi_ctl.fmu.scales import Scales
 from pyfmi_ctl.fmu.solver import SolverFailure
 from pyfmi_ctl.fmu.step_end_events import StepEndEvents
 from pyfmi_ctl.fmu.stepper import Call, Getter, ModelEnded, Setter, Stepper
@@ -56,7 +54,7 @@ class ModelExchange(Stepper):
         self._reports_step_events = bool(instance.archive.extras.delays) and not self._completes_late
         self._now = _RunState()
         self._saved: dict[int, _RunState] = {}
-        self._saved_scales: dict[int, Scales | None] = {}
+        self._saved_integrators: dict[int, Any] = {}
         self._has_warned_of_zeno = False
         self._step_end = StepEndEvents(instance, self._can_save_state, self._finish_event)
         self._is_initialised = False
@@ -274,12 +272,12 @@ class ModelExchange(Stepper):
         """The solver's history cannot be saved, so it must be about to restart."""
         if self._integrator.must_restart:
             self.save(depth)
-            self._saved_scales[depth] = deepcopy(self._integrator.scales)
+            self._saved_integrators[depth] = self._integrator.save()
         return self._integrator.must_restart
 
     def rewind(self, depth: int) -> None:
         self.restore(depth)
-        self._integrator.scales = deepcopy(self._saved_scales[depth])
+        self._integrator.restore(self._saved_integrators[depth])
 
     def accept(self) -> None:
         if self._completes_late and not self._now.ended and self._complete():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from ctypes import c_double, c_void_p
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import integrate
@@ -12,12 +12,22 @@ from scipy import integrate
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.fmu.solver import Function, SolverFailure
 
+if TYPE_CHECKING:
+    from pyfmi_ctl.fmu.state_jacobian import StateJacobian
+
 
 class Radau:
     name, starts_at_first_order = "Radau's method", False
 
-    def __init__(self, size: int, derivatives: Function, indicator_count: int, indicators: Function) -> None:
-        self.states = (c_double * size)()
+    def __init__(
+        self,
+        size: int,
+        derivatives: Function,
+        indicator_count: int,
+        indicators: Function,
+        jacobian: StateJacobian | None,
+    ) -> None:
+        self.states, self._jacobian = (c_double * size)(), jacobian
         self._derivatives, self._indicators, self._indicator_count = derivatives, indicators, indicator_count
         self._method: Any = None
         self._step = math.inf
@@ -47,6 +57,7 @@ class Radau:
                 max_step=self._longest,
                 rtol=self._relative,
                 atol=self._absolute,
+                jac=self._jacobian and self._sparse_jacobian,
                 first_step=min(self._step, room) if self._step < math.inf else 1e-6 * room,
             )
             self._signs = self._signs_at(self._time, self._method.y)
@@ -68,6 +79,13 @@ class Radau:
             states = interpolant(after)
         self._time, self.states[:] = after, states.tolist()
         return after, crossed
+
+    def _sparse_jacobian(self, time: float, states: Array) -> Any:
+        assert self._jacobian
+        scales, step = np.abs(states) + self._absolute / self._relative, self._step if self._step < math.inf else 0.0
+        if (found := self._jacobian.by_differences(time, np.ascontiguousarray(states), scales, step)) is None:
+            raise SolverFailure("The derivatives are not finite")
+        return found.direct
 
     def _signs_at(self, time: float, states: Array) -> list[bool]:
         count = self._indicator_count

@@ -42,6 +42,11 @@ class Address:
         return self.factor != 1 or self.offset != 0
 
     @property
+    def known_reference(self) -> int:
+        """The reference by which the FMU differentiates."""
+        return self.reference if self.stand_in is None else self.stand_in
+
+    @property
     def range(self) -> tuple[float, float]:
         """The least and the greatest value that the type can hold."""
         if self.accessor == "Float32":

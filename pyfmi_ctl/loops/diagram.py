@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pyfmi_ctl.analysis.delayed import LinearModel
-from pyfmi_ctl.analysis.matrices import Matrices, or_one, sparse_if_large
+from pyfmi_ctl.analysis.matrices import Matrices, closure, or_one, sparse_if_large
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
 from pyfmi_ctl.loops.clock import Clock, clock_of
@@ -207,14 +206,5 @@ def pruned(model: Matrices) -> Matrices:
     """Drop the states that no input reaches or no output depends on."""
     a, b, c, d = model
     links, reached, seen = a != 0, b.any(axis=1), c.any(axis=0)
-    kept = _closure(links, reached) & _closure(links.T, seen)
+    kept = closure(links.T, reached) & closure(links, seen)
     return Matrices(a[np.ix_(kept, kept)], b[kept], c[:, kept], d)
-
-
-def _closure(links: Any, marked: Any) -> Any:
-    """Mark all that the links lead to from what is marked already."""
-    new = marked
-    while new.any():
-        new = links[:, new].any(axis=1) & ~marked
-        marked = marked | new
-    return marked

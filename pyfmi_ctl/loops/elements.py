@@ -12,6 +12,7 @@ from pyfmi_ctl.analysis.delayed import LinearModel
 from pyfmi_ctl.analysis.matrices import Matrices
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
+from pyfmi_ctl.fmu.sparse_jacobian import SparseJacobian
 from pyfmi_ctl.master.parts import Port
 
 _DIFFERENCE_STEP = 1e-7
@@ -81,6 +82,9 @@ class Element(ABC):
         """Return the derivatives of `evaluate` by the states and then the inputs."""
         n = len(point.x)
         return differences(lambda z: self.evaluate(z[:n], z[n:]), np.append(point.x, point.u), point.scales)
+
+    def sparse_jacobian(self, point: Point) -> SparseJacobian:
+        return SparseJacobian.of(self.jacobian(point))
 
 
 class Wire(Element):

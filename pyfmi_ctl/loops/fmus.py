@@ -11,10 +11,11 @@ from pyfmi_ctl.analysis.delayed import LinearModel
 from pyfmi_ctl.analysis.equations import Equations
 from pyfmi_ctl.analysis.linear import linear_model
 from pyfmi_ctl.analysis.steady import OperatingPoint
-from pyfmi_ctl.core.arrays import Array
+from pyfmi_ctl.core.arrays import Array, Flags
 from pyfmi_ctl.core.errors import AnalysisError, warn
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.fmu.rewinding import Rewinder
+from pyfmi_ctl.fmu.sparse_jacobian import SparseJacobian, selection
 from pyfmi_ctl.fmu.stepper import Stepper
 from pyfmi_ctl.loops.elements import Element, LinearPart, Point, State
 from pyfmi_ctl.loops.impulses import model_from_impulses
@@ -59,7 +60,7 @@ class FmuEquations(Fmu):
     def begin(self, equations: Equations) -> None:
         self._equations, delays, travelling = equations, equations.delays, travel_states(equations)
         self._all_states = equations.values(equations.states)
-        self._resting = [k for k, name in enumerate(equations.states) if name not in travelling]
+        self._resting = np.array([k for k, name in enumerate(equations.states) if name not in travelling], int)
         self._unknowns = [*(equations.states[k] for k in self._resting), *(delay.output for delay in delays)]
         self._rates = [*(equations.derivatives[k] for k in self._resting), *(delay.input for delay in delays)]
         self._delayed = np.arange(len(self._resting), len(self._unknowns))
@@ -78,13 +79,23 @@ class FmuEquations(Fmu):
         return values
 
     def jacobian(self, point: Point) -> Array:
-        self._move_to(point.x, point.u)
-        columns, rows = (np.append(np.ones(len(point.x), bool), is_real) for is_real in self._is_real)
+        rows, columns, of, by = self._real_part(point)
         jacobian = np.zeros((len(rows), len(columns)))
-        of, by = [*self._rates, *self._real[1]], [*self._unknowns, *self._real[0]]
-        jacobian[np.ix_(rows, columns)] = self._equations.jacobian(of, by) if of and by else 0.0
+        jacobian[np.ix_(rows, columns)] = self._equations.jacobian(of, by)
         jacobian[self._delayed, self._delayed] -= 1
         return jacobian
+
+    def sparse_jacobian(self, point: Point) -> SparseJacobian:
+        rows, columns, of, by = self._real_part(point)
+        left, right = (selection(np.flatnonzero(is_real), len(is_real)) for is_real in (rows, columns))
+        jacobian = self._equations.sparse_jacobian(of, by).between(left.T, right)
+        return jacobian.plus(self._delayed, self._delayed, -1.0)
+
+    def _real_part(self, point: Point) -> tuple[Flags, Flags, list[str], list[str]]:
+        """Move to the point, and return which rows and columns of the Jacobian are Real, and their names."""
+        self._move_to(point.x, point.u)
+        columns, rows = (np.append(np.ones(len(point.x), bool), is_real) for is_real in self._is_real)
+        return rows, columns, [*self._rates, *self._real[1]], [*self._unknowns, *self._real[0]]
 
     def linearised(self, point: Point) -> list[LinearPart]:
         self._move_to(point.x, point.u)

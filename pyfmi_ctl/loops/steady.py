@@ -13,7 +13,9 @@ import numpy as np
 from pyfmi_ctl.analysis.matrices import or_one
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
+from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.fmu.stepper import FmuError, FmuLost
+from pyfmi_ctl.loops.jacobians import DenseNetworkJacobian, SparseNetworkJacobian
 from pyfmi_ctl.loops.network import Network
 from pyfmi_ctl.master.parts import Port
 
@@ -33,6 +35,8 @@ class SteadySearch:
         self._rows = [len(network.states) + network.signals.index(port) for port in self._wanted]
         self._nominals = np.append(network.nominals, [abs(network.settings[port]) or 1.0 for port in free])
         self._limits = np.reshape([state.limits for state in network.states], (-1, 2)).T
+        self._is_plants = np.zeros(len(self._masses), bool)
+        self._is_plants[: len(network.states)] = [state.named for state in network.states]
         self._refusal, self.drift = "", ""
 
     def solve(self, start: Array, most_failures: int = _MOST_STEPS) -> Array:
@@ -69,14 +73,14 @@ class SteadySearch:
             residual = self._residual(z)
             for iteration in range(_MOST_ITERATIONS):
                 jacobian, sizes = self._jacobian(z), self._sizes(z)
-                terms, needed = self._terms(jacobian, z), self._is_needed
+                terms = or_one(jacobian.term_sizes(np.minimum(sizes, _FAR * self._first_sizes)))
+                needed = self._is_needed = jacobian.is_needed
                 weights = 1 / (terms + inertia * sizes)
                 miss = ((residual - inertia * (z - origin)) * weights)[needed]
                 if iteration and np.abs(miss).max(initial=0) <= _TOLERANCE / 10:
                     return None if self._is_out_of_range(z) else (z, np.abs(residual) / terms, residual)
                 move = np.zeros(len(z))
-                matrix = (np.diag(inertia) - jacobian) * weights[:, None] * sizes
-                move[needed] = _solution(matrix[np.ix_(needed, needed)], miss) * sizes[needed]
+                move[needed] = jacobian.move(inertia, sizes, weights, miss)
                 z, residual = self._moved(z, move)
         except FmuLost:
             raise
@@ -105,9 +109,6 @@ class SteadySearch:
     def _sizes(self, z: Array) -> Array:
         return np.asarray(np.maximum(np.abs(z), self._nominals))
 
-    def _terms(self, jacobian: Array, z: Array) -> Array:
-        return or_one(np.abs(jacobian) @ np.minimum(self._sizes(z), _FAR * self._first_sizes))
-
     def _described(self, errors: Array, rates: Array) -> str:
         network, worst = self._network, int(errors.argmax())
         if worst < len(network.states):
@@ -128,30 +129,7 @@ class SteadySearch:
             raise AnalysisError("a value is not finite")
         return residual
 
-    def _jacobian(self, z: Array) -> Array:
-        """Return the residual's derivatives, and note in `_is_needed` which unknowns the loops depend on."""
-        network, n = self._network, len(self._network.states)
-        jacobian, by_inputs = np.zeros((len(z), len(z))), np.zeros((len(z), len(network.inputs)))
-        for (element, point), (states, inputs, outputs) in zip(
-            network.points(z[: self._count]), network.places, strict=True
-        ):
-            own, rows = element.jacobian(point), np.r_[states, outputs]
-            jacobian[rows, states], by_inputs[rows, inputs] = np.hsplit(own, [len(point.x)])
-        if not (np.isfinite(jacobian).all() and np.isfinite(by_inputs).all()):
-            raise AnalysisError("a derivative is not finite")
-        jacobian[:, n : self._count] += by_inputs @ network.feeding - np.eye(len(z))[:, n : self._count]
-        jacobian[:, self._count :] = by_inputs[:, [network.inputs.index(port) for port in self._free]]
-        jacobian[np.arange(self._count, len(z)), self._rows] = 1.0
-        acting = np.ones(len(z), bool)
-        acting[n : self._count] = network.feeding.any(axis=0)
-        acting[self._rows] = True
-        is_plants = np.pad([state.named for state in network.states], (0, len(z) - n)).astype(bool)
-        self._is_needed = jacobian[acting].any(axis=0) | ~is_plants
-        return jacobian
-
-
-def _solution(matrix: Array, right: Array) -> Array:
-    try:
-        return np.asarray(np.linalg.solve(matrix, right))
-    except np.linalg.LinAlgError:
-        return np.asarray(np.linalg.lstsq(matrix, right)[0])
+    def _jacobian(self, z: Array) -> DenseNetworkJacobian | SparseNetworkJacobian:
+        is_large = len(self._network.states) > MOST_DENSE_UNKNOWNS
+        kind = SparseNetworkJacobian if is_large else DenseNetworkJacobian
+        return kind(self._network, z[: self._count], self._rows, self._free, self._is_plants)

@@ -45,3 +45,4 @@
 #else
 #include "fmi3.c"
 #endif
+#include "partials.c"

@@ -23,6 +23,20 @@ static void prepare_guesses(Instance *m, double time) {
     for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = m->passed[system->unknowns[k]];
 }
 
+/* Move the states from `first` up to `end` to their tried values, or else to an edge. Halving finds the few that
+ * cannot go all the way. */
+static bool move_states(const Step *s, const double *tried, int first, int end) {
+    double *states = s->instance->values + SLOT_STATES;
+    const int count = end - first;
+    if (count == 0 || (count == 1 && s->slope[first] == 0)) return true;
+    memcpy(states + first, tried + first, (size_t)count * sizeof(double));
+    if (evaluate_trial(s->instance, s->end, VALID_DERIVATIVES)) return true;
+    if (count == 1) return isfinite(s->slope[first]) && rest_at_edge(s, first, tried[first]);
+    memcpy(states + first, s->origin + first, (size_t)count * sizeof(double));
+    invalidate(s->instance);
+    return move_states(s, tried, first, first + count / 2) && move_states(s, tried, first + count / 2, end);
+}
+
 /* A tank empties in a finite time, and any step that gets there goes too far. Where a state comes to rest at the edge
  * of the domain, or turns back, the model beyond is taken to be as it is at the edge. */
 static bool evaluate_at_edges(Instance *m, Validity wanted) {
@@ -32,11 +46,10 @@ static bool evaluate_at_edges(Instance *m, Validity wanted) {
     char cause[MESSAGE_SIZE];
     strcpy(cause, m->message);
     for (size_t i = 0; i < n; i++) tried[i] = states[i], move[i] = states[i] - s.origin[i], states[i] = s.origin[i];
-    bool found = evaluate_trial(m, s.end, VALID_DERIVATIVES), is_notable = false;
-    for (int i = 0; i < model.state_count && found; i++) {
-        found = move[i] == 0 || evaluate_with_state(&s, i, tried[i]) || (isfinite(move[i]) && rest_at_edge(&s, i, tried[i]));
+    const bool found = evaluate_trial(m, s.end, VALID_DERIVATIVES) && move_states(&s, tried, 0, model.state_count);
+    bool is_notable = false;
+    for (int i = 0; i < model.state_count && found; i++)
         is_notable |= fabs(states[i] - tried[i]) > NOTABLE_OVERSHOOT * allowed_error(&s, i);
-    }
     if (found && evaluate(m, wanted)) {
         m->progress.has_overshot = is_notable;
         return true;
