@@ -25,7 +25,7 @@ typedef struct {
 
 typedef struct {
     int cell_count, round_count, update_count, diagonal_count, rival_count;
-    double *cells, *inverse_pivots, *sizes;
+    double *cells, *inverse_pivots;
     int *cell_of; /* for each entry of the pattern of the factors, and then for each pivot */
     Round *rounds;
     Inversion *inversions;
@@ -40,7 +40,7 @@ static int later(int a, int b) {
     return a > b ? a : b;
 }
 
-/* Replace each of the times, which are at most `count`, by its place in a stable sort. */
+/* Replace each of the times by its place in a stable sort. */
 static bool rank_times(int *times, int count) {
     int last = 0;
     for (int i = 0; i < count; i++) last = later(last, times[i]);
@@ -141,7 +141,7 @@ static void list_checks(Elimination *e, const Factors *pattern, const bool *is_a
 static bool elimination_plan(Elimination *e, const Factors *pattern, const bool *is_assigned) {
     const size_t n = (size_t)pattern->size, entries = (size_t)pattern->starts[n], count = (size_t)lu_update_count(pattern);
     e->update_count = (int)count;
-    e->cells = allocate((size_t)e->cell_count + 2 * n, sizeof(double));
+    e->cells = allocate((size_t)e->cell_count + n, sizeof(double));
     e->rounds = allocate(n, sizeof(Round));
     e->inversions = allocate(n, sizeof(Inversion));
     e->updates = allocate(count + entries / 2, sizeof(Update));
@@ -153,7 +153,6 @@ static bool elimination_plan(Elimination *e, const Factors *pattern, const bool 
     if (done) {
         int *rounds = by_row + n, *times = rounds + count;
         e->inverse_pivots = e->cells + e->cell_count;
-        e->sizes = e->inverse_pivots + n;
         e->diagonal_updates = e->updates + count;
         list_updates(e, pattern, ready, by_row, listed, rounds, times);
         list_checks(e, pattern, is_assigned, ready);
@@ -166,8 +165,11 @@ static bool elimination_plan(Elimination *e, const Factors *pattern, const bool 
     return done;
 }
 
-/* Factorise the matrix in the cells. False if a pivot is in doubt. One is weighed against the rest of its row, with
- * each unknown at its size, so the rows need no scaling. */
+static double term_of(const Elimination *e, const Update *u) {
+    return e->cells[u->lower] * e->inverse_pivots[u->pivot] * e->cells[u->upper];
+}
+
+/* Factorise the matrix in the cells. False if a pivot is as good as 0. */
 static bool eliminate(const Elimination *e) {
     double *cells = e->cells, *inverses = e->inverse_pivots;
     const Inversion *inversion = e->inversions;
@@ -181,11 +183,16 @@ static bool eliminate(const Elimination *e) {
         for (const Update *end = e->updates + round->updates; u != end; u++)
             cells[u->target] -= cells[u->lower] * inverses[u->pivot] * cells[u->upper];
     }
-    for (const Rival *r = e->rivals; r != e->rivals + e->rival_count; r++) {
-        if (!(PIVOT_THRESHOLD * fabs(cells[r->cell] * inverses[r->pivot]) * e->sizes[r->column] < e->sizes[r->pivot])) return false;
-    }
     for (u = e->diagonal_updates; u != e->diagonal_updates + e->diagonal_count; u++) {
-        if (SUSPECT_CANCELLATION * fabs(cells[u->lower] * inverses[u->pivot] * cells[u->upper]) > fabs(cells[u->target])) return false;
+        if (SUSPECT_CANCELLATION * fabs(term_of(e, u)) > fabs(cells[u->target])) return false;
+    }
+    return true;
+}
+
+/* A pivot is weighed against the rest of its row, with each unknown at its size, so the rows need no scaling. */
+static bool has_sound_pivots(const Elimination *e, const double *sizes) {
+    for (const Rival *r = e->rivals; r != e->rivals + e->rival_count; r++) {
+        if (!(PIVOT_THRESHOLD * fabs(e->cells[r->cell] * e->inverse_pivots[r->pivot]) * sizes[r->column] < sizes[r->pivot])) return false;
     }
     return true;
 }

@@ -5,6 +5,8 @@
 static const double LARGEST_SCALE = 1e100;
 /* Beyond both, the columns are long enough for loops, and the lists of an elimination would be huge. */
 static const double MOST_UPDATES = 1e5, MOST_UPDATES_BY_ENTRY = 10;
+/* A term this many times the diagonal entry that it is added to swamps it. */
+static const double SWAMPING = 10;
 
 static bool state_solver_create(Matrix *m);
 static void state_solver_free(StateSolver *solver);
@@ -23,17 +25,6 @@ static void matrix_free(Matrix *m) {
     for (int i = 0; i < 2; i++) substitution_free(m->substitutions[i]);
     state_solver_free(m->state_solver);
     free(m);
-}
-
-/* The variable whose change a column stands for. */
-static int slot_of_column(const Matrix *m, int column) {
-    const int slot = m->system->unknowns[column];
-    return m->system == model.integration && is_derivative(slot) ? slot - model.state_count : slot;
-}
-
-static double size_of(const double *values, int slot) {
-    const double size = magnitude(values, slot);
-    return size < LARGEST_SCALE ? size : LARGEST_SCALE;
 }
 
 /* The partials are the first cells, so that they only need to be copied. */
@@ -88,10 +79,9 @@ static bool *find_assigned(const Matrix *m) {
 static bool list_sized(Matrix *m) {
     const Elimination *e = &m->elimination;
     if (!(m->sized = allocate((size_t)m->system->size, sizeof(Unknown)))) return false;
-    for (const Rival *r = e->rivals; r != e->rivals + e->rival_count; r++) e->sizes[r->pivot] = e->sizes[r->column] = 1;
-    for (int k = 0; k < m->system->size; k++) {
-        if (e->sizes[k] != 0) m->sized[m->sized_count++] = (Unknown){k, slot_of_column(m, k)};
-    }
+    for (int i = 0; i < e->rival_count; i++) m->sizes[e->rivals[i].pivot] = m->sizes[e->rivals[i].column] = 1;
+    for (int k = 0, last = m->system->size; k < m->system->size; k++)
+        m->sized[m->sizes[k] != 0 ? m->sized_count++ : --last] = (Unknown){k, slot_of_column(m, k)};
     return true;
 }
 
@@ -112,9 +102,9 @@ static bool matrix_plan(Matrix *m) {
         bool *is_assigned = find_assigned(m);
         const bool done = is_assigned && number_cells(m) && elimination_plan(&m->elimination, &m->diagonal, is_assigned);
         free(is_assigned);
-        if (!done || !list_sized(m) || (m->system != model.integration && !plan_whole_substitution(m))) return false;
+        if (!done || (m->system != model.integration && !plan_whole_substitution(m))) return false;
     }
-    return m->system != model.integration || state_solver_create(m);
+    return list_sized(m) && (m->system != model.integration || state_solver_create(m));
 }
 
 static Matrix *matrix_create(const System *system) {
@@ -126,14 +116,17 @@ static Matrix *matrix_create(const System *system) {
         m->entry_count += system->partials.items[b].count * system->partials.items[b].kernel->selected_count;
     const size_t count = (size_t)m->entry_count;
     m->entries = allocate(count, sizeof(Entry));
-    m->partials = allocate(2 * count + 1 + (1 + MATRIX_VECTORS) * n, sizeof(double));
+    m->partials = allocate(3 * count + 1 + (2 + MATRIX_VECTORS) * n, sizeof(double));
     m->square.starts = allocate(n + 1 + count, sizeof(int));
     if (m->entries && m->partials && m->square.starts && factors_create(&m->diagonal, system->size)) {
         m->square.size = system->size;
         m->square.rows = m->square.starts + n + 1;
         m->square.values = m->partials + count + 1;
         m->row_scales = m->square.values + count;
-        m->vectors = m->row_scales + n;
+        m->factored = m->row_scales + n;
+        m->sizes = m->factored + count;
+        m->vectors = m->sizes + n;
+        m->weight = NAN;
         matrix_list_entries(m);
         if (matrix_plan(m)) return m;
     }
@@ -141,24 +134,37 @@ static Matrix *matrix_create(const System *system) {
     return NULL;
 }
 
+/* Take the sizes of the first so many in m->sized. True if one has changed. */
+static bool measure_columns(Matrix *m, const double *values, int count) {
+    bool has_changed = false;
+    for (const Unknown *unknown = m->sized; unknown != m->sized + count; unknown++) {
+        const double value = magnitude(values, unknown->slot), size = value < LARGEST_SCALE ? value : LARGEST_SCALE;
+        has_changed |= size != m->sizes[unknown->column];
+        m->sizes[unknown->column] = size;
+    }
+    return has_changed;
+}
+
 static bool factor_as_planned(Matrix *m, const double *values, double derivative_weight) {
     const Elimination *e = &m->elimination;
-    const double *partials = m->partials;
     double *cells = e->cells;
     if (!cells) return false;
-    for (int i = 0; i < m->entry_count; i++) cells[i] = isfinite(partials[i]) ? partials[i] : 0;
+    memcpy(cells, m->partials, (size_t)m->entry_count * sizeof(double));
     memset(cells + m->entry_count, 0, (size_t)(e->cell_count - m->entry_count) * sizeof(double));
+    if (!are_finite(m->partials, m->entry_count)) drop_non_finite(cells, m->entry_count);
     for (int i = 0; i < m->rate_count; i++) cells[m->rates[i]] *= derivative_weight;
     for (int i = 0; i < m->repeat_count; i++) cells[m->repeats[i].cell] += cells[m->repeats[i].entry];
-    for (int i = 0; i < m->sized_count; i++) e->sizes[m->sized[i].column] = size_of(values, m->sized[i].slot);
     for (int i = 0; i < 2 && m->substitutions[i]; i++) m->substitutions[i]->is_weighed = false;
-    return eliminate(e);
+    measure_columns(m, values, m->sized_count);
+    return eliminate(e) && has_sound_pivots(e, m->sizes);
 }
 
 /* Fill the square part. Each row is scaled to its largest term, so that pivots are compared free of units. */
 static void matrix_scale(Matrix *m, const double *values, double derivative_weight) {
     Sparse *a = &m->square;
     const int n = a->size;
+    m->weight = NAN;
+    measure_columns(m, values, n);
     memset(a->values, 0, (size_t)a->starts[n] * sizeof(double));
     for (int e = 0; e < m->entry_count; e++) {
         const Entry *entry = &m->entries[e];
@@ -167,17 +173,14 @@ static void matrix_scale(Matrix *m, const double *values, double derivative_weig
     }
     memset(m->row_scales, 0, (size_t)n * sizeof(double));
     for (int k = 0; k < n; k++) {
-        const double size = size_of(values, slot_of_column(m, k));
         for (int p = a->starts[k]; p < a->starts[k + 1]; p++)
-            m->row_scales[a->rows[p]] = larger(m->row_scales[a->rows[p]], fabs(a->values[p]) * size);
+            m->row_scales[a->rows[p]] = larger(m->row_scales[a->rows[p]], fabs(a->values[p]) * m->sizes[k]);
     }
     for (int i = 0; i < n; i++) m->row_scales[i] = m->row_scales[i] > DBL_MIN ? 1 / m->row_scales[i] : 1;
     for (int p = 0; p < a->starts[n]; p++) a->values[p] *= m->row_scales[a->rows[p]];
 }
 
-/* Factorise the square part, with the partials by derivatives weighted and infinite ones left out. The result depends
- * on the arguments and the partials alone and not on earlier calls, so a restored instance repeats itself bit for bit. */
-static LuStatus matrix_factor(Matrix *m, const double *values, double derivative_weight) {
+static LuStatus factor_anew(Matrix *m, const double *values, double derivative_weight) {
     m->factors = NULL;
     if (factor_as_planned(m, values, derivative_weight)) return LU_DONE;
     matrix_scale(m, values, derivative_weight);
@@ -188,10 +191,40 @@ static LuStatus matrix_factor(Matrix *m, const double *values, double derivative
     return lu_factor(&m->pivoted, &m->square, false, &m->failed_column);
 }
 
+/* Whether factor_anew would give the factors that are there. */
+static bool has_these_factors(Matrix *m, const double *values, double derivative_weight) {
+    if (derivative_weight != m->weight || memcmp(m->partials, m->factored, (size_t)m->entry_count * sizeof(double))) return false;
+    if (m->factors) return !measure_columns(m, values, m->square.size);
+    return !measure_columns(m, values, m->sized_count) || has_sound_pivots(&m->elimination, m->sizes);
+}
+
+/* Factorise the square part, with the partials by derivatives weighted and infinite ones left out. The result depends
+ * on the arguments and the partials alone and not on earlier calls, so a restored instance repeats itself bit for bit. */
+static LuStatus matrix_factor(Matrix *m, const double *values, double derivative_weight) {
+    if (has_these_factors(m, values, derivative_weight)) return m->status;
+    memcpy(m->factored, m->partials, (size_t)m->entry_count * sizeof(double));
+    m->status = factor_anew(m, values, derivative_weight);
+    m->weight = m->status == LU_NO_MEMORY ? NAN : derivative_weight;
+    m->swamping = -1;
+    return m->status;
+}
+
+/* Elimination that leaves each diagonal entry its weight is as exact as the equations can be evaluated. */
+static bool matrix_needs_refinement(Matrix *m) {
+    const Elimination *e = &m->elimination;
+    if (m->factors) return true;
+    if (m->swamping >= 0) return m->swamping;
+    m->swamping = m->repeat_count > 0;
+    for (const Update *u = e->diagonal_updates; u != e->diagonal_updates + e->diagonal_count && !m->swamping; u++)
+        m->swamping = u->target >= m->entry_count || !(fabs(term_of(e, u)) <= SWAMPING * fabs(m->partials[u->target]));
+    return m->swamping;
+}
+
 /* After a matrix has proved singular. Two brakes that both hold leave open which one carries the torque; with a
  * slightly changed diagonal, a solution is found where the equations agree with each other. */
 static LuStatus matrix_factor_nearby(Matrix *m, const double *values) {
     Sparse *a = &m->square;
+    m->weight = NAN;
     for (int k = 0; k < a->size; k++) {
         for (int p = a->starts[k]; p < a->starts[k + 1]; p++) {
             if (a->rows[p] == k) a->values[p] += 1e-7 / magnitude(values, m->system->unknowns[k]);

@@ -25,6 +25,9 @@ typedef struct {
     double *partials; /* and then a 0 */
     Sparse square;
     double *row_scales;
+    double *factored, weight, *sizes; /* what the factors were made from; the weight is NaN if there are none */
+    LuStatus status;
+    int swamping; /* what matrix_needs_refinement has found, or -1 */
     double *vectors; /* MATRIX_VECTORS times the size, for whoever solves the system */
     Factors diagonal, pivoted;
     const Factors *factors; /* one of those, or NULL if the elimination has them */
@@ -32,14 +35,14 @@ typedef struct {
     int rate_count, repeat_count, sized_count;
     int *rates;      /* the entries that are weighted */
     Repeat *repeats;
-    Unknown *sized;  /* those whose sizes the elimination needs */
+    Unknown *sized;  /* all columns, of which the elimination needs the sizes of the first sized_count */
     Substitution *substitutions[2]; /* the integrator's are for the states, without and with the time */
     StateSolver *state_solver;
     int failed_column;
     int free_slot; /* an unknown that the loop's last solution has left open, or 0 */
 } Matrix;
 
-enum { MATRIX_VECTORS = 5 };
+enum { MATRIX_VECTORS = 6 };
 
 static bool is_derivative(int slot) {
     return slot >= SLOT_STATES + model.state_count && slot < SLOT_STATES + 2 * model.state_count;
@@ -67,24 +70,38 @@ static void matrix_list_entries(Matrix *m) {
     }
 }
 
-/* Lay out the square part. In the integrator's, a state shares the column of its derivative. */
+/* The variable whose change a column stands for. In the integrator's matrix, a state shares the column of its derivative. */
+static int slot_of_column(const Matrix *m, int column) {
+    const int slot = m->system->unknowns[column];
+    return m->system == model.integration && is_derivative(slot) ? slot - model.state_count : slot;
+}
+
+/* The place of a slot in a hash table of the unknowns. A table of all slots for each loop would take quadratic time. */
+static Unknown *look_up(Unknown *table, int bits, int slot) {
+    uint32_t at = (uint32_t)((uint32_t)slot * 2654435769u) >> (32 - bits);
+    while (table[at].slot != 0 && table[at].slot != slot) at = (at + 1) & ((1u << bits) - 1);
+    return &table[at];
+}
+
+/* Lay out the square part. */
 static bool matrix_find_pattern(Matrix *m) {
     const int n = m->system->size;
-    int *column_of = allocate((size_t)model.slot_count + 2 * (size_t)n + m->entry_count, sizeof(int));
-    if (!column_of) return false;
-    int *first = column_of + model.slot_count, *latest = first + n, *next = latest + n;
-    for (int slot = 0; slot < model.slot_count; slot++) column_of[slot] = -1;
+    int bits = 2;
+    while (1 << bits < 4 * n) bits++;
+    Unknown *table = allocate((size_t)1 << bits, sizeof(Unknown));
+    int *first = table ? allocate(2 * (size_t)n + m->entry_count, sizeof(int)) : NULL;
+    if (!first) return free(table), false;
+    int *latest = first + n, *next = latest + n;
     for (int k = 0; k < n; k++) {
-        const int slot = m->system->unknowns[k];
-        column_of[slot] = k;
-        if (m->system == model.integration && is_derivative(slot)) column_of[slot - model.state_count] = k;
+        *look_up(table, bits, m->system->unknowns[k]) = (Unknown){k, m->system->unknowns[k]};
+        *look_up(table, bits, slot_of_column(m, k)) = (Unknown){k, slot_of_column(m, k)};
         first[k] = latest[k] = -1;
     }
     for (int e = 0; e < m->entry_count; e++) {
-        const int column = column_of[m->entries[e].slot];
-        if (column < 0) continue;
-        next[e] = first[column];
-        first[column] = e;
+        const Unknown *unknown = look_up(table, bits, m->entries[e].slot);
+        if (unknown->slot == 0) continue;
+        next[e] = first[unknown->column];
+        first[unknown->column] = e;
     }
     int used = 0;
     for (int k = 0; k < n; k++) {
@@ -96,7 +113,8 @@ static bool matrix_find_pattern(Matrix *m) {
         }
     }
     m->square.starts[n] = used;
-    free(column_of);
+    free(table);
+    free(first);
     return true;
 }
 
@@ -109,11 +127,28 @@ static void matrix_differentiate(Matrix *m, double *values) {
     }
 }
 
+static bool are_finite(const double *numbers, int count) {
+    double zeros[8] = {0};
+    int i = 0;
+    for (; i + 8 <= count; i += 8) {
+        const double *x = numbers + i;
+        zeros[0] += 0 * x[0], zeros[1] += 0 * x[1], zeros[2] += 0 * x[2], zeros[3] += 0 * x[3];
+        zeros[4] += 0 * x[4], zeros[5] += 0 * x[5], zeros[6] += 0 * x[6], zeros[7] += 0 * x[7];
+    }
+    for (; i < count; i++) {
+        if (!isfinite(numbers[i])) return false;
+    }
+    return (zeros[0] + zeros[2]) + (zeros[4] + zeros[6]) + ((zeros[1] + zeros[3]) + (zeros[5] + zeros[7])) == 0;
+}
+
+static void drop_non_finite(double *numbers, int count) {
+    if (are_finite(numbers, count)) return;
+    for (int i = 0; i < count; i++) numbers[i] = isfinite(numbers[i]) ? numbers[i] : 0;
+}
+
 /* An infinite slope, as of sqrt(x) at 0, counts as none; the error control makes up for it. */
 static void matrix_drop_non_finite(Matrix *m) {
-    for (int e = 0; e < m->entry_count; e++) {
-        if (!isfinite(m->partials[e])) m->partials[e] = 0;
-    }
+    drop_non_finite(m->partials, m->entry_count);
 }
 
 static double nominal_of(const double *values, int slot) {

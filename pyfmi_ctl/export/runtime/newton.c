@@ -1,15 +1,21 @@
 /* Algebraic loops, by Newton's method with the affine-invariant damping of Deuflhard (2004). */
 
 static const double NEWTON_TOLERANCE = 1e-11;
+/* A correction this small is not worth another pass through the inner equations. */
+static const double NEWTON_ACCURACY = 1e-12;
 /* The tolerance is relative even for an unknown this far below its nominal value, such as that of a pH of 11. */
 static const double NEWTON_LEAST_SHARE = 1e-12;
 /* A step this small that brings no progress has met the rounding errors of the equations. */
 static const double NEWTON_NOISE = 1e-8;
+/* A matrix serves while each correction is at most this share of the last. */
+static const double NEWTON_QUICK = 0.03;
+/* Over this share of the unknowns the equations are straight, so a shorter step would do no better. */
+static const double NEWTON_STRAIGHT = 1e-6;
 static const double NEWTON_LEAST_DAMPING = 1e-7;
 static const double NEWTON_LONG_STEP = 100;
 /* An unknown is beyond its min or max if it is so by more than this share of its size. */
 static const double LIMIT_SLACK = 1e-6;
-enum { NEWTON_ITERATIONS = 150 };
+enum { NEWTON_ITERATIONS = 150, NEWTON_CORRECTIONS = 3 };
 
 typedef struct {
     Instance *instance;
@@ -18,6 +24,7 @@ typedef struct {
     int size;         /* of the torn unknowns */
     double *residual; /* by row */
     double *step, *correction, *origin; /* by column */
+    double *stretches; /* by torn unknown */
     bool switches;    /* whether the loop has relations that depend on its unknowns */
     bool regularises; /* whether a singular matrix is replaced by one nearby */
     bool singular;
@@ -144,6 +151,38 @@ static bool newton_is_consistent(Newton *s) {
     return true;
 }
 
+/* Over Newton's step an unknown's slope has changed by twice the ratio of its correction to that step (Ostrowski, 1960). */
+static void stretch_correction(Newton *s, bool is_first) {
+    for (int i = 0; i < s->size; i++) {
+        const int column = s->loop->torn[i];
+        const double step = s->step[column], correction = s->correction[column];
+        if (is_first) s->stretches[i] = fabs(correction) < NEWTON_QUICK * fabs(step) ? step / (step - 2 * correction) : 1;
+        s->correction[column] *= s->stretches[i];
+    }
+}
+
+/* After a full step. Go on with the same matrix while the corrections shrink fast, as they cost far less than a new one.
+ * False if it takes a new one, with the residuals at hand. */
+static bool newton_converges(Newton *s, double last) {
+    for (int count = 0;; count++) {
+        newton_mark_origin(s);
+        const double remaining = newton_norm(s, s->correction, NEWTON_LEAST_SHARE);
+        if (remaining < NEWTON_ACCURACY) return true;
+        if (remaining < NEWTON_TOLERANCE || s->loop->linear) return newton_finish(s, s->correction);
+        if (s->singular || count == NEWTON_CORRECTIONS || !(remaining < NEWTON_QUICK * last)) return false;
+        stretch_correction(s, count == 0);
+        double *step = s->correction;
+        s->correction = s->step, s->step = step, last = remaining;
+        newton_move(s, s->step, 1);
+        if (!newton_residuals(s)) {
+            newton_move(s, s->step, 0);
+            newton_residuals(s);
+            return false;
+        }
+        matrix_solve(s->matrix, s->residual, s->correction);
+    }
+}
+
 static bool newton_iterate(Newton *s) {
     if (!newton_residuals(s)) return false;
     double reach = INFINITY, size = INFINITY; /* the longest step to try, and the length of the last */
@@ -160,7 +199,8 @@ static bool newton_iterate(Newton *s) {
         if (status == LU_SINGULAR && !matrix_has_gap(s->matrix)) return newton_fail(s, "are singular");
         matrix_solve(s->matrix, s->residual, s->step);
         newton_mark_origin(s);
-        if (newton_norm(s, s->step, NEWTON_LEAST_SHARE) < NEWTON_TOLERANCE) return newton_finish(s, s->step);
+        const double relative_size = newton_norm(s, s->step, NEWTON_LEAST_SHARE);
+        if (relative_size < NEWTON_TOLERANCE) return newton_finish(s, s->step);
 
         /* A step is good if the same matrix then asks for a shorter one. */
         size = newton_norm(s, s->step, 1);
@@ -170,7 +210,8 @@ static bool newton_iterate(Newton *s) {
             if (newton_residuals(s)) {
                 matrix_solve(s->matrix, s->residual, s->correction);
                 if (newton_norm(s, s->correction, 1) <= (1 - damping / 4) * size) break;
-                if (size < NEWTON_NOISE && (damping < 0.1 || s->loop->linear)) return true;
+                const bool is_minute = size < NEWTON_TOLERANCE && relative_size < NEWTON_STRAIGHT;
+                if (size < NEWTON_NOISE && (damping < 0.1 || s->loop->linear || is_minute)) return true;
             }
             if (s->loop->linear) return newton_fail(s, "are singular");
             if (!(damping * larger(size, 1) >= NEWTON_LEAST_DAMPING))
@@ -179,11 +220,7 @@ static bool newton_iterate(Newton *s) {
             damping = damping * size > 2 * NEWTON_LONG_STEP ? NEWTON_LONG_STEP / size : damping / 2;
         }
         reach = damping < 1 ? 4 * damping * size : INFINITY;
-        if (damping < 1) continue;
-        newton_mark_origin(s);
-        const double remaining = newton_norm(s, s->correction, NEWTON_LEAST_SHARE);
-        if (remaining < 100 * DBL_EPSILON) return true;
-        if (remaining < NEWTON_TOLERANCE || s->loop->linear) return newton_finish(s, s->correction);
+        if (damping == 1 && newton_converges(s, relative_size)) return true;
     }
     return size < NEWTON_TOLERANCE || newton_fail(s, "have no solution that could be found");
 }
@@ -218,10 +255,6 @@ static bool is_within_limits(const Instance *m, const Loop *loop) {
     return true;
 }
 
-static void place_guess(Instance *m, const System *system, const double *guess) {
-    for (int k = 0; k < system->size; k++) m->values[system->unknowns[k]] = guess[k];
-}
-
 /* At a root like that of q*abs(q) = 0 only a slope vanishes, and the matrix is regular nearby. */
 static bool is_singular_nearby(Newton *s) {
     const System *system = s->loop->system;
@@ -236,12 +269,8 @@ static bool is_singular_nearby(Newton *s) {
 }
 
 static void note_free_unknown(Newton *s) {
-    Instance *m = s->instance;
-    Matrix *matrix = s->matrix;
-    if (m->free_slot == matrix->free_slot) m->free_slot = 0;
-    const bool is_free = s->singular && !m->progress.has_free_unknown && (s->loop->linear || is_singular_nearby(s));
-    matrix->free_slot = is_free ? s->loop->system->unknowns[matrix->failed_column] : 0;
-    if (is_free) m->free_slot = matrix->free_slot;
+    const bool is_free = s->singular && !s->instance->progress.has_free_unknown && (s->loop->linear || is_singular_nearby(s));
+    set_free_unknown(s->instance, s->matrix, is_free ? s->loop->system->unknowns[s->matrix->failed_column] : 0);
 }
 
 static bool newton_solve(Newton *s, int attempt, const double *guess) {
@@ -274,7 +303,7 @@ static bool try_guesses(Instance *m, const Loop *loop, int attempts, bool within
     for (int attempt = 0; attempt < attempts; attempt++) {
         for (const Loop *way = loop; way; way = way->fallback) {
             Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n,
-                        loop->relations.total > 0, false, false};
+                        vectors + 5 * n, loop->relations.total > 0, false, false};
             if (newton_solve(&s, attempt, guess) && (!within_limits || is_within_limits(m, loop))) return true;
             if (s.singular && !way->linear && attempts == 1) attempts = 2;
             if (attempt == 0 && way == loop) strcpy(first_cause, m->message);
@@ -293,6 +322,7 @@ static bool prefer_limits(Instance *m, const Loop *loop, int attempts) {
 }
 
 static bool solve_loop(Instance *m, const Loop *loop) {
+    if (loop->linear && solve_linear_loop(m, loop)) return true;
     /* Within a step other guesses might lead to another solution, and a shorter step cures all but a vanishing slope. */
     const int phase = m->progress.phase;
     const int attempts = loop->linear || phase == PHASE_HELD ? 1 : phase == PHASE_SEARCH ? ALL_ATTEMPTS : NEAR_ATTEMPTS;

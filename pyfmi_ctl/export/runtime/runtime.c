@@ -18,6 +18,7 @@
 #include "history.c"
 #include "profile.c"
 #include "instance.c"
+#include "linear_loops.c"
 #include "newton.c"
 #include "mixed.c"
 #include "evaluate.c"

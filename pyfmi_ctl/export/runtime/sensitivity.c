@@ -32,18 +32,33 @@ static void spread_infinite_partials(Instance *m, const Matrix *matrix) {
     }
 }
 
-/* Given the changes of known slots in m->seeds, add those of all others. The second pass refines the first. */
+/* By row, what the changes in `seeds` leave of its equation, with the sign turned. */
+static void find_imbalance(const Matrix *matrix, const double *seeds, bool is_finite, double *right) {
+    const Batches *batches = &matrix->system->partials;
+    const int *row = matrix->system->rows;
+    const Entry *entry = matrix->entries;
+    const double *partial = matrix->partials;
+    for (const Batch *batch = batches->items; batch != batches->items + batches->count; batch++) {
+        const int width = batch->kernel->selected_count;
+        for (int i = 0; i < batch->count; i++, entry += width, partial += width) {
+            double sum = 0;
+            for (int j = 0; j < width; j++) {
+                if (is_finite || isfinite(partial[j])) sum -= partial[j] * seeds[entry[j].slot];
+            }
+            right[*row++] = sum;
+        }
+    }
+}
+
+/* Given the changes of known slots in m->seeds, add those of all others. A second pass refines the first. */
 static bool propagate_seeds(Instance *m) {
     Matrix *matrix = factored_sensitivity(m);
     if (!matrix) return false;
     const int size = matrix->system->size;
+    const bool is_finite = are_finite(matrix->partials, matrix->entry_count);
     double *right = matrix->vectors, *change = right + size;
-    for (int pass = 0; pass < 2; pass++) {
-        memset(right, 0, (size_t)size * sizeof(double));
-        for (int e = 0; e < matrix->entry_count; e++) {
-            const Entry *entry = &matrix->entries[e];
-            if (isfinite(matrix->partials[e])) right[entry->row] -= matrix->partials[e] * m->seeds[entry->slot];
-        }
+    for (int passes = matrix_needs_refinement(matrix) ? 2 : 1; passes > 0; passes--) {
+        find_imbalance(matrix, m->seeds, is_finite, right);
         for (int k = 0; k < size && model.delay_count > 0; k++) {
             if (cut_delay_at(m, matrix->system->unknowns[k]) >= 0) right[k] = 0; /* it keeps its seed */
         }
@@ -51,6 +66,6 @@ static bool propagate_seeds(Instance *m) {
         for (int k = 0; k < size; k++) m->seeds[matrix->system->unknowns[k]] += change[k];
     }
     fail(m, "The derivative is not finite");
-    spread_infinite_partials(m, matrix);
+    if (!is_finite) spread_infinite_partials(m, matrix);
     return true;
 }
