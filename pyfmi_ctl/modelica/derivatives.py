@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -25,6 +25,7 @@ from pyfmi_ctl.modelica.terms import (
 )
 
 _PARTIALS: WeakKeyDictionary[Subroutine, dict[int, Expr]] = WeakKeyDictionary()
+_SMOOTH_ARGUMENTS: WeakKeyDictionary[Subroutine, set[int]] = WeakKeyDictionary()
 
 
 def time_derivative(expr: Expr, model: FlatModel, place: Place) -> Any:
@@ -40,7 +41,8 @@ def time_derivative(expr: Expr, model: FlatModel, place: Place) -> Any:
             )
         return 1 if variable.role is Role.TIME else derivative_of(variable, model) if variable.continuous else 0
 
-    return _differentiate(expr, of_variable)
+    order = _smooth_part(expr)
+    return _differentiate(expr, order, {item: of_variable(item) for item in order if isinstance(item, Symbol)})
 
 
 def derivative_of(variable: Scalar, model: FlatModel) -> Scalar:
@@ -66,7 +68,7 @@ def ask_for_derivative(variable: Scalar, model: FlatModel) -> None:
 
 
 def partial_derivative(expr: Expr, variable: Symbol) -> Any:
-    return _differentiate(expr, lambda symbol: int(symbol is variable))
+    return _differentiate(expr, postorder(expr, opaque="held"), {variable: 1})
 
 
 def smooth_symbols(expr: Expr) -> list[Any]:
@@ -84,16 +86,16 @@ def _smooth_part(root: Expr) -> list[Term | Symbol]:
     return [item for item in order if item in needed]
 
 
-def _differentiate(root: Expr, of_symbol: Callable[[Symbol], Expr]) -> Any:
-    tangents: dict[Any, Expr] = {}
-    for item in _smooth_part(root):
-        if isinstance(item, Symbol):
-            tangents[item] = of_symbol(item)
-        else:
+def _differentiate(root: Expr, order: list[Term | Symbol], seeds: Mapping[Any, Expr]) -> Any:
+    tangents = {symbol: seed for symbol, seed in seeds.items() if not _is_zero(seed)}
+    is_still = tangents.keys().isdisjoint
+    for item in order:
+        if isinstance(item, Term) and not is_still(item.operands):
             inner = [
-                tangents.get(operand, 0) if _is_smooth_in(item, at) else 0 for at, operand in enumerate(item.operands)
+                tangents[x] if x in tangents and _is_smooth_in(item, at) else 0 for at, x in enumerate(item.operands)
             ]
-            tangents[item] = 0 if all(map(_is_zero, inner)) else _chain_rule(item, inner)
+            if not all(map(_is_zero, inner)) and not _is_zero(tangent := _chain_rule(item, inner)):
+                tangents[item] = tangent
     return tangents.get(root, 0)
 
 
@@ -103,10 +105,17 @@ def _is_zero(expr: Expr) -> bool:
 
 def _is_smooth_in(term: Term, position: int) -> bool:
     if isinstance(term.operation, Subroutine):
-        return not _is_zero(_partial(term.operation, position))
+        return position in _smooth_arguments(term.operation)
     if isinstance(term.operation, Opaque):
         return term.operation.is_smooth_in(position)
     return position > 0 if term.operation == "if" else term.operation in _RULES or term.operation in ("min", "max")
+
+
+def _smooth_arguments(function: Subroutine) -> set[int]:
+    if function not in _SMOOTH_ARGUMENTS:
+        symbols = set(smooth_symbols(function.body))
+        _SMOOTH_ARGUMENTS[function] = {at for at, argument in enumerate(function.arguments) if argument in symbols}
+    return _SMOOTH_ARGUMENTS[function]
 
 
 def _partial(function: Subroutine, position: int) -> Expr:

@@ -10,6 +10,8 @@ Matrix = Mapping[tuple[int, int], float]  # by row and column
 
 # An entry that elimination has shrunk to this share of what went into it is a rounding error.
 _DEPENDENT = 1e-9
+# A column in more rows than this gives way to an equally good one. Rigidly joined parts would take quadratic time.
+_CROWDED = 300
 
 
 def independent_columns(matrix: Matrix, order: Sequence[tuple[int, ...]], least: float = 0) -> list[int]:
@@ -40,11 +42,14 @@ def independent_columns(matrix: Matrix, order: Sequence[tuple[int, ...]], least:
     best = {row: best_pivot(row) for row in rows}
     heap = sorted(filter(None, best.values()))
     while heap:
-        reached, _, pivot_row, pivot_column = pivot = heapq.heappop(heap)
+        reached, negated_size, pivot_row, pivot_column = pivot = heapq.heappop(heap)
         if best[pivot_row] is not pivot:
             continue
-        picked.append(pivot_column)
         best[pivot_row], subtracted = None, rows.pop(pivot_row)
+        if len(rows_with[pivot_column]) > _CROWDED:
+            equals = (at for at, value in subtracted.items() if (ranks[at], -abs(value)) == (reached, negated_size))
+            pivot_column = min(equals, key=lambda at: len(rows_with[at]))
+        picked.append(pivot_column)
         for column in subtracted:
             rows_with[column].remove(pivot_row)
         for row in list(rows_with[pivot_column]):
