@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import fmpy
 from fmpy.model_description import Unknown
@@ -45,6 +45,16 @@ class Extras:
     schema_errors: list[str] = field(default_factory=list)
 
 
+class _Details(NamedTuple):
+    """Attributes of a variable that FMPy does not read for every type, and its DirectDependency in FMI 1."""
+
+    min: str | None
+    max: str | None
+    relative_quantity: str | None
+    reinit: str | None
+    direct_inputs: list[str] | None
+
+
 def is_true(text: str | None) -> bool:
     return (text or "").strip().lower() in ("true", "1")
 
@@ -74,12 +84,15 @@ def read_description(folder: Path, label: str) -> tuple[Any, Extras]:
     root.set("fmiVersion", f"{version}.0")
     root.set("modelName", root.get("modelName") or Path(label).stem)
     try:
-        elements = _repair(root, version, extras)
+        _repair(root, version, extras)
+        details = _repair_variables(root, version, extras)
         packed = io.BytesIO()
         with zipfile.ZipFile(packed, "w") as archive:
             archive.writestr(DESCRIPTION, etree.tostring(root))
+        for listing in root.findall("ModelVariables") + root.findall("ModelStructure"):
+            listing.clear()  # FMPy builds a tree of its own, and two would double the memory
         description = fmpy.read_model_description(packed, validate=False)
-        _complete(description, root, elements, extras)
+        _complete(description, root, details, extras)
     except Exception as error:  # FMPy raises nothing more specific
         cause = extras.schema_errors[0] if extras.schema_errors else f"{type(error).__name__}: {error}"
         raise UsageError(f"The model description of {label} cannot be read: {cause.rstrip('.')}.") from error
@@ -106,30 +119,43 @@ def _schema_errors(root: etree._Element, version: int) -> list[str]:
     return schema_errors
 
 
-def _repair(root: etree._Element, version: int, extras: Extras) -> dict[str, tuple[Any, Any]]:
-    """Repair the tree in place. Return, by name, each variable's element and the one with its type's attributes."""
-    types, errors = set(), extras.schema_errors
+def _repair(root: etree._Element, version: int, extras: Extras) -> None:
+    """Repair the tree in place, but for the variables."""
     for definition in root.iterfind("TypeDefinitions/*"):
         typed = definition if version == 3 else definition[0]
         _keep(typed, _TYPE_ATTRIBUTES | ({"name", "description"} if version == 3 else set()))
         for item in typed.iterfind("Item"):
             _keep(item, _ITEM_ATTRIBUTES)
-        types.add(definition.get("name") if definition.tag != "ClockType" else None)
     for unit in root.iterfind("UnitDefinitions/Unit"):
         unit[:] = [child for child in unit if not is_true(child.get("inverse"))]
     _repair_references(root, version, extras)
-    errors += drop_repeated_derivatives(root)
+    extras.schema_errors += drop_repeated_derivatives(root)
     for experiment in root.iterfind("DefaultExperiment"):  # an endless run is often given as a stop time of INF
         _keep(experiment, {key for key in _EXPERIMENT_ATTRIBUTES if optional_number(experiment.get(key)) is not None})
-    elements: dict[str, tuple[Any, Any]] = {}
-    for variable in root.iterfind("ModelVariables/*[@name]"):
-        name = variable.get("name", "")
-        typed = variable if version == 3 else next(child for child in variable if child.tag in _VALUE_TAGS)
-        if name in elements:
-            variable.set("name", second := f"{name}#{len(elements) + 1}")
+
+
+def _repair_variables(root: Any, version: int, extras: Extras) -> dict[str, _Details]:
+    """Repair them in place, and note what FMPy leaves out: in `extras`, or else in what is returned by name."""
+    types = {one.get("name") for one in root.iterfind("TypeDefinitions/*") if one.tag != "ClockType"}
+    errors, details = extras.schema_errors, dict[str, _Details]()
+    for variable in root.xpath("ModelVariables/*[@name]"):
+        name, children = variable.get("name"), list(variable)
+        typed = variable if version == 3 else next(child for child in children if child.tag in _VALUE_TAGS)
+        if name in details:
+            variable.set("name", second := f"{name}#{len(details) + 1}")
             errors.append(f"line {variable.sourceline}: a second variable is named {name}, and here {second}")
             name = second
-        elements[name] = variable, typed
+        direct = variable.find("DirectDependency") if version == 1 else None
+        inputs = None if direct is None else [(item.text or "").strip() for item in direct]
+        details[name] = _Details(
+            typed.get("min"), typed.get("max"), typed.get("relativeQuantity"), typed.get("reinit"), inputs
+        )
+        if variable.get("alias") == "negatedAlias":
+            extras.negated.add(name)
+        if len(children) > 1 and variable.find("Annotations/Tool[@name='pyfmi-ctl']/StructuralParameter") is not None:
+            extras.exported_structure.add(name)
+        if children and typed.tag in ("String", "Binary") and (starts := variable.findall("Start")):
+            extras.text_starts[name] = [start.get("value", "") for start in starts]
         if (declared := typed.get("declaredType")) is not None and declared not in types:
             del typed.attrib["declaredType"]
             if typed.tag != "Clock":
@@ -140,17 +166,18 @@ def _repair(root: etree._Element, version: int, extras: Extras) -> dict[str, tup
             # The standard's defaults. FMPy has none for a variability that does not suit the causality.
             is_exact = variable.get("causality") in _SET_FROM_OUTSIDE or variable.get("variability") == "constant"
             variable.set("initial", "exact" if is_exact else "calculated")
-    return elements
+    return details
 
 
-def _repair_references(root: etree._Element, version: int, extras: Extras) -> None:
+def _repair_references(root: Any, version: int, extras: Extras) -> None:
     """Drop each list that names a variable which does not exist. Such an output then depends on everything."""
-    variables = root.findall("ModelVariables/*[@name]")
+    variables = root.xpath("ModelVariables/*[@name]")
     known = {variable.get("valueReference") if version == 3 else str(at) for at, variable in enumerate(variables, 1)}
     for attribute in ("dependencies", "clocks"):
-        for element in root.iterfind(f".//*[@{attribute}]"):
-            references = element.get(attribute, "").split()
-            element.set(attribute, " ".join(references))
+        for element in root.xpath(f"descendant::*[@{attribute}]"):
+            references = (text := element.get(attribute)).split()
+            if (tidy := " ".join(references)) != text:
+                element.set(attribute, tidy)
             if not known.issuperset(references):
                 del element.attrib[attribute]
                 extras.schema_errors.append(f"line {element.sourceline}: one of the {attribute} is no variable")
@@ -162,19 +189,16 @@ def _keep(element: etree._Element, attributes: set[str]) -> None:
     element.attrib.update(kept)
 
 
-def _complete(description: Any, root: Any, elements: dict[str, tuple[Any, Any]], extras: Extras) -> None:
+def _complete(description: Any, root: Any, details: dict[str, _Details], extras: Extras) -> None:
     for entry in description.modelVariables:
-        variable, typed = elements[(entry.alias or entry).name]
-        entry.min, entry.max = typed.get("min"), typed.get("max")
-        if (relative := typed.get("relativeQuantity")) is not None:
+        name = (entry.alias or entry).name
+        entry.min, entry.max, relative, reinit, _ = details[name]
+        if relative is not None:
             entry.relativeQuantity = is_true(relative)
-        entry.reinit = is_true(typed.get("reinit"))
-        if variable.get("alias") == "negatedAlias":
-            extras.negated.add(entry.name)
-        if len(variable) > 1 and variable.find("Annotations/Tool[@name='pyfmi-ctl']/StructuralParameter") is not None:
-            extras.exported_structure.add(entry.name)
-        if entry.type in ("String", "Binary") and (starts := variable.findall("Start")):
-            extras.text_starts[entry.name] = [start.get("value", "") for start in starts]
+        if reinit is not None:
+            entry.reinit = is_true(reinit)
+        if entry.alias and name in extras.text_starts:
+            extras.text_starts[entry.name] = extras.text_starts[name]
     for path in ("VendorAnnotations/Tool[@name='pyfmi-ctl']", "Annotations/Annotation[@type='pyfmi-ctl']"):
         for tag, by in (("Delay", "time"), ("Transport", "position")):
             found = root.findall(f"{path}//{tag}")
@@ -183,7 +207,7 @@ def _complete(description: Any, root: Any, elements: dict[str, tuple[Any, Any]],
     if description.fmiVersion == "3.0":
         _complete_version_3(description, root)
     if description.fmiVersion == "1.0" and description.coSimulation is not None:
-        _complete_version_1(description, root, elements)
+        _complete_version_1(description, root, details)
 
 
 def _complete_version_3(description: Any, root: Any) -> None:
@@ -195,7 +219,7 @@ def _complete_version_3(description: Any, root: Any) -> None:
         description.coSimulation.hasEventMode = is_true(offer.get("hasEventMode"))
 
 
-def _complete_version_1(description: Any, root: Any, elements: dict[str, tuple[Any, Any]]) -> None:
+def _complete_version_1(description: Any, root: Any, details: dict[str, _Details]) -> None:
     for capabilities in root.iterfind("Implementation/*/Capabilities"):
         for flag in ("canHandleVariableCommunicationStepSize", "canBeInstantiatedOnlyOncePerProcess"):
             setattr(description.coSimulation, flag, is_true(capabilities.get(flag)))
@@ -204,6 +228,6 @@ def _complete_version_1(description: Any, root: Any, elements: dict[str, tuple[A
         if entry.causality == "none":
             entry.causality = "local"
         if entry.causality == "output":
-            direct = elements[name][0].find("DirectDependency")
-            inputs = None if direct is None else [entries[(item.text or "").strip()] for item in direct]
+            direct = details[name].direct_inputs
+            inputs = None if direct is None else [entries[other] for other in direct]
             description.outputs.append(Unknown(variable=entry, dependencies=inputs))

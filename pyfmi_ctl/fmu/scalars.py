@@ -6,9 +6,11 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from operator import attrgetter
 from typing import Any
 
 from pyfmi_ctl._support.fmu_files import STAND_IN_PREFIX
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.parameters import element_names
 from pyfmi_ctl.core.variables import Variable
@@ -21,6 +23,11 @@ INTEGER_LIMITS = {f"Int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bi
 INTEGER_LIMITS |= {f"UInt{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)}
 _TYPES = {"Float32": "Real", "Float64": "Real"} | dict.fromkeys(INTEGER_LIMITS, "Integer")
 _PARSERS: dict[str, Callable[[str], Any]] = {"Real": float, "Boolean": is_true, "String": str, "Binary": bytes.fromhex}
+# All that `_attributes` reads of a variable.
+_KIND = attrgetter(
+    *("type", "declaredType", "description", "causality", "variability", "alias"),
+    *("unit", "displayUnit", "relativeQuantity", "min", "max", "nominal"),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +78,7 @@ class Scalars:
 
 
 @lru_cache(maxsize=64)
+@collection_paused()
 def scalars_of(archive: Archive, structure: tuple[tuple[int, int], ...] = ()) -> Scalars:
     """Expand an FMU's variables.
 
@@ -79,16 +87,22 @@ def scalars_of(archive: Archive, structure: tuple[tuple[int, int], ...] = ()) ->
     description = archive.description
     shown = {(unit.name, one.name): one for unit in description.unitDefinitions for one in unit.displayUnits}
     scalars, sizes = Scalars({}, {}, {}, {}), dict(structure)
+    kinds: dict[Any, dict[str, Any]] = {}  # the elements of an array in FMI 2 are mostly of one
     for entry in description.modelVariables:
         if entry.type == "Clock":
             continue
-        shape = [sizes.get(one.valueReference, size) for one, size in zip(entry.dimensions, entry.shape, strict=True)]
-        if math.prod(max(length, 1) for length in shape) + len(scalars.variables) > MAX_SCALARS:
+        shape, count = [], 1
+        if entry.shape:
+            shape = [sizes.get(d.valueReference, size) for d, size in zip(entry.dimensions, entry.shape, strict=True)]
+            count = math.prod(max(length, 1) for length in shape)
+        if count + len(scalars.variables) > MAX_SCALARS:
             raise UsageError(f"{description.modelName} has more scalar variables than the limit of {MAX_SCALARS:,}.")
         try:
-            if min(shape, default=0) < 0:
+            if shape and min(shape) < 0:
                 raise ValueError("a negative size")
-            pairs = list(_scalars(archive, entry, shape, shown))
+            if (kind := _KIND(entry)) not in kinds:
+                kinds[kind] = _attributes(archive, entry, shown)
+            pairs = list(_scalars(archive, entry, shape, kinds[kind]))
         except ValueError as error:
             raise UsageError(
                 f"The model description of {description.modelName} cannot be read: {entry.name} has {error}."
@@ -116,20 +130,19 @@ def _with_initial_state_set(scalars: Scalars) -> Scalars:
     return replace(scalars, states=states)
 
 
-def _scalars(
-    archive: Archive, entry: Any, shape: list[int], shown: Mapping[tuple[str, str], Any]
-) -> Iterator[tuple[Variable, Address]]:
+def _attributes(archive: Archive, entry: Any, shown: Mapping[tuple[str, str], Any]) -> dict[str, Any]:
+    """The arguments of its `Variable`s, but for the name and the start value."""
+
     def attribute(name: str) -> Any:
         own = getattr(entry, name)
         return getattr(entry.declaredType, name, None) if own is None else own
 
     type_ = _TYPES.get(entry.type, entry.type)
-    accessor = entry.type if type_ != "Enumeration" else "Int64" if archive.version == 3 else "Integer"
     unit = attribute("unit") or ""
     display = shown.get((unit, attribute("displayUnit")))
     is_difference = bool(attribute("relativeQuantity"))
     number = float if type_ == "Real" else _whole
-    common: dict[str, Any] = {
+    return {
         "description": entry.description or "",
         "type": type_,
         # An alias is another name, and not another port.
@@ -147,14 +160,20 @@ def _scalars(
         "_units": archive.units,
         "_display_units": archive.display_units.get(unit),
     }
-    size = math.prod(shape)
+
+
+def _scalars(
+    archive: Archive, entry: Any, shape: list[int], common: Mapping[str, Any]
+) -> Iterator[tuple[Variable, Address]]:
+    type_, size = common["type"], math.prod(shape)
+    accessor = entry.type if type_ != "Enumeration" else "Int64" if archive.version == 3 else "Integer"
     texts = archive.extras.text_starts.get(entry.name) or ([] if entry.start is None else [entry.start])
     texts = texts[0].split() if shape and texts and type_ not in ("String", "Binary") else texts
     starts = [_PARSERS.get(type_, _whole)(text) for text in texts]
     # One value stands for all. Those of an array whose size has changed are the FMU's to choose.
     starts = starts if len(starts) == size else [starts[0] if len(starts) == 1 else None] * size
     negation = (-1, int(type_ == "Boolean")) if entry.name in archive.extras.negated else (1, 0)
-    for index, name in enumerate(element_names(entry.name, shape)):
+    for index, name in enumerate(element_names(entry.name, shape) if shape else [entry.name]):
         address = Address(name, entry.name, entry.valueReference, accessor, index, size, *negation)
         yield Variable(name=name, start=starts[index], **common), address
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from pyfmi_ctl.export.structure.graphs import assignment, strong_components
+from pyfmi_ctl._support.graphs import assignment, strong_components
 from pyfmi_ctl.export.structure.pivoting import independent_columns
 
 

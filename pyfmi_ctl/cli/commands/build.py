@@ -1,15 +1,18 @@
 """pyfmi-ctl build."""
 
+import gc
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import pyfmi_ctl as fc
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.cli import options
 from pyfmi_ctl.cli.options import Texts, output_option, repeatable
 
 
+@collection_paused()
 def build(
     source: Annotated[
         str | None,
@@ -38,6 +41,7 @@ def build(
     arguments |= {"libraries": libraries or (), "compiler": compiler, "time_limit": time_limit}
     if source is not None and not every_plant:
         print(fc.build(source, model, parse_settings(settings or ()), output=output, **arguments))
+        gc.freeze()  # the process ends now, and need not search the model for garbage
     elif every_plant and not (source or model or settings):
         for file in build_library(output, **arguments):
             print(file, flush=True)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.export.codegen.interface import Port
-from pyfmi_ctl.export.structure.graphs import strong_components
 from pyfmi_ctl.export.structure.matching import Pair
 from pyfmi_ctl.export.structure.plan import Plan
 from pyfmi_ctl.export.structure.schedule import pairs_in_order

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pyfmi_ctl._support.graphs import assignment, connected, strong_components
 from pyfmi_ctl.export.structure.aliases import Hint
-from pyfmi_ctl.export.structure.graphs import assignment, connected, strong_components
 from pyfmi_ctl.export.structure.outlines import Outlines
 from pyfmi_ctl.modelica.flat import Equation, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.terms import Expr, is_number, substitute, symbols_of

@@ -6,8 +6,8 @@ import graphlib
 from collections.abc import Sequence
 from dataclasses import replace
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.core.errors import listing
-from pyfmi_ctl.export.structure.graphs import strong_components
 from pyfmi_ctl.export.structure.matching import Matching, Pair
 from pyfmi_ctl.export.structure.outlines import Outlines
 from pyfmi_ctl.export.structure.schedule import Loop, batches

@@ -5,10 +5,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 
+from pyfmi_ctl._support.graphs import assignment, augment, connected
 from pyfmi_ctl.core.errors import listing
 from pyfmi_ctl.export.structure.aliases import Aliases, Hint
 from pyfmi_ctl.export.structure.folds import FoldFinder, Singularities
-from pyfmi_ctl.export.structure.graphs import assignment, augment, connected
 from pyfmi_ctl.export.structure.outlines import Outlines
 from pyfmi_ctl.export.structure.pivoting import Matrix, independent_columns
 from pyfmi_ctl.export.structure.start_point import StartPoint

@@ -6,8 +6,8 @@ import math
 from collections.abc import Container, Iterable, Mapping, Sequence
 from functools import cached_property
 
+from pyfmi_ctl._support.graphs import assignment, augment, strong_components
 from pyfmi_ctl.core.errors import ExportError, listing
-from pyfmi_ctl.export.structure.graphs import assignment, augment, strong_components
 from pyfmi_ctl.export.structure.shapes import Row
 from pyfmi_ctl.modelica.flat import FlatModel, Scalar
 

@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
-
+from pyfmi_ctl._support.graphs import assignment, strong_components
 from pyfmi_ctl.core.errors import listing
 from pyfmi_ctl.modelica.flat import Equation, Scalar
 from pyfmi_ctl.modelica.places import Place
@@ -27,30 +24,23 @@ def solved(
         raise first.place.error(f"too few equations on the clock at {place} determine {listing(left)}.")
     for surplus in set(equations).difference(given.values()):
         raise surplus.place.error(f"the clock at {place} has more equations than variables, and this is one of them.")
-    reads = _graph([symbols_of(given[unknown].residual) for unknown in unknowns], unknowns)
-    labels = connected_components(reads, connection="strong")[1]
-    for unknown, size in zip(unknowns, np.bincount(labels)[labels].tolist(), strict=True):
+    groups = strong_components({unknown: symbols_of(given[unknown].residual) for unknown in unknowns})
+    alone = {group[0] for group in groups if len(group) == 1}
+    for unknown in unknowns:
         equation = given[unknown]
         if equation.defines and unknown.type != "Real":
             yield equation, unknown, equation.value
         else:
-            yield equation, unknown, _value(equation.residual, unknown) if size == 1 else None
+            yield equation, unknown, _value(equation.residual, unknown) if unknown in alone else None
 
 
 def matched(equations: Sequence[Equation], unknowns: Sequence[Scalar]) -> dict[Scalar, Equation]:
     """As many unknowns as possible, each with an equation of its own."""
     free = set(unknowns).difference(equation.defines for equation in equations)
-    candidates = [[e.defines] if e.defines else _solvable(e.residual, free) for e in equations]
-    columns = maximum_bipartite_matching(_graph(candidates, unknowns), perm_type="column").tolist()
-    return {unknowns[column]: equation for equation, column in zip(equations, columns, strict=True) if column >= 0}
-
-
-def _graph(rows: Sequence[Sequence[Scalar]], unknowns: Sequence[Scalar]) -> csr_array:
-    position = {unknown: at for at, unknown in enumerate(unknowns)}
-    columns = [[position[variable] for variable in row if variable in position] for row in rows]
-    starts = np.cumsum([0, *map(len, columns)], dtype=np.int32)
-    indices = np.array([column for row in columns for column in row], dtype=np.int32)
-    return csr_array((np.ones(len(indices)), indices, starts), shape=(len(rows), len(unknowns)))
+    candidates = {e: [e.defines] if e.defines else _solvable(e.residual, free) for e in equations}
+    known = set(unknowns).__contains__
+    given = assignment({equation: list(filter(known, found)) for equation, found in candidates.items()})
+    return {unknown: equation for equation, unknown in given.items()}
 
 
 def _solvable(residual: Expr, free: Collection[Scalar]) -> list[Scalar]:

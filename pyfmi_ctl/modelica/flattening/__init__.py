@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.modelica import clocks
 from pyfmi_ctl.modelica.connections import Connections
 from pyfmi_ctl.modelica.evaluation.context import Context
@@ -110,17 +110,11 @@ def _flatten(library: Library, chosen: ModelicaClass, modifiers: str, clocked: f
 
 @contextmanager
 def _room(place: Place) -> Iterator[None]:
-    """Little of what is built here is garbage, and looking for it would make the time grow faster than the model."""
-    collecting = gc.isenabled()
-    gc.disable()
     try:
-        with deep_recursion():
+        with collection_paused(), deep_recursion():
             yield
     except RecursionError:
         raise LimitError(place, "the definitions in this model lead through each other too deeply.") from None
-    finally:
-        if collecting:
-            gc.enable()
 
 
 def _instantiate(program: Program, chosen: ModelicaClass, modifiers: str) -> Instance:
