@@ -16,12 +16,9 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import fmpy
-
+from pyfmi_ctl._support import host
 from pyfmi_ctl._support.cache import cache_root, cached, digest
 from pyfmi_ctl.core.errors import ExportError
-
-FMI_HEADERS = Path(fmpy.__file__).parent / "c-code"
 
 _NO_COMPILER = """\
 No C compiler was found, and making a binary needs one. Any of these gives you one:
@@ -105,7 +102,7 @@ def compiler_version(command: Sequence[str]) -> str:
         return _ziglang_version()
 
     def try_out(version: Path) -> None:
-        source, library = version.with_name("trial.c"), version.with_name(f"trial{fmpy.sharedLibraryExtension}")
+        source, library = version.with_name("trial.c"), version.with_name(f"trial{host.LIBRARY_EXTENSION}")
         source.write_text(_TRIAL, "ascii")
         run_compiler([*command, "-shared", *["-fPIC"] * (os.name != "nt"), str(source), "-o", str(library), "-lm"])
         if not (library.is_file() and library.stat().st_size):

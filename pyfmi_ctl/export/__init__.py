@@ -5,7 +5,9 @@ from __future__ import annotations
 import json
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -29,12 +31,30 @@ def export(
         from pyfmi_ctl.export import openmodelica
 
         return openmodelica.export(source, settings, options, as_defaults)
-    translation, remaining = _split_settings(source, settings)
-    for text in translation.warnings:
-        warnings.warn(text, ModelWarning, stacklevel=4)
-    if as_defaults:
-        return export_fmu(translation, remaining, options), {}
-    return export_fmu(translation, {}, options), remaining
+    with _runtime_meanwhile(options) as start_on_runtime:
+        translation, remaining = _split_settings(source, settings, start_on_runtime)
+        for text in translation.warnings:
+            warnings.warn(text, ModelWarning, stacklevel=4)
+        if as_defaults:
+            return export_fmu(translation, remaining, options), {}
+        return export_fmu(translation, {}, options), remaining
+
+
+@contextmanager
+def _runtime_meanwhile(options: Options) -> Iterator[Callable[[], None]]:
+    """Yield a function that has the runtime compiled in the background. If that fails, the export will tell why."""
+    with ExitStack() as stack:
+
+        @cache
+        def start() -> None:
+            from concurrent.futures import ThreadPoolExecutor
+
+            from pyfmi_ctl.export.toolchain import prepare_runtime
+
+            if not options.platforms:
+                stack.enter_context(ThreadPoolExecutor(1)).submit(prepare_runtime, options.fmi)
+
+        yield start
 
 
 @collection_paused()
@@ -59,7 +79,9 @@ def equations_file(source: Source, settings: Mapping[str, Any], as_formulas: boo
     return cached_with_inputs(key, "equations.json", write, "equations")
 
 
-def _split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[Translation, dict[str, Any]]:
+def _split_settings(
+    source: Source, settings: Mapping[str, Any], before_flattening: Callable[[], object] = lambda: None
+) -> tuple[Translation, dict[str, Any]]:
     """The model with the structural settings, and the settings that an FMU can take as it is."""
     remaining = dict(settings)
     values: dict[str, Any] = {}
@@ -68,9 +90,8 @@ def _split_settings(source: Source, settings: Mapping[str, Any]) -> tuple[Transl
     # One structural parameter may bring others into being, so look again after each round.
     while True:
         try:
-            translation = (
-                translation if translation and translation.modifiers == modifiers else translate(source, modifiers)
-            )
+            if not (translation and translation.modifiers == modifiers):
+                translation = translate(source, modifiers, before_flattening)
         except ExportError:
             # A size or a condition without a default stops the model from flattening until it is given.
             found = {name: x for name, value in remaining.items() if (x := _as_size_or_condition(value)) is not None}

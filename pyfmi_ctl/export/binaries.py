@@ -6,8 +6,7 @@ import struct
 from collections.abc import Sequence
 from pathlib import Path
 
-import fmpy
-
+from pyfmi_ctl._support import host
 from pyfmi_ctl._support.compilers import find_compiler, zig_compiler
 from pyfmi_ctl.core.errors import ExportError
 from pyfmi_ctl.export.functions import CompiledFunctions
@@ -44,10 +43,10 @@ def binaries(
         return library.read_bytes()
 
     zig = zig_compiler()
-    is_own = all(fmpy.platform_tuple in _PLATFORMS[platform][1] for platform in options.platforms)
+    is_own = all(host.PLATFORM_TUPLE in _PLATFORMS[platform][1] for platform in options.platforms)
     if not options.platforms or (is_own and not zig):
-        folder, extension = fmpy.platform if options.fmi == 2 else fmpy.platform_tuple, fmpy.sharedLibraryExtension
-        content = built(find_compiler(), folder, extension, fmpy.platform)
+        folder, extension = host.PLATFORM if options.fmi == 2 else host.PLATFORM_TUPLE, host.LIBRARY_EXTENSION
+        content = built(find_compiler(), folder, extension, host.PLATFORM)
         return {f"binaries/{folder}/{identifier}{extension}": content} | beside
     if not zig:
         raise ExportError("Binaries for other platforms need the extra ziglang. Get it with: pip install ziglang")

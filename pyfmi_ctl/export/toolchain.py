@@ -9,10 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import fmpy
-
+from pyfmi_ctl._support import host
 from pyfmi_ctl._support.cache import cached, digest
-from pyfmi_ctl._support.compilers import FMI_HEADERS, compiler_version, is_zig, run_compiler
+from pyfmi_ctl._support.compilers import compiler_version, find_compiler, is_zig, run_compiler
 
 RUNTIME = Path(__file__).parent / "runtime"
 
@@ -39,28 +38,17 @@ def compile_library(
 
     `foreign` names the sources that are not ours. `libraries` are files, or names for the linker to look for.
     """
-    flags = [*_FLAGS, f"-DFMI_VERSION={fmi}", *["-fPIC"] * (library.suffix != ".dll")]
-    # zig would add debugging information, with the paths of this machine in it.
-    with_zig = is_zig(compiler)
-    flags += ["-g0"] * with_zig
-    folder = sources[0].parent
-
-    def compile_one(source: Path, target: Path) -> Path:
-        own = _FOREIGN_FLAGS if source.name in foreign else [_LEVELS.get(source.name, "-O1")]
-        included = (f"-I{path}" for path in (RUNTIME, FMI_HEADERS, source.parent))
-        run_compiler([*compiler, *flags, *own, *included, "-c", str(source), "-o", str(target)])
-        return target
-
-    runtime = [file.read_bytes() for file in sorted(RUNTIME.glob("*.[ch]"))]
-    key = digest(compiler, compiler_version(compiler), flags, fmpy.platform_tuple, runtime)
+    flags, with_zig, folder = _flags(compiler, fmi, library.suffix), is_zig(compiler), sources[0].parent
+    key = _key(compiler, flags)
 
     def object_of(source: Path) -> Path:
-        if source.parent == folder and not _SAME_IN_EVERY_MODEL.fullmatch(source.name):
-            return compile_one(source, library.with_name(f"{source.stem}.o"))
-        content = (
-            [file.read_bytes() for file in (source, *sorted(folder.glob("*.h")))] if source.parent == folder else ""
-        )
-        return cached("runtime", digest(key, content), f"{source.stem}.o", partial(compile_one, source))
+        if source.parent != folder:
+            return _runtime_object(compiler, flags, key)
+        compile_to = partial(_compile, compiler, flags, source, is_foreign=source.name in foreign)
+        if not _SAME_IN_EVERY_MODEL.fullmatch(source.name):
+            return compile_to(library.with_name(f"{source.stem}.o"))
+        content = [file.read_bytes() for file in (source, *sorted(folder.glob("*.h")))]
+        return cached("runtime", digest(key, content), f"{source.stem}.o", compile_to)
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         largest_first = sorted(sources, key=lambda source: -source.stat().st_size)  # so that no core waits at the end
@@ -74,6 +62,35 @@ def compile_library(
         link.append("-Wl,--no-undefined")
     # zig caches its C library by a path from the working folder, and would build it again in each folder above it.
     run_compiler(link, folder=library.parent if with_zig else None)
+
+
+def prepare_runtime(fmi: int) -> None:
+    """Put the runtime for this machine into the cache, so that the first export need not wait for it at its end."""
+    flags = _flags(compiler := find_compiler(), fmi, host.LIBRARY_EXTENSION)
+    _runtime_object(compiler, flags, _key(compiler, flags))
+
+
+def _flags(compiler: Sequence[str], fmi: int, extension: str) -> list[str]:
+    # zig would add debugging information, with the paths of this machine in it.
+    return [*_FLAGS, f"-DFMI_VERSION={fmi}", *["-fPIC"] * (extension != ".dll"), *["-g0"] * is_zig(compiler)]
+
+
+def _key(compiler: Sequence[str], flags: Sequence[str]) -> str:
+    runtime = [file.read_bytes() for file in sorted(RUNTIME.glob("*.[ch]"))]
+    return digest(compiler, compiler_version(compiler), flags, host.PLATFORM_TUPLE, runtime)
+
+
+def _runtime_object(compiler: Sequence[str], flags: Sequence[str], key: str) -> Path:
+    return cached("runtime", key, "runtime.o", partial(_compile, compiler, flags, RUNTIME / "runtime.c"))
+
+
+def _compile(
+    compiler: Sequence[str], flags: Sequence[str], source: Path, target: Path, is_foreign: bool = False
+) -> Path:
+    own = _FOREIGN_FLAGS if is_foreign else [_LEVELS.get(source.name, "-O1")]
+    included = (f"-I{path}" for path in (RUNTIME, host.FMI_HEADERS, source.parent))
+    run_compiler([*compiler, *flags, *own, *included, "-c", str(source), "-o", str(target)])
+    return target
 
 
 def _linking(libraries: Sequence[Path | str]) -> Iterator[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import platform
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -38,7 +39,7 @@ class Translation:
         return model or _flattened(self.source, self.modifiers)[0]
 
 
-def translate(source: Source, modifiers: str) -> Translation:
+def translate(source: Source, modifiers: str, before_flattening: Callable[[], object] = lambda: None) -> Translation:
     """Which files a model needs is known only once it is flattened. So the queries of earlier times are asked again."""
     start = digest(exporter_digest(), source.digest, modifiers)
     for file in (cache_root() / "queries" / start).glob("*/queries.json"):
@@ -47,6 +48,7 @@ def translate(source: Source, modifiers: str) -> Translation:
             if is_cached("models", key, _SUMMARY):
                 summary = (cache_root() / "models" / key / _SUMMARY).read_text("utf-8")
                 return Translation(source, modifiers, key, *json.loads(summary))
+    before_flattening()
     with progress(f"Reading {source.model.name}"):
         model, library = _flattened(source, modifiers)
     library.queries.by_path |= bool(model.warnings)

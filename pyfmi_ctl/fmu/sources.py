@@ -12,7 +12,8 @@ from fmpy.model_description import read_build_description
 
 from pyfmi_ctl._support.archives import read_xml
 from pyfmi_ctl._support.cache import cached, digest
-from pyfmi_ctl._support.compilers import FMI_HEADERS, compiler_key, find_compiler, run_compiler
+from pyfmi_ctl._support.compilers import compiler_key, find_compiler, run_compiler
+from pyfmi_ctl._support.host import FMI_HEADERS
 from pyfmi_ctl._support.progress import progress
 from pyfmi_ctl.core.errors import ExportError, UsageError
 from pyfmi_ctl.fmu.archive import Archive

@@ -17,14 +17,11 @@ from pyfmi_ctl.core.signals import is_control_system
 from pyfmi_ctl.export import equations_file, export
 from pyfmi_ctl.export.options import checked_options
 from pyfmi_ctl.export.source import find_source, library_plants
-from pyfmi_ctl.fmu.controller_info import controller_info
-from pyfmi_ctl.fmu.plant import Plant, with_settings, with_setup
-from pyfmi_ctl.fmu.renaming import name_and_unit, parsed_ports
-from pyfmi_ctl.fmu.running import opened_plant, with_execution_options
 
 if TYPE_CHECKING:
     from control import LTI
 
+    from pyfmi_ctl.fmu.plant import Plant
     from pyfmi_ctl.studies.fitting import Fit
 
 
@@ -93,6 +90,11 @@ def load(
     >>> fc.load(control.tf([2], [100, 1], inputs="valve", outputs="flow"), dead_time=30)
     <Plant LinearSystem: valve -> flow>
     """
+    # Imported here, so that `build` need not wait for FMPy.
+    from pyfmi_ctl.fmu.plant import with_settings, with_setup
+    from pyfmi_ctl.fmu.renaming import name_and_unit, parsed_ports
+    from pyfmi_ctl.fmu.running import opened_plant, with_execution_options
+
     if is_control_system(source):
         source, ports = _generated(source, dead_time, ports)
     elif dead_time is not None:
@@ -186,6 +188,8 @@ def build(
     settings = scalar_settings(parameters if stored is None else stored)
     target, info = checked_output(output), None
     if _is_fmu(source):
+        from pyfmi_ctl.fmu.controller_info import controller_info
+        from pyfmi_ctl.fmu.running import opened_plant
         from pyfmi_ctl.loading.rebuilding import rebuilt
 
         _check_no_model(source, model)

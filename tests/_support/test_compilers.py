@@ -7,9 +7,11 @@ import re
 import shutil
 import sys
 
+import fmpy
 import pytest
 
 import pyfmi_ctl as fc
+from pyfmi_ctl._support import host
 from pyfmi_ctl._support.compilers import find_compiler, run_compiler, zig_compiler
 from pyfmi_ctl.fmu.plant import fmu_of
 
@@ -86,3 +88,9 @@ def test_code_is_for_the_oldest_processor(chosen, on_path, monkeypatch, tmp_path
     command = zig_compiler() if chosen == "zig" else find_compiler()
     macros = run_compiler([*command, "-dM", "-E", str(tmp_path / "empty.c")])
     assert set(re.findall(r"__(S?SSE[\d_]+|AVX\w*|FMA|BMI2?)__", macros)) == {"SSE2"}
+
+
+def test_this_machine_has_the_names_that_fmpy_gives_it():
+    assert (fmpy.platform, fmpy.platform_tuple) == (host.PLATFORM, host.PLATFORM_TUPLE)
+    assert fmpy.sharedLibraryExtension == host.LIBRARY_EXTENSION
+    assert (host.FMI_HEADERS / "fmi2Functions.h").is_file()

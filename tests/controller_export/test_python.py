@@ -17,7 +17,8 @@ from fmpy.validation import validate_fmu
 from pytest import approx
 
 import pyfmi_ctl as fc
-from pyfmi_ctl._support.compilers import FMI_HEADERS, find_compiler, zig_compiler
+from pyfmi_ctl._support.compilers import find_compiler, zig_compiler
+from pyfmi_ctl._support.host import FMI_HEADERS
 
 on_posix = pytest.mark.skipif(os.name != "posix", reason="the host in C uses dlopen")
 SCRIPT = '''

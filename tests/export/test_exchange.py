@@ -18,7 +18,8 @@ from lxml import etree
 from pytest import approx
 
 import pyfmi_ctl as fc
-from pyfmi_ctl._support.compilers import FMI_HEADERS, run_compiler, zig_compiler
+from pyfmi_ctl._support.compilers import run_compiler, zig_compiler
+from pyfmi_ctl._support.host import FMI_HEADERS
 
 PLANT = """model Plant "A <b>tank</b>"
   type Mode = enumeration(slow, fast);

@@ -281,3 +281,16 @@ def test_a_sleigh_keeps_the_velocity_that_is_asked_for(modelica):
     assert "speed" in plant.states
     result = fc.simulate(plant, stop=7, dt=1, tolerance=1e-9)
     assert result["x"] == approx(2 * np.sin(result.time), abs=1e-7)
+
+
+def test_hundreds_of_rigidly_joined_masses_swing_as_one_although_each_has_its_start_values(modelica):
+    plant = modelica("""model M
+      constant Integer n = 324;
+      Real s[n](start=1:n, each fixed=true), v[n](each start=0, each fixed=true), f[n + 1];
+    equation
+      der(s) = v; der(v) = f[1:n] - f[2:n + 1]; s[2:n] = s[1:n - 1] .+ 1;
+      f[1] = -s[1]; f[n + 1] = 0;
+    end M;""")
+    result = fc.simulate(plant, stop=36, dt=6, record=["s[324]"])
+    assert len(plant.states) == 2
+    assert result["s[324]"] - 323 == approx(np.cos(result.time / 18), abs=1e-4)

@@ -1,5 +1,8 @@
 """Finding the model that a user means, and the files that it needs."""
 
+import subprocess
+import sys
+
 import pytest
 
 import pyfmi_ctl as fc
@@ -86,3 +89,11 @@ def test_sources_that_are_none(tmp_path, monkeypatch, source, message):
     monkeypatch.chdir(write(tmp_path, {"notes.txt": "", "folder/a.txt": "", "empty.mo": "", "text.fmu": "text"}))
     with pytest.raises(fc.UsageError, match=message):
         fc.load(source)
+
+
+def test_an_export_imports_none_of_the_slow_libraries_that_it_can_do_without(tmp_path):
+    (tmp_path / "M.mo").write_text(f"model M Real x(start=1); equation der(x) = -x; end M; // {tmp_path}")
+    script = "import sys, pyfmi_ctl; pyfmi_ctl.build('M.mo'); print(*sys.modules)"
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "casadi" in (loaded := set(done.stdout.split()))
+    assert loaded.isdisjoint(["scipy", "fmpy", "jinja2", "pandas"])

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import casadi as ca
-import fmpy
 
+from pyfmi_ctl._support import host
 from pyfmi_ctl._support.cache import cache_root, cached, digest
 from pyfmi_ctl._support.compilers import compiler_key, find_compiler
 from pyfmi_ctl.core.errors import AnalysisError
@@ -86,11 +86,11 @@ def _drop_time_events(routine: Routine) -> None:
 
 
 def _library(functions: CompiledFunctions, input_counts: Collection[int]) -> Path:
-    compiler, extension = find_compiler(), fmpy.sharedLibraryExtension
+    compiler, extension = find_compiler(), host.LIBRARY_EXTENSION
     files = functions.files | {f"casadi/{file.name}": file.read_bytes() for file in (SUPPORT / "casadi").glob("*.h")}
     if any(name.startswith(TIME_TABLE) for name in functions.externals):
         files["externals.c"] = b'#include "casadi/time_tables.h"\n' + files["externals.c"]
-    libraries = [linked.file_for(fmpy.platform) or linked.name for linked in functions.linked]
+    libraries = [linked.file_for(host.PLATFORM) or linked.name for linked in functions.linked]
     linked = [one for one in libraries if isinstance(one, Path)]
     functions.inputs.update(dict.fromkeys(linked))
     contents = sorted(files.items()), functions.resources, libraries, [file.read_bytes() for file in linked]
