@@ -6,6 +6,7 @@ A deep copy would not do. Others hold references to these objects, copies leave 
 from __future__ import annotations
 
 import array
+import ctypes
 import dis
 import io
 import random
@@ -23,6 +24,7 @@ import numpy as np
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes, np.float64})
 _LEFT_ALONE = (type, ModuleType, Enum, io.IOBase, np.generic, np.memmap, random.SystemRandom)
 _UNSET = object()
+_OWN_MODULES = "pyfmi_ctl."  # a structure of others may point to memory that is gone by the time it is put back
 
 
 class Snapshot:
@@ -75,6 +77,8 @@ class Snapshot:
             return (thing.bit_generator,)
         if isinstance(thing, bytearray | array.array):
             keep((_overwrite, thing, thing[:]))
+        elif isinstance(thing, ctypes.Structure) and type(thing).__module__.startswith(_OWN_MODULES):
+            keep((_overwrite_structure, thing, bytes(thing)))
         elif isinstance(thing, np.random.BitGenerator):
             keep((_set_state, thing, thing.state))
         elif isinstance(thing, np.random.RandomState):
@@ -140,6 +144,10 @@ def _refill(container: Any, items: list[Any]) -> None:
 
 def _overwrite(buffer: Any, content: Any) -> None:
     buffer[:] = content
+
+
+def _overwrite_structure(structure: Any, content: bytes) -> None:
+    ctypes.memmove(ctypes.addressof(structure), content, len(content))
 
 
 def _overwrite_array(values: Any, content: Any) -> None:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from array import array
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from ctypes import Structure, c_bool, c_double, c_size_t
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,6 +18,7 @@ from pyfmi_ctl.control.base import NotStarted
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.function_block import Readback, ReadbackReader, SignalBlock, Start
 from pyfmi_ctl.core.parameters import checked_range, finite_number
+from pyfmi_ctl.core.twins import Mirrored, Twin
 from pyfmi_ctl.fmu.plant import Plant
 
 T = TypeVar("T")
@@ -37,26 +40,35 @@ class Setting(Generic[T]):
 
     def __set__(self, block: Any, value: Any) -> None:
         vars(block)[self._name] = self._check(block, f"{type(block).__name__}: {self._name}", value)
+        if (run := block._run) is not None and run.has_twin:
+            run.settings = block._twin_settings()
 
 
-@dataclass
-class Run:
-    """All that a run changes. `wanted` is the output before its limits, and `state` is NaN until it is known."""
+class Run(Structure):
+    """All that a run changes. `wanted` is the output before its limits, and `state` is NaN until it is known.
 
-    dt: float
-    plant_limits: Sequence[Range]
-    readers: Sequence[ReadbackReader | None]
-    inputs: Sequence[float] = ()
-    wanted: float = math.nan
-    output: float = math.nan
-    state: float = math.nan
-    start: Start | None = None
+    The fields are those of `master/native/blocks.c`, which has the twins of the blocks and alone uses `settings`.
+    """
+
+    _fields_ = (
+        *((name, c_double) for name in ("dt", "wanted", "output", "state")),
+        *(("has_twin", c_bool), ("inputs_in_c", c_size_t * 2), ("settings_in_c", c_size_t * 2)),
+    )
+    inputs = Mirrored[Sequence[float]](array.buffer_info, partial(array, "d"))
+    settings = Mirrored[Sequence[float]](array.buffer_info, partial(array, "d"))
+
+    def __init__(self, dt: float, plant_limits: Sequence[Range]) -> None:
+        super().__init__(dt, math.nan, math.nan, math.nan)
+        self.plant_limits, self.inputs = plant_limits, ()
+        self.readers: Sequence[ReadbackReader | None] = [None] * len(plant_limits)
+        self.start: Start | None = None
 
 
 class RunningBlock(SignalBlock):
     """A block whose `start` puts a new run in `_run`. Copies and pickles leave that out."""
 
     _run: Run | None = None
+    _twin_law = ""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_run"}
@@ -68,12 +80,24 @@ class RunningBlock(SignalBlock):
 
     def start(self, plant: Plant, dt: float) -> None:
         limits = [plant.inputs[name].limits for name in self.manipulates]
-        self._run = Run(finite_number("dt", dt, positive=True), limits, [None] * len(limits))
+        if self._run is not None:
+            self._run.has_twin = False
+        self._run = Run(finite_number("dt", dt, positive=True), limits)
 
     def _join(self, start: Start) -> None:
         run = self._started()
         run.start, run.inputs, run.readers = start, start.inputs, start.readers
         run.wanted = run.output = start.outputs[0]
+
+    def _twin(self) -> Twin | None:
+        run = self._started()
+        run.settings, run.has_twin = self._twin_settings(), True
+        sizes = len(self.measures), len(self.manipulates), int(self._selects)
+        return Twin(self._twin_law, run, sizes, run.readers)
+
+    def _twin_settings(self) -> Sequence[float]:
+        """Return the settings as the twin takes them, or none if only Python can tell what comes of them."""
+        return ()
 
     def _started(self) -> Run:
         if self._run is None:
@@ -112,6 +136,14 @@ class SingleOutput(RunningBlock):
 
     def input_limits(self) -> Mapping[str, Range]:
         return {"y": self.limits} if self.limits else {}
+
+    def _twin_settings(self) -> Sequence[float]:
+        own = self._own_twin_settings()
+        return own and (*(self.limits or self._started().plant_limits[0]), *own)
+
+    def _own_twin_settings(self) -> Sequence[float]:
+        """As `_twin_settings`, apart from the limits."""
+        return ()
 
     def _limited(self, run: Run, value: float) -> float:
         return clipped(value, self.limits or run.plant_limits[0])

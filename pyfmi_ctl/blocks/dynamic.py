@@ -15,12 +15,15 @@ from pyfmi_ctl.control.arguments import checked_rates, not_negative
 from pyfmi_ctl.core.errors import UsageError, warn
 from pyfmi_ctl.core.function_block import Start
 from pyfmi_ctl.core.parameters import finite_number
+from pyfmi_ctl.core.twins import twinned
 from pyfmi_ctl.core.variables import Variable
 from pyfmi_ctl.fmu.plant import Plant
 
 
 class _FirstOrder(SingleOutput):
     """gain (lead s + 1) / (lag s + 1), exact at the samples for an input that is held between them."""
+
+    _twin_law = "first order"
 
     def _coefficients(self) -> tuple[float, float, float]:
         """Return the gain, the lead and the lag."""
@@ -44,6 +47,12 @@ class _FirstOrder(SingleOutput):
         gain, lead, lag = self._coefficients()
         return (gain, lead / lag, -math.expm1(-dt / lag)) if lag else (gain, 1.0, 1.0)
 
+    def _own_twin_settings(self) -> Sequence[float]:
+        try:
+            return self._shares(self._started().dt)
+        except UsageError:  # between the assignments of a lead and its lag
+            return ()
+
     def _next(self, run: Run, inputs: Sequence[float]) -> float:
         gain, direct, share = self._shares(run.dt)
         lagged = inputs[0] if math.isnan(run.state) else run.state
@@ -62,6 +71,7 @@ class _FirstOrder(SingleOutput):
         return Matrices(*(np.array([[entry]]) for entry in (1 - share, share, gain * (1 - direct), gain * direct)))
 
 
+@twinned
 class Filter(_FirstOrder):
     """A block whose output `y` follows its input `u` with a first-order lag, as for a noisy measurement.
 
@@ -91,6 +101,7 @@ class Filter(_FirstOrder):
         return 1.0, 0.0, self.time_constant
 
 
+@twinned
 class LeadLag(_FirstOrder):
     """A block with the transfer function `gain * (lead s + 1) / (lag s + 1)` from `u` to `y`, as for a feedforward.
 
@@ -135,6 +146,7 @@ def _checked_rate(block: Any, name: str, value: Any) -> float | Range:
     return rates if np.ndim(value) else rates[1]
 
 
+@twinned
 class RateLimit(SingleOutput):
     """A block whose output `y` follows its input `u` no faster than a given rate. A PID before it does not wind up.
 
@@ -155,6 +167,7 @@ class RateLimit(SingleOutput):
     """
 
     _only_holds_back = True
+    _twin_law = "rate limit"
 
     rate = Setting(_checked_rate)
 
@@ -164,6 +177,9 @@ class RateLimit(SingleOutput):
     @property
     def _rates(self) -> Range:
         return self.rate if isinstance(self.rate, tuple) else (-self.rate, self.rate)
+
+    def _own_twin_settings(self) -> Sequence[float]:
+        return self._rates
 
     def _limited(self, run: Run, value: float) -> float:
         if not math.isnan(run.output):

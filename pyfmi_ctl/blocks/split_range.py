@@ -13,6 +13,7 @@ from pyfmi_ctl.blocks.base import Range, RunningBlock, Setting, clipped, one_eac
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.function_block import Readback
 from pyfmi_ctl.core.parameters import checked_range, finite_number
+from pyfmi_ctl.core.twins import twinned
 from pyfmi_ctl.core.variables import Variable
 from pyfmi_ctl.fmu.plant import Plant
 
@@ -47,6 +48,7 @@ class _Segment(NamedTuple):
         return (-math.inf, end) if end < other else (end, math.inf)
 
 
+@twinned
 class SplitRange(RunningBlock):
     """A block that moves its outputs `y1`, `y2` and so on one after another, each over a part of the range of `u`.
 
@@ -69,6 +71,7 @@ class SplitRange(RunningBlock):
     """
 
     measures = ("u",)
+    _twin_law = "split range"
 
     def _checked_ranges(self, name: str, value: Any) -> tuple[Range, ...]:
         pairs: list[Any] = [(None, None) if pair is None else pair for pair in self._for_each_output(name, value)]
@@ -114,6 +117,11 @@ class SplitRange(RunningBlock):
     def _segments(self) -> list[_Segment]:
         own, defaults = self.limits or (None,) * len(self.ranges), self._started().plant_limits
         return [_Segment(*ends, *(a or b)) for ends, a, b in zip(self.ranges, own, defaults, strict=True)]
+
+    def _twin_settings(self) -> Sequence[float]:
+        segments = self._segments()
+        are_valid = all(0 < abs(one.slope) < math.inf for one in segments)
+        return [number for one in segments for number in (*one, one.slope)] * are_valid
 
     def _at_rest(self, inputs: Sequence[float]) -> tuple[float, ...]:
         return tuple(segment.output(inputs[0]) for segment in self._segments())

@@ -17,6 +17,7 @@ from pyfmi_ctl.control.loop import is_remote
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.function_block import Readback, Start
 from pyfmi_ctl.core.parameters import finite_number, whole_number
+from pyfmi_ctl.core.twins import twinned
 from pyfmi_ctl.core.variables import Variable
 
 _MOST_INPUTS = 1000
@@ -31,6 +32,7 @@ def _input_names(owner: str, inputs: Any) -> tuple[str, ...]:
     return names
 
 
+@twinned
 class Sum(SingleOutput):
     """A block whose output `y` is `bias` plus the weighted sum of its inputs, as for adding a feedforward.
 
@@ -53,6 +55,8 @@ class Sum(SingleOutput):
     >>> fc.simulate(system, stop=1, dt=1, inputs={"net.inflow": 5, "net.outflow": 3})["net.y"]
     array([2., 2.])
     """
+
+    _twin_law = "sum"
 
     weights = Setting(
         lambda block, name, value: (
@@ -79,6 +83,9 @@ class Sum(SingleOutput):
     def _factors(self) -> Sequence[float]:
         return self.weights or (1.0,) * len(self.measures)
 
+    def _own_twin_settings(self) -> Sequence[float]:
+        return (self.bias, *self._factors) if len(self._factors) == len(self.measures) else ()
+
     def _steady(self, inputs: Sequence[float]) -> float:
         total = self.bias
         for weight, value in zip(self._factors, inputs, strict=True):
@@ -102,6 +109,7 @@ class Sum(SingleOutput):
         return self.weights is not None
 
 
+@twinned
 class Select(SingleOutput):
     """A block whose output `y` is the lowest, the highest or the median of its inputs.
 
@@ -127,6 +135,7 @@ class Select(SingleOutput):
 
     records = ("selected",)
     _selects = _only_holds_back = True
+    _twin_law = "select"
 
     def _checked_kind(self, name: str, value: Any) -> str:
         if one_of(name, value, "low", "high", "median") == "median" and len(self.measures) % 2 == 0:
@@ -149,10 +158,16 @@ class Select(SingleOutput):
         run = self._started()
         return (math.nan if math.isnan(run.wanted) else list(run.inputs).index(run.wanted) + 1.0,)
 
+    def _rank(self, count: int) -> int:
+        return {"low": 0, "high": count - 1, "median": count // 2}[self.kind]
+
+    def _own_twin_settings(self) -> Sequence[float]:
+        return (self._rank(len(self.measures)),)
+
     def _steady(self, inputs: Sequence[float]) -> float:
         if any(map(math.isnan, inputs)):  # which would win or lose by its place
             return math.nan
-        return sorted(inputs)[{"low": 0, "high": -1, "median": len(inputs) // 2}[self.kind]]
+        return sorted(inputs)[self._rank(len(inputs))]
 
     def _inverse(self, place: int, output: float, inputs: Sequence[float]) -> float:
         return output
@@ -166,6 +181,7 @@ class Select(SingleOutput):
         return static_model(np.eye(len(inputs))[list(inputs).index(self._steady(inputs))])
 
 
+@twinned
 class Ratio(SingleOutput):
     """A ratio station: a block whose output `y` is its input `u`, the wild flow, times a ratio.
 
@@ -188,6 +204,8 @@ class Ratio(SingleOutput):
     array([1. , 1.1, 1.1])
     """
 
+    _twin_law = "ratio"
+
     def _checked_ratio(self, name: str, value: Any) -> float | Literal["remote"] | None:
         if is_remote(value) != bool(self._fixed_ports):
             raise UsageError("Ratio: whether the ratio is remote decides its ports, so it cannot change later.")
@@ -203,6 +221,10 @@ class Ratio(SingleOutput):
     def _join(self, start: Start) -> None:
         super()._join(start)
         self._started().state = start.outputs[0] / start.inputs[0] if start.inputs[0] else math.nan
+
+    def _own_twin_settings(self) -> Sequence[float]:
+        is_usual = len(self.measures) == 1 + isinstance(self.ratio, str)
+        return (self.ratio if isinstance(self.ratio, float) else math.nan,) * is_usual
 
     def _in_force(self, inputs: Sequence[float]) -> float:
         return inputs[1] if isinstance(self.ratio, str) else self._started().state if self.ratio is None else self.ratio

@@ -12,8 +12,9 @@ from pyfmi_ctl.control.arguments import checked_ranges, checked_rates, named, po
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.controller import SETPOINT_SUFFIX
 from pyfmi_ctl.core.errors import UsageError
+from pyfmi_ctl.core.following import follower
 from pyfmi_ctl.core.parameters import names_in
-from pyfmi_ctl.core.signals import Signal, as_signal, follower
+from pyfmi_ctl.core.signals import Signal, as_signal
 from pyfmi_ctl.fmu.plant import Plant
 
 Scales = Mapping[str, float | Literal["weakest"]] | Literal["weakest"]

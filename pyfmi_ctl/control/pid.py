@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pyfmi_ctl.analysis.matrices import Matrices
-from pyfmi_ctl.control.arguments import not_negative, one_of, positive_or_none, require_distinct
-from pyfmi_ctl.control.base import BaseDesign, LoopController
+from pyfmi_ctl.control.arguments import one_of, positive_or_none, require_distinct
+from pyfmi_ctl.control.base import BaseDesign
 from pyfmi_ctl.control.laws import PidLaw
 from pyfmi_ctl.control.loop import UNLIMITED, checked_loop, is_remote
-from pyfmi_ctl.control.pid_run import AUTO, CASCADE, UNTUNED, Gains, PidRun, Reader, Weights, mode_number, mode_signal
+from pyfmi_ctl.control.pid_block import PidBlock
+from pyfmi_ctl.control.pid_run import AUTO, CASCADE, UNTUNED, Gains, PidRun, Weights
+from pyfmi_ctl.control.pid_settings import Mode, names_cascade
 from pyfmi_ctl.core.errors import AnalysisError, UsageError
-from pyfmi_ctl.core.function_block import FunctionBlock, Readback, Start
-from pyfmi_ctl.core.parameters import checked_range, finite_number
-from pyfmi_ctl.core.signals import Signal, SignalLike, as_signal, follower
+from pyfmi_ctl.core.parameters import finite_number
+from pyfmi_ctl.core.signals import SignalLike
+from pyfmi_ctl.core.twins import twinned
 from pyfmi_ctl.fmu.plant import Plant, require_plant, with_inputs
 
 if TYPE_CHECKING:
@@ -24,12 +25,9 @@ if TYPE_CHECKING:
 
     from pyfmi_ctl.control.deviation_model import DeviationModel
 
-_FIRST_MEASUREMENT = as_signal(1.0, "setpoint")  # as a relative set point
 
-Mode = str | Mapping[float, str] | SignalLike | Callable[[float], str]
-
-
-class PID(LoopController[PidRun], FunctionBlock):
+@twinned
+class PID(PidBlock):
     """A PID controller with modes, limits, anti-windup and a filtered derivative. Without a gain it tunes itself.
 
     With the error e = set point - y, the input is `bias + gain * (e + integral(e) / Ti - Td * dy/dt)`, plus any
@@ -101,19 +99,8 @@ class PID(LoopController[PidRun], FunctionBlock):
     0.710 with a gain of 0.8
     """
 
-    _assigned_first = ("gain",)  # by whoever assigns several settings at once, since the times need a gain
-
     # The defaults also complete the pickles of earlier releases.
     _model: Plant | DeviationModel | None = None
-    _weights = Weights()
-    _given_mode: Mode | None = None
-    _given_manual_output: SignalLike | Literal["remote"] | None = None
-    _mode: Signal | None = None
-    _manual_output: Signal | None = None
-    _feedforward_port: str | None = None
-    _setpoint_tracking: bool | None = None
-    _resets_by_structure = True
-    _records_mode = False
     _tuning: str | None = None
 
     def __init__(
@@ -149,7 +136,7 @@ class PID(LoopController[PidRun], FunctionBlock):
             self._tuning = one_of("PID: tuning", tuning, "open", "sequence")
             if gain is not None:
                 raise UsageError("PID: tuning says how it finds its gain, so it cannot be given with one.")
-        remote = {measure: "remote"} if is_remote(setpoint) or _names_cascade(mode) else None
+        remote = {measure: "remote"} if is_remote(setpoint) or names_cascade(mode) else None
         loop = checked_loop((measure,), (manipulate,), setpoints=remote, relative=relative and is_remote(setpoint))
         self._set_loop(loop._replace(relative=bool(relative)), *["actual_mode"] * (mode is not None))
         self._records_mode = mode is not None
@@ -162,156 +149,13 @@ class PID(LoopController[PidRun], FunctionBlock):
         self._add_side_ports(feedforward, external_reset, mode=mode, manual_output=manual_output)
         self._closed_loop_time = positive_or_none("closed_loop_time", closed_loop_time)
         self._derivative_filter = finite_number("derivative_filter", derivative_filter, positive=True)
-        self._gains: Gains | None = None  # while it tunes itself
+        self._gains = None
         self.mode, self.manual_output, self.setpoint, self.limits = mode, manual_output, setpoint, limits
         self.setpoint_tracking = is_remote(setpoint) if setpoint_tracking is None else setpoint_tracking
         self.bias, self.feedforward_gain = bias, feedforward_gain
         self.setpoint_weight, self.derivative_weight = setpoint_weight, derivative_weight
         if gain is not None:
             self.gain, self.integral_time, self.derivative_time = gain, integral_time, derivative_time
-
-    @property
-    def gain(self) -> float:
-        """The proportional gain. It is NaN until a controller that tunes itself has done so."""
-        return self._gains_in_force().gain
-
-    @gain.setter
-    def gain(self, value: float) -> None:
-        self._fix(self._gains_in_force()._replace(gain=finite_number("gain", value)))
-
-    @property
-    def integral_time(self) -> float:
-        """Ti in seconds. It is infinite if there is no integral action."""
-        return self._gains_in_force().integral_time
-
-    @integral_time.setter
-    def integral_time(self, value: float) -> None:
-        self._require_gain("integral_time")
-        time = value if value == math.inf else finite_number("integral_time", value, positive=True)
-        self._fix(self._gains_in_force()._replace(integral_time=time))
-
-    @property
-    def derivative_time(self) -> float:
-        """Td in seconds. It is 0 if there is no derivative action."""
-        return self._gains_in_force().derivative_time
-
-    @derivative_time.setter
-    def derivative_time(self, value: float) -> None:
-        self._require_gain("derivative_time")
-        self._fix(self._gains_in_force()._replace(derivative_time=not_negative("derivative_time", value)))
-
-    @property
-    def setpoint(self) -> SignalLike | Literal["remote"] | None:
-        """The set point, as it was given."""
-        return self._given_setpoint
-
-    @setpoint.setter
-    def setpoint(self, value: SignalLike | Literal["remote"] | None) -> None:
-        loop = self._loop
-        if is_remote(value) != bool(loop.remote) and (is_remote(value) or self._given_mode is None):
-            hint = ' For a set point of its own, first assign mode = "auto".' * bool(loop.remote)
-            raise UsageError(
-                f"PID: whether the set point is remote decides its ports, so it cannot change later.{hint}"
-            )
-        signals = {} if value is None or is_remote(value) else {loop.controlled[0]: as_signal(value, "setpoint")}
-        self._loop, self._given_setpoint = loop._replace(setpoints=signals), value
-        if self._run:
-            self._run.set_setpoint(*self._local_setpoint(), bool(signals))
-
-    @property
-    def limits(self) -> tuple[float, float] | None:
-        """The lower and upper limit of the input, or None if they are the plant's own."""
-        return self._loop.limits.get(self._loop.manipulated[0])
-
-    @limits.setter
-    def limits(self, value: tuple[float, float] | None) -> None:
-        given = {} if value is None else {self._loop.manipulated[0]: checked_range("limits", value)}
-        self._loop = self._loop._replace(limits=given)
-        if self._run:
-            self._run.limits = self.limits or self._run.plant_limits
-
-    @property
-    def bias(self) -> float | None:
-        """The bias, as it was given. To assign one during a run moves the input by the change."""
-        return self._stated_start
-
-    @bias.setter
-    def bias(self, value: float | None) -> None:
-        self._stated_start = None if value is None else finite_number("bias", value)
-        if self._run and self._stated_start is not None:
-            self._run.set_bias(self._stated_start)
-
-    @property
-    def setpoint_weight(self) -> float:
-        """The share of a change of set point that the proportional action sees."""
-        return self._weights.setpoint
-
-    @setpoint_weight.setter
-    def setpoint_weight(self, value: float) -> None:
-        self._weigh(setpoint=not_negative("setpoint_weight", value))
-
-    @property
-    def derivative_weight(self) -> float:
-        """The share of a change of set point that the derivative action sees."""
-        return self._weights.derivative
-
-    @derivative_weight.setter
-    def derivative_weight(self, value: float) -> None:
-        self._weigh(derivative=not_negative("derivative_weight", value))
-
-    @property
-    def feedforward_gain(self) -> float:
-        """The factor of the feedforward port."""
-        return self._weights.feedforward
-
-    @feedforward_gain.setter
-    def feedforward_gain(self, value: float) -> None:
-        if finite_number("feedforward_gain", value) != 1 and self._feedforward_port is None:
-            raise UsageError("PID: feedforward_gain needs a port to act on. Name one with feedforward.")
-        self._weigh(feedforward=float(value))
-
-    @property
-    def mode(self) -> Mode:
-        """The mode, as it was given."""
-        return ("cascade" if self._loop.remote else "auto") if self._given_mode is None else self._given_mode
-
-    @mode.setter
-    def mode(self, value: Mode | None) -> None:
-        self._require_port("mode", value)
-        if _names_cascade(value) and not self._loop.remote:
-            raise UsageError('PID: it has no port for a set point, which cascade needs. Give it setpoint="remote".')
-        usual = CASCADE if self._loop.remote else AUTO
-        self._mode = None if value is None or is_remote(value) else mode_signal(value, usual)
-        self._given_mode = dict(value) if isinstance(value, Mapping) else value
-        if self._run:
-            self._run.mode_at, self._run.is_plain = self._reader("mode", self._mode, self._run.dt), False
-
-    @property
-    def manual_output(self) -> SignalLike | Literal["remote"] | None:
-        """The input in manual, as it was given. One that is assigned during a run lapses when the PID leaves manual."""
-        return self._given_manual_output
-
-    @manual_output.setter
-    def manual_output(self, value: SignalLike | Literal["remote"] | None) -> None:
-        self._require_port("manual_output", value)
-        self._manual_output = None if value is None or is_remote(value) else as_signal(value, "manual_output")
-        self._given_manual_output = value
-        if run := self._run:
-            run.manual_at = self._reader("manual_output", self._manual_output, run.dt)
-            run.manual_lapses = not is_remote(value)
-
-    @property
-    def setpoint_tracking(self) -> bool:
-        """Whether the set point follows the measurement in manual, and the remote set point in cascade."""
-        return bool(self._loop.remote) if self._setpoint_tracking is None else self._setpoint_tracking
-
-    @setpoint_tracking.setter
-    def setpoint_tracking(self, value: bool) -> None:
-        if isinstance(value, str) or value not in (True, False):
-            raise UsageError(f"setpoint_tracking must be True or False, not {value!r:.80}.")
-        self._setpoint_tracking = bool(value)
-        if self._run:
-            self._run.tracks_setpoint = bool(value)
 
     def tuned(self, plant: Plant, dt: float) -> Self:
         """Tune on a plant now, and return a copy that keeps these settings on any other plant.
@@ -336,6 +180,8 @@ class PID(LoopController[PidRun], FunctionBlock):
 
     def start(self, plant: Plant, dt: float) -> None:
         gains, variable = self._gains or self._tune(plant, dt), plant.inputs[self.manipulates[0]]
+        if self._run is not None:
+            self._run.has_twin = False
         self._run = run = PidRun(dt, variable.limits, float(variable.start or 0.0))
         run.limits, run.is_remote = self.limits or variable.limits, bool(self._loop.remote)
         run.set_gains(gains, self._weights, self._derivative_filter)
@@ -402,73 +248,12 @@ class PID(LoopController[PidRun], FunctionBlock):
         """Give the run that has just started other settings. The next run tunes itself anew."""
         self._started("tuning").set_gains(gains, self._weights, self._derivative_filter)
 
-    def _join(self, start: Start) -> None:
-        if (run := self._run) is None:  # a subclass with a law of its own
-            return
-        run.is_slave, run.read_back = run.is_remote, start.readers[0] if self._resets_by_structure else None
-        run.output = run.wanted = start.outputs[0]
-        run.start = start
-        if not run.has_stated_bias:
-            run.integral = run.bias = run.output
-        if run.is_remote:
-            # Its master takes the first sample before it does, and must know by then whether it is in cascade.
-            run.setpoint = start.inputs[1]
-            if self._mode and not self._mode._has_function:
-                run.mode = mode_number(self._mode(start.time))
-
-    def _read_back(self, readbacks: Sequence[Readback | None]) -> str:
-        """Follow a slave that is no PID. All else that lies behind it, the run reads back itself."""
-        run = self._run
-        if run and run.has_started and run.mode >= AUTO and self._resets_by_structure and readbacks[0]:
-            run.reset_to(readbacks[0].value)
-        return ""
-
-    def _readback(self, place: int) -> Readback | None:
-        return self._run.setpoint_readback() if self._run else None
-
-    def _linearised(self, inputs: Sequence[float], outputs: Sequence[float] | None = None) -> Matrices:
-        """See `FunctionBlock`. The PID is in its last mode, or before a run in that of time 0. In manual it is open."""
-        run = copy.copy(self._started("_linearised"))
-        if not run.has_started:
-            run.mode = run.target_mode(0.0, inputs)
-        if run.mode < AUTO:
-            model = run.linearised(inputs, is_held=True)
-            return model._replace(d=model.d + [name == "manual_output" for name in self.measures])
-        setpoint = inputs[1] if run.mode == CASCADE else run.setpoint if run.has_started else math.nan
-        if math.isnan(setpoint):
-            setpoint = run.setpoint_at(0.0) * (inputs[0] if run.is_relative else 1.0)
-        push = 0.0 if math.isclose(setpoint, inputs[0], rel_tol=1e-6) else run.gain * (setpoint - inputs[0])
-        is_held = outputs is not None and push != 0 and math.isclose(outputs[0], run.limits[push > 0], rel_tol=1e-9)
-        return run.linearised(inputs, is_held)
-
     def _exported_law(self) -> PidLaw | None:
         """Return the plain law, or None if the PID uses more than that."""
         run = self._started("export")
         if self._loop.remote or self._side_ports or run.mode_at or self._weights != Weights():
             return None
         return PidLaw(*run.gains, self._derivative_filter, run.integral, *run.limits, *self._local_setpoint())
-
-    def _local_setpoint(self) -> tuple[Signal, bool]:
-        """Return the signal, and whether it is relative. For tuning, a remote set point is the first measurement."""
-        signal = self._loop.setpoints.get(self._loop.controlled[0])
-        return (_FIRST_MEASUREMENT, True) if signal is None else (signal, self._loop.relative)
-
-    def _gains_in_force(self) -> Gains:
-        return self._run.gains if self._run else self._gains or Gains()
-
-    def _require_gain(self, setting: str) -> None:
-        if math.isnan(self.gain):
-            raise UsageError(f"PID: {setting} needs a gain. Assign that first.")
-
-    def _fix(self, gains: Gains) -> None:
-        self._gains = gains
-        if self._run:
-            self._run.set_gains(gains, self._weights, self._derivative_filter)
-
-    def _weigh(self, **weights: float) -> None:
-        self._weights = self._weights._replace(**weights)
-        if self._run:
-            self._run.set_gains(self._run.gains, self._weights, self._derivative_filter)
 
     def _add_side_ports(self, feedforward: Any, external_reset: Any, **settings: Any) -> None:
         for name, value in (("feedforward", feedforward or False), ("external_reset", external_reset)):
@@ -485,41 +270,12 @@ class PID(LoopController[PidRun], FunctionBlock):
         self.measures = (*self.measures, *self._side_ports)
         require_distinct("PID", self.measures)
 
-    def _require_port(self, setting: str, value: Any) -> None:
-        if is_remote(value) != (setting in self._fixed_ports):
-            raise UsageError(f"PID: whether {setting} is remote decides its ports, so it cannot change later.")
-
-    def _reader(self, setting: str, signal: Signal | None, dt: float) -> Reader | None:
-        """Return a function that gives a setting at a sample, from its port or from its signal."""
-        if setting in self._fixed_ports:
-            place = self.measures.index(setting)
-            return lambda t, y: y[place]
-        at = signal and follower(signal, dt)
-        return (lambda t, y: at(t)) if at else None
-
     def _tune(self, plant: Plant, dt: float) -> Gains:
-        from pyfmi_ctl.control.self_tuning import cautious_settings, first_measurement, linear_settings
+        from pyfmi_ctl.control.self_tuning import tuned_settings
 
-        ports = measure, manipulate = self.measures[0], self.manipulates[0]
+        ports = self.measures[0], self.manipulates[0]
         if isinstance(model := self._model, Plant):
-            units = {name: model.variables[name].unit for name in ports}
-            self._require_same_units(BaseDesign(dt, units), plant)
+            self._require_same_units(BaseDesign(dt, {name: model.variables[name].unit for name in ports}), plant)
             plant = with_inputs(model, self.manipulates)
-        limits, (signal, is_relative) = self.limits or plant.inputs[manipulate].limits, self._local_setpoint()
-        try:
-            if model is not None and not isinstance(model, Plant):
-                return Gains(*linear_settings(model, ports, dt, self._closed_loop_time))
-            first = first_measurement(plant, measure)
-            setpoints = signal._levels() * (first if is_relative else 1.0)
-            gain, integral_time = cautious_settings(plant, ports, first, setpoints, limits, dt, self._closed_loop_time)
-        except AnalysisError as error:
-            raise AnalysisError(
-                f"The PID cannot tune the loop from {manipulate} to {measure} on {(model or plant).name}: "
-                f"{str(error).rstrip('.')}. Give it a gain and an integral_time."
-            ) from None
-        return Gains(float(gain), float(integral_time))
-
-
-def _names_cascade(mode: Any) -> bool:
-    named = mode.values() if isinstance(mode, Mapping) else [mode] if isinstance(mode, str | int | float) else []
-    return any(not is_remote(one) and mode_number(one) == CASCADE for one in named)
+        limits = self.limits or plant.inputs[ports[1]].limits
+        return Gains(*tuned_settings(plant, model, ports, self._local_setpoint(), limits, dt, self._closed_loop_time))

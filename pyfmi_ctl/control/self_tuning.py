@@ -17,7 +17,7 @@ from pyfmi_ctl.control.timings import as_sampled
 from pyfmi_ctl.control.tuning import Unstable, simc
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError, ModelWarning
-from pyfmi_ctl.core.signals import is_control_system
+from pyfmi_ctl.core.signals import Signal, is_control_system
 from pyfmi_ctl.fmu.plant import Plant, PlantWithoutModel, require_plant, timing_of
 
 if TYPE_CHECKING:
@@ -32,6 +32,34 @@ def checked_model(model: object, loop: Loop) -> Plant | DeviationModel:
         return deviation_model(model, Loop(loop.controlled, loop.manipulated))
     require_plant(model)
     return cast(Plant, model)
+
+
+def tuned_settings(
+    plant: Plant,
+    model: Plant | DeviationModel | None,
+    ports: tuple[str, str],
+    setpoint: tuple[Signal, bool],
+    limits: tuple[float, float],
+    dt: float,
+    closed_loop_time: float | None,
+) -> tuple[float, float]:
+    """Return a PID's gain and integral time. `setpoint` has the signal, and whether it is relative.
+
+    It tunes on `plant`, unless the PID's `model` is a python-control system.
+    """
+    (measure, manipulate), (signal, is_relative) = ports, setpoint
+    try:
+        if model is not None and not isinstance(model, Plant):
+            return linear_settings(model, ports, dt, closed_loop_time)
+        first = first_measurement(plant, measure)
+        setpoints = signal._levels() * (first if is_relative else 1.0)
+        gain, integral_time = cautious_settings(plant, ports, first, setpoints, limits, dt, closed_loop_time)
+    except AnalysisError as error:
+        raise AnalysisError(
+            f"The PID cannot tune the loop from {manipulate} to {measure} on {(model or plant).name}: "
+            f"{str(error).rstrip('.')}. Give it a gain and an integral_time."
+        ) from None
+    return float(gain), float(integral_time)
 
 
 def linear_settings(

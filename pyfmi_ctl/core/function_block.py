@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from pyfmi_ctl.core.controller import Controller
+from pyfmi_ctl.core.twins import Twin
 from pyfmi_ctl.core.variables import Variable
 
 if TYPE_CHECKING:
@@ -74,6 +75,10 @@ class FunctionBlock(Controller):
         """
         self.start(plant, dt)
         return False
+
+    def _twin(self) -> Twin | None:
+        """Let the kernel take the samples of the run that has just joined its system, if the law has a twin there."""
+        return None
 
     @abstractmethod
     def _join(self, start: Start) -> None:

@@ -18,18 +18,17 @@ from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.hooks import hook
 
 # A sample time such as 3 * 0.7 falls a rounding error short of 2.1, and must still see a step at 2.1.
-_ROUNDING = 1e-14
-_NOISE_BLOCK = 1024
-_SAMPLES_AHEAD = 1024
+ROUNDING = 1e-14
+NOISE_BLOCK = 1024
 
 
 def _nudged(times: Array) -> Array:
-    return times + _ROUNDING * np.abs(times)
+    return times + ROUNDING * np.abs(times)
 
 
 def round_off(start: float) -> float:
     """What to add to times that count up from `start` before sampling: near zero they have its rounding errors."""
-    return _ROUNDING * max(-start, 0.0)
+    return ROUNDING * max(-start, 0.0)
 
 
 class Signal(ABC):
@@ -260,14 +259,18 @@ class Noise(_Formula):
             raise UsageError(f"Noise: seed must be a whole number from 0 up, not {self.seed!r}.")
 
     def _sample(self, times: Array) -> Array:
-        blocks, places = np.divmod(np.floor(_nudged(times / self.hold)).astype(np.int64), _NOISE_BLOCK)
+        blocks, places = np.divmod(np.floor(_nudged(times / self.hold)).astype(np.int64), NOISE_BLOCK)
         values = np.empty(len(times))
-        for block in np.unique(blocks).tolist():
-            # RandomState, unlike Generator, promises the same numbers in every NumPy release.
-            draws = np.random.RandomState(np.random.PCG64([int(self.seed), block % 2**64])).standard_normal
+        for block in set(blocks[:1].tolist()).union(blocks[1:][blocks[1:] != blocks[:-1]].tolist()):
             chosen = blocks == block
-            values[chosen] = draws(_NOISE_BLOCK)[places[chosen]]
-        return self.mean + self.std * values
+            values[chosen] = self._block(block)[places[chosen]]
+        return values
+
+    def _block(self, number: int) -> Array:
+        """The values from `number * NOISE_BLOCK * hold` on."""
+        # RandomState, unlike Generator, promises the same numbers in every NumPy release.
+        draws = np.random.RandomState(np.random.PCG64([int(self.seed), number % 2**64])).standard_normal(NOISE_BLOCK)
+        return self.mean + self.std * draws
 
     def _levels(self) -> Array:
         return np.array([self.mean], dtype=float)
@@ -384,26 +387,3 @@ def is_function_of_time(value: Any, name: str) -> bool:
 
 def is_control_system(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("control"), "InputOutputSystem", ()))
-
-
-def follower(signal: Signal, dt: float) -> Callable[[float], float]:
-    """Return the signal as a plain function that is fast when it is called at successive samples `dt` apart."""
-    if isinstance(signal, _Constant):
-        return lambda t: signal.value
-    if signal._has_function:
-        return signal.function if isinstance(signal, _Function) else signal
-    ahead: list[tuple[float, float]] = []
-    earliest = 0.0
-
-    def value_at(t: float) -> float:
-        nonlocal earliest
-        if ahead:
-            expected, value = ahead.pop()
-            if abs(t - expected) <= 0.1 * _ROUNDING * abs(t):
-                return value
-        earliest = min(earliest, t)
-        times = t + dt * np.arange(_SAMPLES_AHEAD, dtype=float)[::-1]
-        ahead[:] = zip(times.tolist(), signal._sample(times + round_off(earliest)).tolist(), strict=True)
-        return ahead.pop()[1]
-
-    return value_at

@@ -14,7 +14,7 @@ EVENT_MODE, TRIAL_STEPS, HELD = "event mode", "trial steps", "held inputs"  # mo
 
 # A piece of a step with its arguments in place. It returns nothing or 0 if all is well, and otherwise an FMI status
 # for `check_status`. In this form an FMI function can be a piece by itself, with no Python around it.
-# One that has `native`, a kind and arguments as in master/kernel.c, can also be carried out in C.
+# One that has `native`, a kind and arguments as in master/native/kernel.c, can also be carried out in C.
 Call = Callable[[], int | None]
 Getter = Callable[[], list[Any]]
 Setter = Callable[[Sequence[Any]], None]

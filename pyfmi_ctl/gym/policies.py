@@ -11,7 +11,8 @@ from typing import Any
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.controller import SETPOINT_SUFFIX, Controller
 from pyfmi_ctl.core.errors import UsageError
-from pyfmi_ctl.core.signals import Signal, follower
+from pyfmi_ctl.core.following import follower
+from pyfmi_ctl.core.signals import Signal
 from pyfmi_ctl.fmu.plant import Plant
 from pyfmi_ctl.gym.spaces import Channels
 

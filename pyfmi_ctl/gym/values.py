@@ -8,8 +8,9 @@ from functools import lru_cache
 from typing import Any
 
 from pyfmi_ctl.core.controller import SETPOINT_SUFFIX
+from pyfmi_ctl.core.following import follower
 from pyfmi_ctl.core.result import Result
-from pyfmi_ctl.core.signals import as_signal, follower
+from pyfmi_ctl.core.signals import as_signal
 from pyfmi_ctl.gym.spaces import Channels
 from pyfmi_ctl.master.stepping import Simulation
 

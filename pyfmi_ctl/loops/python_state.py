@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from ctypes import Structure, c_double
 from dataclasses import is_dataclass
 from logging import Logger
 from types import CellType, FunctionType, MethodType, ModuleType
@@ -36,7 +37,8 @@ def _members(thing: Any) -> dict[Any, Any]:
     if isinstance(thing, MethodType):
         return {"__self__": thing.__self__}
     slots = (name for kind in type(thing).__mro__ for name in vars(kind).get("__slots__", ()))
-    members = {}
+    fields = thing._fields_ if isinstance(thing, Structure) and hasattr(thing, "_fields_") else ()
+    members = {name: getattr(thing, name) for name, kind, *_ in fields if kind is c_double}
     for name in ("cell_contents",) if isinstance(thing, CellType) else slots:
         with suppress(AttributeError, ValueError):
             members[name] = getattr(thing, name)

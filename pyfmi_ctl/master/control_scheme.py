@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from pyfmi_ctl.core.function_block import FunctionBlock, Readback, ReadbackReader, SignalBlock
 from pyfmi_ctl.master.ordering import components
@@ -22,6 +22,26 @@ class Path(NamedTuple):
     place: int
     link: Link
     may_follow: bool
+
+
+class Reader:
+    """Says what has become of an output. It is held back only if it is so on all `paths`, and open only if all are."""
+
+    def __init__(self, wiring: Wiring, paths: Sequence[Path]) -> None:
+        self.paths, self._ends = paths, [(wiring.function_blocks[path.part], path) for path in paths]
+
+    def __call__(self) -> Readback | None:
+        found: Readback | None = None
+        for block, (_, place, link, may_follow) in self._ends:
+            if (held := block._readback(place)) is None:
+                return None
+            is_open = held.is_open and may_follow
+            if found is None or (found.is_open and not is_open):
+                found = Readback((held.value - link.offset) / link.factor, is_open)
+        return found
+
+
+_on_cycles: WeakKeyDictionary[Wiring, set[str]] = WeakKeyDictionary()
 
 
 def sample_times(wiring: Wiring, dt: float) -> dict[str, float]:
@@ -60,28 +80,19 @@ def readback_paths(wiring: Wiring, output: Port) -> list[Path]:
 def readback_reader(wiring: Wiring, output: Port) -> ReadbackReader | None:
     """Return the function that says what has become of an output, or None if nothing can hold it back."""
     paths = [] if output.part in on_cycles(wiring) else readback_paths(wiring, output)
-    return partial(_combined, [(wiring.function_blocks[path.part], path) for path in paths]) if paths else None
+    return Reader(wiring, paths) if paths else None
 
 
 def on_cycles(wiring: Wiring) -> set[str]:
     """Return the blocks and PIDs whose readback would come round to themselves."""
-    ahead = {
-        name: [path.part for output in wiring.outputs_of(name) for path in readback_paths(wiring, output)]
-        for name in wiring.function_blocks
-    }
-    return {name for group in components(ahead) for name in group if len(group) > 1 or name in ahead[name]}
-
-
-def _combined(paths: Sequence[tuple[FunctionBlock, Path]]) -> Readback | None:
-    """An output is held back only if it is so on all paths, and open only if all are open."""
-    found: Readback | None = None
-    for block, (_, place, link, may_follow) in paths:
-        if (held := block._readback(place)) is None:
-            return None
-        is_open = held.is_open and may_follow
-        if found is None or (found.is_open and not is_open):
-            found = Readback((held.value - link.offset) / link.factor, is_open)
-    return found
+    if wiring not in _on_cycles:
+        ahead = {
+            name: [path.part for output in wiring.outputs_of(name) for path in readback_paths(wiring, output)]
+            for name in wiring.function_blocks
+        }
+        groups = components(ahead)
+        _on_cycles[wiring] = {name for group in groups for name in group if len(group) > 1 or name in ahead[name]}
+    return _on_cycles[wiring]
 
 
 def acts(wiring: Wiring, port: Port, seen: frozenset[str] = frozenset()) -> bool:

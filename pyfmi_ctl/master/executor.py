@@ -12,7 +12,7 @@ from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.fmu.stepper import Call, ModelEnded, check_status
 from pyfmi_ctl.master.row import Row
 
-PAUSED = 1001  # as in kernel.c
+PAUSED = 1001  # as in native/kernel.c
 
 # The calls of an instant, from what is due at it and at the next.
 Program = Callable[[int, int], Sequence[Call]]

@@ -5,11 +5,11 @@ from __future__ import annotations
 import ctypes
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from ctypes import addressof, byref, c_bool, c_double, c_size_t, c_void_p
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import fmpy
 import numpy as np
@@ -34,12 +34,13 @@ KINDS = (
     "feed",
     "duplicate",
     "pause",
+    "twin",
     "call",
     "control",
     "note",
 )
 
-_SOURCE = Path(__file__).with_suffix(".c")
+_SOURCE = Path(__file__).with_name("native") / "kernel.c"
 # A run of fewer calls is over before the compiler would be.
 _WORTH_COMPILING = 200_000
 _RAISED_BY_USER, _FLAGGED = -1001, 1000
@@ -91,7 +92,8 @@ def load_kernel(calls: int) -> Any:
 
 @cache
 def _key() -> str:
-    return digest(_SOURCE.read_bytes(), fmpy.platform_tuple, os.environ.get("CC"))
+    sources = [file.read_bytes() for file in sorted(_SOURCE.parent.glob("*.[ch]"))]
+    return digest(sources, fmpy.platform_tuple, os.environ.get("CC"))
 
 
 def _loaded(library: Path) -> Any:
@@ -101,8 +103,18 @@ def _loaded(library: Path) -> Any:
     return execute
 
 
+class _Compiled(NamedTuple):
+    """The operations for a list of calls. `places` has the place in that list of each."""
+
+    calls: Sequence[Call]
+    operations: Any
+    places: list[int]
+
+
 class KernelExecutor(Executor):
     """Executes instants in the kernel. A call runs in C if it has the attribute `native`, and else in Python.
+
+    The attribute `twin` is a way in C that is tried first, as `PlacedTwin.stand_in` says.
 
     While instants are quick, it looks for Ctrl-C less often. If `may_keep_lock`, it then also keeps the interpreter's
     lock between the samples of a Python controller. Another tool's FMU may need that lock in a thread of its own.
@@ -111,7 +123,7 @@ class KernelExecutor(Executor):
     def __init__(self, execute: Any, row: Row, step: c_double, may_keep_lock: bool) -> None:
         self._may_keep_lock, width = may_keep_lock, len(row.numbers)
         self._run = run = _Run(addressof(execute.interpreter), addressof(row.time), width, addressof(step))
-        self._programs: dict[int, tuple[Sequence[Call], Any]] = {}
+        self._programs: dict[int, _Compiled] = {}
         rows = np.empty((1 + _BUFFERED_NUMBERS // width, width))
         self._store = partial(_store_rows, run, rows, row)
         run.rows, run.capacity, run.store_rows = rows.ctypes.data, len(rows), id(self._store)
@@ -122,20 +134,17 @@ class KernelExecutor(Executor):
         self._run.keeps_lock = is_quick and self._may_keep_lock
 
     def load(self, times: Array, steps: Array, due: Any, program: Program, is_paused: bool) -> None:
-        # Neighbouring instants are mostly alike.
-        changes = due[1:] != due[:-1]
-        changes[1:] |= changes[:-1]
-        changes[0] = True
-        (starts,) = changes.nonzero()
-        lists = list(map(program, due[starts].tolist(), due[starts + 1].tolist()))
-        addresses = np.array(list(map(self._compiled, lists)), dtype=np.uintp)
-        programs = addresses.repeat(np.concatenate([starts[1:], [len(times)]]) - starts)
+        programs, now, following = np.zeros(len(times), np.uintp), due[:-1], due[1:]
+        while not programs[k := programs.argmin()]:  # there are few kinds of instants
+            address = self._compiled(program(int(now[k]), int(following[k])))
+            programs[(now == now[k]) & (following == following[k])] = address
         run, self._arrays = self._run, (np.ascontiguousarray(times), np.ascontiguousarray(steps), programs)
         run.times, run.steps, run.programs = (array.ctypes.data for array in self._arrays)
         run.recorded, run.count, run.instant = 0, len(times), 0
         run.status = PAUSED * is_paused
         if is_paused:
-            run.stopped_at = self._programs[id(lists[0])][1][lists[0].index(pause)].ctypes.data
+            calls, operations, places = self._programs[id(program(int(now[0]), int(following[0])))]
+            run.stopped_at = operations[places.index(calls.index(pause))].ctypes.data
 
     def play(self, resume: Callable[[], int]) -> None:
         try:
@@ -158,21 +167,27 @@ class KernelExecutor(Executor):
         self._store()
 
     def _stopped_call(self) -> Any:
-        for calls, operations in self._programs.values():
-            place = (self._run.stopped_at - operations.ctypes.data) // operations.strides[0]
-            if 0 <= place < len(calls):
-                self.rest = calls[place + 1 :]
-                return calls[place]
+        for calls, operations, places in self._programs.values():
+            number = (self._run.stopped_at - operations.ctypes.data) // operations.strides[0]
+            if 0 <= number < len(places):
+                self.rest = calls[places[number] + 1 :]
+                return calls[places[number]]
         return None
 
     def _compiled(self, calls: Sequence[Call]) -> int:
         if id(calls) not in self._programs:
-            operations = np.zeros((len(calls) + 1, 1 + _ARGUMENTS), dtype=np.uintp)
-            for operation, call in zip(operations, calls, strict=False):
-                kind, *arguments = getattr(call, "native", ("call", call))
+            forms = [(place, form) for place, call in enumerate(calls) for form in _native_forms(call)]
+            operations = np.zeros((len(forms) + 1, 1 + _ARGUMENTS), dtype=np.uintp)
+            for operation, (_, (kind, *arguments)) in zip(operations, forms, strict=False):
                 operation[: 1 + len(arguments)] = [KINDS.index(kind), *map(_word, arguments)]
-            self._programs[id(calls)] = calls, operations
-        return int(self._programs[id(calls)][1].ctypes.data)
+            self._programs[id(calls)] = _Compiled(calls, operations, [place for place, _ in forms])
+        return int(self._programs[id(calls)].operations.ctypes.data)
+
+
+def _native_forms(call: Call) -> Iterator[tuple[Any, ...]]:
+    if twin := getattr(call, "twin", None):
+        yield "twin", *twin
+    yield getattr(call, "native", ("call", call))
 
 
 def _store_rows(run: _Run, rows: Array, row: Row) -> None:
@@ -191,4 +206,5 @@ def _word(argument: Any) -> int:
         return c_size_t.from_buffer(argument).value
     if isinstance(argument, np.ndarray):
         return int(argument.ctypes.data)
-    return addressof(argument) if isinstance(argument, ctypes.Array | ctypes._SimpleCData) else id(argument)
+    is_data = isinstance(argument, ctypes.Array | ctypes.Structure | ctypes._SimpleCData)
+    return addressof(argument) if is_data else id(argument)

@@ -23,6 +23,8 @@ from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.participants import Feed, UserCodeError
 from pyfmi_ctl.master.parts import Port
 
+_CALLS_OF_A_LAW = 8  # a sample of a controller or a block takes Python about as long
+
 
 class Loop:
     """Steps an initialised system. `bits` has the schedule's bit for each participant that is not always due."""
@@ -49,7 +51,8 @@ class Loop:
         self._slopes = [slope_call(layout, steppers[name], ports, self._step) for name, ports in interpolated.items()]
         self._last_times = dict.fromkeys(self._sampled, schedule.grid.start)
         self._cached_exchange, self._cached_program = cache(self._exchange), cache(self._program)
-        self._kernel = load_kernel(schedule.finest.rows * (2 + 3 * len(steppers)))
+        laws = len(layout.wiring.parts) - len(steppers) - len(feeds)
+        self._kernel = load_kernel(schedule.finest.rows * (2 + 3 * len(steppers) + _CALLS_OF_A_LAW * laws))
         are_own = all(fmu_of(plant).is_own for plant in layout.wiring.plants.values())
         self.executor: Executor = (
             KernelExecutor(self._kernel, self._row, self._step, are_own)

@@ -23,6 +23,7 @@ from pyfmi_ctl.master.parts import HAND, INPUTS, Port, Source
 from pyfmi_ctl.master.row import BadValue, checked_inputs
 from pyfmi_ctl.master.scenario import is_known_ahead, values_at
 from pyfmi_ctl.master.sensors import Block, DeadTime, SensorNoise
+from pyfmi_ctl.master.twins import PlacedTwin, Use
 from pyfmi_ctl.master.wiring import Wiring
 
 
@@ -145,18 +146,20 @@ def block_calls(layout: Layout, name: str, block: Block, period: float, first: f
             f"{name} adds noise, which needs a Real, and its input is of type {wiring.variable(inlet).type}."
         )
     u, y = layout.slots[inlet], layout.slots[Port(name, "y", False)]
-    law = block._law(first, period, wiring.is_continuous(inlet))
+    law = block._law(now.value, first, period, wiring.is_continuous(inlet))
 
     def sample() -> None:
-        numbers[y] = law(now.value, numbers[u])
+        numbers[y] = law.sample(now.value, numbers[u])
 
     def take_again() -> None:
-        law(now.value, numbers[u])
+        law.sample(now.value, numbers[u])
 
     def preview() -> None:
-        numbers[y] = look_ahead(now.value, numbers[u])
+        numbers[y] = law.preview(now.value, numbers[u])
 
-    look_ahead = getattr(law, "preview", law)
+    twin = PlacedTwin(layout, name, law.twin())
+    for call, use in ((sample, Use.SAMPLE), (take_again, Use.KEEPS_STATE), (preview, Use.WRITES_ROW)):
+        twin.stand_in([call], use)
     vars(sample).update(law=law, preview=preview)
     take = layout.row.copier([layout.move(inlet)])
     return [*take, sample], [*take, take_again] if isinstance(block, DeadTime) else []

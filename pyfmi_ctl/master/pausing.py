@@ -85,7 +85,7 @@ class PausingLoop(Loop):
         perform([self._take_row, *self._cached_exchange(int(chunk.due[instant]))])
 
     def sensor_laws(self) -> list[Any]:
-        """The functions that hold the sensor blocks' state."""
+        """The objects that hold the sensor blocks' state."""
         return [
             vars(call)["law"] for calls in self._exchanges.python.values() for call in calls if hasattr(call, "law")
         ]

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from functools import partial
 
 from pyfmi_ctl._support.snapshot import Snapshot
 from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
+from pyfmi_ctl.master.control_scheme import Reader
 from pyfmi_ctl.master.exchanges import Exchanges, Needs
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import HAND, Port
 from pyfmi_ctl.master.sensors import Block
+from pyfmi_ctl.master.twins import Use
 
 
 class Preview(Exchanges):
@@ -29,7 +30,7 @@ class Preview(Exchanges):
                 *take, sample = python[name]
                 self.python[name] = [*take, vars(sample)["preview"]]
             elif name in self._wiring.blocks:
-                self.python[name] = [_undone(python[name], part.body)]
+                self.python[name] = _undone(python[name], part.body)
 
     def at_instant(self, due: Collection[str]) -> list[Call]:
         inputs = [port for port, link in self._links.items() if port.part in due and self._is_new(port, link, due)]
@@ -61,12 +62,17 @@ def _unless_waiting(calls: list[Call], stepper: Stepper) -> Call:
     return lambda: None if stepper.awaits_inputs() else perform(calls)
 
 
-def _undone(calls: list[Call], block: object) -> Call:
+def _undone(calls: list[Call], block: object) -> list[Call]:
+    """The calls of a block's sample, with its state put back after them. Its twin can leave that alone."""
+    first = next((place for place, call in enumerate(calls) if hasattr(call, "twin")), 0)
+
     def call() -> None:
-        before = Snapshot([getattr(block, "_run", block)], constant=(partial,))  # not what it reads back
+        before = Snapshot([getattr(block, "_run", block)], constant=(Reader,))  # not what it reads back
         try:
-            perform(calls)
+            perform(calls[first:])
         finally:
             before.restore()
 
-    return call
+    if twin := getattr(calls[first], "twin", None):
+        twin[0].stand_in([call], Use.WRITES_ROW)
+    return [*calls[:first], call]

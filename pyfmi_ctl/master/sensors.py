@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import lru_cache
 
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.parameters import finite_number
-from pyfmi_ctl.core.signals import Noise, follower
-
-Law = Callable[[float, float], float]
+from pyfmi_ctl.core.signals import Noise
+from pyfmi_ctl.master.sensor_laws import DelayLaw, Law, NoiseLaw
 
 
 class Block(ABC):
@@ -23,11 +18,11 @@ class Block(ABC):
     """
 
     @abstractmethod
-    def _law(self, first: float, period: float, is_continuous: bool) -> Law:
-        """Return a function from the time and the input to the output, for one run.
+    def _law(self, start: float, first: float, period: float, is_continuous: bool) -> Law:
+        """Return the law for one run from the time `start`.
 
         `first` is the input before the run, `period` the usual step, and `is_continuous` whether the input moves
-        between samples. A function with a memory has the attribute `preview`, which gives the same and keeps nothing.
+        between samples.
         """
 
 
@@ -64,10 +59,8 @@ class SensorNoise(Block):
         except UsageError as error:
             raise UsageError(f"Sensor{error}") from None
 
-    def _law(self, first: float, period: float, is_continuous: bool) -> Law:
-        noise = follower(Noise(std=self.std, seed=self.seed, hold=period), period)
-        noise = lru_cache(maxsize=1)(noise)  # a preview asks for the same time
-        return lambda t, u: u + noise(t)
+    def _law(self, start: float, first: float, period: float, is_continuous: bool) -> Law:
+        return NoiseLaw(Noise(std=self.std, seed=self.seed, hold=period), start)
 
 
 @dataclass(frozen=True)
@@ -103,28 +96,8 @@ class DeadTime(Block):
         if self.initial is not None:
             finite_number("DeadTime: initial", self.initial)
 
-    def _law(self, first: float, period: float, is_continuous: bool) -> Law:
-        history = deque([(-math.inf, first)])
-
-        def delayed(t: float, u: float) -> float:
-            history.append((t, u))
-            wanted = t - self.seconds
-            rounding = 1e-9 * period + 4 * math.ulp(max(abs(t), self.seconds))
-            while len(history) > 1 and history[1][0] <= wanted + rounding:
-                history.popleft()
-            before, value = history[0]
-            if not is_continuous or before == -math.inf or wanted - before <= rounding:
-                return value
-            after, following = history[1]
-            return value + (wanted - before) / (after - before) * (following - value)
-
-        def preview(t: float, u: float) -> float:
-            value = delayed(t, u)
-            history.pop()
-            return value
-
-        vars(delayed)["preview"] = preview
-        return delayed
+    def _law(self, start: float, first: float, period: float, is_continuous: bool) -> Law:
+        return DelayLaw(self.seconds, period, is_continuous, first)
 
 
 @dataclass(frozen=True)
@@ -151,5 +124,5 @@ class SampleAndHold(Block):
     def __post_init__(self) -> None:
         finite_number("SampleAndHold: period", self.period, positive=True)
 
-    def _law(self, first: float, period: float, is_continuous: bool) -> Law:
-        return lambda t, u: u
+    def _law(self, start: float, first: float, period: float, is_continuous: bool) -> Law:
+        return Law()

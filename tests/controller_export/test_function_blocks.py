@@ -7,8 +7,15 @@ from pytest import approx
 
 import pyfmi_ctl as fc
 from pyfmi_ctl import blocks
+from pyfmi_ctl.master.kernel import SWITCH
 
 LOAD = fc.Step(at=30, before=0, after=-0.4)
+
+
+@pytest.fixture(autouse=True)
+def in_the_kernel(monkeypatch):
+    """The laws in Modelica meet those in C here, and `tests/blocks/test_twins.py` holds those to Python's."""
+    monkeypatch.setenv(SWITCH, "1")
 
 
 def pi(**settings):

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.core.signals import follower
+from pyfmi_ctl.core.following import follower
 
 
 def test_shapes():

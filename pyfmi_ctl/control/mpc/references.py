@@ -19,7 +19,8 @@ from pyfmi_ctl.control.mpc.steady_states import SteadyStates
 from pyfmi_ctl.control.mpc.targets import TargetProblem
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import ModelWarning, UsageError
-from pyfmi_ctl.core.signals import Signal, as_signal, follower
+from pyfmi_ctl.core.following import follower
+from pyfmi_ctl.core.signals import Signal, as_signal
 
 _GIVEN_UP = 1e-4  # scales
 _SAMPLES_BEFORE_WARNING = 10  # fewer may be the observer's overshoot

@@ -21,7 +21,8 @@ from pyfmi_ctl.control.planning.model import AffineModel
 from pyfmi_ctl.control.planning.transfer import Plan, checked_plan
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError, listing
-from pyfmi_ctl.core.signals import Signal, follower
+from pyfmi_ctl.core.following import follower
+from pyfmi_ctl.core.signals import Signal
 from pyfmi_ctl.fmu.plant import Plant, require_plant
 
 

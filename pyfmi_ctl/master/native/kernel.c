@@ -8,6 +8,12 @@
 #include <string.h>
 #include <time.h>
 
+#include "twins.h"
+
+#include "blocks.c"
+#include "pid.c"
+#include "sensors.c"
+
 #ifdef _WIN32
 #define EXPORTED __declspec(dllexport)
 #else
@@ -38,7 +44,7 @@ typedef struct {
 } Interpreter;
 
 /* As in KINDS of kernel.py. Those from CALL on need the interpreter. */
-enum { END, TRANSFER, COUNTED_TRANSFER, STEP, FLAGGED_STEP, COPY, RECORD, FEED, DUPLICATE, PAUSE, CALL, CONTROL, NOTE };
+enum { END, TRANSFER, COUNTED_TRANSFER, STEP, FLAGGED_STEP, COPY, RECORD, FEED, DUPLICATE, PAUSE, TWIN, CALL, CONTROL, NOTE };
 enum { QUICK_INSTANTS = 256 }; /* between two looks for Ctrl-C */
 enum { WARNING = 1, RAISED = -1000, RAISED_BY_USER = -1001, FLAGGED = 1000, PAUSED = 1001 };
 
@@ -104,6 +110,14 @@ static int perform_natively(Run *run, int kind, void *const *a) {
         return all_finite(a[1], count) ? 0 : FLAGGED;
     }
     }
+}
+
+/* For TWIN: the twin, its use, and how many operations it saves. It returns that number, or 0 if it declines. */
+static size_t try_twin(void *const *a) {
+    const Twin *twin = a[0];
+    const int use = (int)(intptr_t)a[1];
+    const bool is_done = twin->law == PID ? sample_pid(twin) : twin->law < NOISE ? sample_block(twin, use) : sample_sensor(twin, use);
+    return is_done ? (size_t)a[2] : 0;
 }
 
 /* False if it is anything but a tuple or a list of so many numbers. */
@@ -181,6 +195,8 @@ EXPORTED int execute(Run *run) {
                 take_lock(py, &thread);
                 if (kind == CONTROL) unwatched = 0;
                 status = perform_in_python(run, kind, one->a);
+            } else if (kind == TWIN) {
+                one += try_twin(one->a);
             } else if (kind == RECORD && run->recorded == run->capacity) {
                 take_lock(py, &thread);
                 status = perform_in_python(run, CALL, &run->store_rows);
