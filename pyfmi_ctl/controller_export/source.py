@@ -11,7 +11,6 @@ from pyfmi_ctl.control.modelica import identifier
 from pyfmi_ctl.core.signals import Pulse, Ramp, Signal, Step, Table, _Combination, _Constant
 from pyfmi_ctl.core.variables import Variable
 from pyfmi_ctl.loading.linear.source import string
-from pyfmi_ctl.modelica.evaluation.routines import MOST_OPERANDS
 
 UNBOUNDED = 1e100  # Modelica has no infinity, and this can still be multiplied
 _OPERATORS = {np.add: "+", np.subtract: "-", np.multiply: "*", np.divide: "/"}
@@ -196,8 +195,6 @@ class BlockSource:
             clock = 'final parameter Real tick(unit="s") = sampleTime'
             self._public.append(f'  parameter Real sampleTime(unit="s") = {tick!r} "Time between samples";')
             self._parameters.append("tick")
-        # Only above this many operands does the exporter write them out once, and not again for each output.
-        spare = [0.0] * (MOST_OPERANDS - len(self._starts) - len(self._parameters))
         parts = {
             "public": self._public,
             "protected": self._protected,
@@ -215,9 +212,9 @@ class BlockSource:
             experiment=f"StopTime={100 * tick!r}, Interval={tick!r}" * is_adjustable,
             count=len(self._parameters),
             parameters=array(self._parameters),
-            size=len(self._starts) + len(spare),
-            variables=array([*self._starts, *map(number, spare)]),
-            starts=array(map(number, [*self._starts.values(), *spare])),
+            size=len(self._starts),
+            variables=array(self._starts),
+            starts=array(map(number, self._starts.values())),
             given=", ".join(["count", "settings", "pre(state)", *self._arguments]),
             **{key: "\n".join(lines) for key, lines in parts.items()},
         )

@@ -138,6 +138,13 @@ def apply(operation: str | Subroutine | Opaque, *operands: Any) -> Any:
     return Term(operation, operands)
 
 
+def with_operands(term: Term, operands: tuple[Any, ...]) -> Any:
+    """As `apply`, but the outputs of a call go on sharing their operands."""
+    if isinstance(term.operation, Opaque) and not all(map(is_known, operands)):
+        return term if operands is term.operands else Term(term.operation, operands)
+    return apply(term.operation, *operands)
+
+
 @lru_cache(maxsize=100_000, typed=True)
 def _value_of(function: Subroutine, *arguments: Number) -> Any:
     """Each output of a function repeats the calls that they share."""
@@ -239,13 +246,19 @@ def _levels(roots: Iterable[Expr]) -> Iterator[list[Any]]:
 
 def breadth_first(root: Any) -> Iterator[Term | Symbol]:
     """A search in a large expression can end early with this."""
-    seen = {root}
-    for item in (queue := [root]):
-        yield item
-        for operand in item.operands if isinstance(item, Term) else ():
-            if not is_known(operand) and operand not in seen:
+    yield root
+    seen, queue = {root}, [root] * isinstance(root, Term)
+    for term in queue:
+        if len(term.operands) > _MANY:
+            if id(term.operands) in seen:
+                continue
+            seen.add(id(term.operands))
+        for operand in term.operands:
+            if isinstance(operand, _UNKNOWNS) and operand not in seen:
+                yield operand
                 seen.add(operand)
-                queue.append(operand)
+                if type(operand) is Term:
+                    queue.append(operand)
 
 
 def symbols_of(root: Expr, opaque: str | None = None) -> list[Any]:
@@ -321,10 +334,8 @@ class Rewriter:
             found = self._change(term, operands)
         elif operands is term.operands:
             found = term
-        elif len(operands) > _MANY and isinstance(operation, Opaque) and not all(map(is_known, operands)):
-            found = Term(operation, operands)
         else:
-            found = apply(operation, *operands)
+            found = apply(operation, *operands) if is_plain else with_operands(term, operands)
         new[term] = found
         return found
 

@@ -368,7 +368,7 @@ def _compiled(
     data = {at: x for at, x in enumerate(operands) if is_known(x)} if len(operands) > MOST_OPERANDS else {}
     key = object() if externals.has_effects(function) else tuple(data.items())
     if key not in signature.template:
-        signature.template[key] = Routine(signature, data, variables, place)
+        signature.template[key], variables.has_routines = Routine(signature, data, variables, place), True
         variables.program.library.queries.by_path |= any(one.external for one in reached_from(function))
     routine, operands = signature.template[key], tuple(x for at, x in enumerate(operands) if at not in data)
     fails = Term(Compiled(routine, FAILS), (called, *operands))

@@ -34,8 +34,10 @@ class Constants:
     def is_parametric(expr: Any) -> bool:
         if not isinstance(expr, Term):
             return is_known(expr) or (isinstance(expr, Scalar) and expr.role in _FIXED_ROLES)
-        symbols = (item for item in breadth_first(expr) if isinstance(item, Symbol))
-        return all(isinstance(symbol, Scalar) and symbol.role in _FIXED_ROLES for symbol in symbols)
+        for item in breadth_first(expr):
+            if type(item) is not Term and not (type(item) is Scalar and item.role in _FIXED_ROLES):
+                return False
+        return True
 
     def settled(self, expr: Any) -> Any:
         """The value, if it takes no call and only parameters that are structural already; or else as it is."""
@@ -60,7 +62,7 @@ class Constants:
     def fixed_if_possible(self, value: Value) -> Value:
         if type(value) in _PLAIN:
             return value
-        if not all(map(self.is_parametric, scalars(value))):
+        if not self.is_parametric(value if isinstance(value, Term | Symbol) else Term("all", tuple(scalars(value)))):
             return value
         try:
             return self._commit(value)
@@ -99,6 +101,12 @@ class Constants:
             if is_known(known(item)):
                 stack.pop()
                 continue
+            if isinstance(item, Term) and isinstance(item.operation, Output):
+                call = item.operation.signature, id(item.operands)  # its outputs share their operands
+                if call in found:
+                    found[item] = found[call][item.operation.position]
+                    waiting.pop(item, None)
+                    continue
             needed = [self._definition(item)] if isinstance(item, Symbol) else _needed(item, known)
             pending = [one for one in needed if not is_known(known(one))]
             if pending:
@@ -108,7 +116,11 @@ class Constants:
                 stack += pending
                 continue
             waiting.pop(item, None)
-            found[item] = _value(item, [known(one) for one in needed])
+            operands = [known(one) for one in needed]
+            if isinstance(item, Term) and isinstance(item.operation, Output):
+                found[call] = item.operation.signature.results(tuple(operands))
+            else:
+                found[item] = _value(item, operands)
         return known(root)
 
     def _definition(self, symbol: Symbol) -> Any:
@@ -143,8 +155,6 @@ def _value(item: Term | Symbol, operands: list[Any]) -> Any:
         return float(operands[0]) if isinstance(item, Scalar) and item.type == "Real" else operands[0]
     if item.operation in ("if", "and", "or"):
         return operands[0]
-    if isinstance(item.operation, Output):
-        return item.operation.signature.results(tuple(operands))[item.operation.position]
     if isinstance(item.operation, Opaque):
         raise ChangingError(None)
     found = apply(item.operation, *operands)

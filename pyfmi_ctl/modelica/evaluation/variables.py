@@ -46,6 +46,7 @@ class Variables:
         self.connections: Connections | None = None
         self.signatures: dict[tuple[Any, ...], Signature] = {}
         self.operators: set[str] = set()  # the names of those that `operator` has given
+        self.has_routines = False  # whether any call is left to be compiled
         self.loops: dict[Statement, Loop] = {}  # those of algorithms that are compiled
         self.data: set[Element] = set()  # arrays that are built in, and have no scalars
         self.effects: list[Effect] = []

@@ -9,7 +9,7 @@ from pyfmi_ctl.modelica.flat import Assertion, CallSite, FlatModel, Role, Scalar
 from pyfmi_ctl.modelica.flattening.components import Declared
 from pyfmi_ctl.modelica.instantiation.tree import Element, breach
 from pyfmi_ctl.modelica.places import LimitError, ModelError
-from pyfmi_ctl.modelica.terms import Rewriter, is_known, is_number, symbols_of
+from pyfmi_ctl.modelica.terms import Rewriter, Term, is_known, is_number, symbols_of
 
 
 def finish(variables: Variables, declared: Declared) -> None:
@@ -31,14 +31,16 @@ def finish(variables: Variables, declared: Declared) -> None:
 
 def _settle(element: Element, scalars: list[Scalar], variables: Variables) -> list[Scalar]:
     """Check a parameter, and evaluate a constant. Gives the constants that have no value, which nothing has read."""
-    for scalar in scalars:
+    is_constant = "constant" in element.all_prefixes
+    bindings = Term("all", tuple([scalar.binding or 0 for scalar in scalars]))
+    for scalar in scalars if is_constant or not variables.constants.is_parametric(bindings) else ():
         if not is_known(scalar.binding):
             for symbol in symbols_of(scalar.binding or 0):
                 if symbol.role not in (Role.PARAMETER, Role.CONSTANT):
                     raise scalar.place.error(
                         f"the {_kind(element)} {scalar.name} depends on the variable {symbol.name}."
                     )
-                if "constant" in element.all_prefixes and (symbol.role is Role.PARAMETER or symbol.structural):
+                if is_constant and (symbol.role is Role.PARAMETER or symbol.structural):
                     breach(scalar.place, f"the constant {scalar.name} depends on the parameter {symbol.name}.")
     try:
         variables.value(element)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from pyfmi_ctl.modelica.derivatives import ask_for_derivative, time_derivative
@@ -22,7 +23,19 @@ from pyfmi_ctl.modelica.flattening.delays import delayed, transported
 from pyfmi_ctl.modelica.flattening.inverses import inverted
 from pyfmi_ctl.modelica.flattening.staging import Staging
 from pyfmi_ctl.modelica.places import ModelError, Place
-from pyfmi_ctl.modelica.terms import Expr, Rewriter, Term, absent_from, apply, fold, is_known, postorder, symbols_of
+from pyfmi_ctl.modelica.terms import (
+    Expr,
+    Rewriter,
+    Term,
+    absent_from,
+    apply,
+    fold,
+    is_known,
+    postorder,
+    symbols_of,
+    with_operands,
+)
+from pyfmi_ctl.modelica.types.functions import Function
 from pyfmi_ctl.modelica.types.walking import reached_from
 
 _CONSTRUCTS = {"hold": "clocks and hold()"}
@@ -48,7 +61,7 @@ def write_out(variables: Variables) -> None:
     finishing.fix_whole_arrays(variables)
     if calls_.has_operators or len(variables.constants.values) > fixed:
         finishing.rewrite(model, Rewriter(variables.constants.values, lambda term, x: _operator(term, x, model)))
-    model.assertions = [replace(one, message=_message(one.message)) for one in model.assertions]
+    model.assertions = list(map(_worded, model.assertions))
     _settle_states(model)
 
 
@@ -59,6 +72,9 @@ class _Calls:
         self.staging = Staging(variables)
         self._objects: dict[Scalar, Any] = {}
         self._done: dict[tuple[Any, ...], tuple[list[Any], list[Any]]] = {}
+        self._by_identity: dict[tuple[Signature, int], tuple[tuple[list[Any], list[Any]], Term]] = {}
+        self._guarded = cache(lambda guard: Rewriter({CALLED: guard}, self.staging))
+        self._is_for_export_only = cache(_is_for_export_only)
         self._transports: dict[tuple[Any, ...], list[Scalar]] = {}
         self._sites: dict[tuple[Any, ...], list[CallSite]] = {}
         self.change = Rewriter({}, self._changed)
@@ -78,7 +94,7 @@ class _Calls:
             with suppress(ModelError):
                 assertions = [x.changed(self.change) for x in effects if isinstance(x, Assertion)]
                 assertions += self.checks([x for x in effects if isinstance(x, CallSite)])
-                assertions = [replace(one, message=_message(one.message)) for one in assertions]
+                assertions = list(map(_worded, assertions))
                 found.append(Inverse(self.change(residual), tuple(assertions)))
         return replace(equation, inverses=tuple(found)) if found else equation
 
@@ -86,7 +102,7 @@ class _Calls:
         if isinstance(term.operation, Output):
             return self._outcome(term, operands)[0][term.operation.position]
         if not isinstance(term.operation, Operator):
-            return apply(term.operation, *operands)
+            return with_operands(term, operands)
         if term.operation.name == "delay":
             return delayed(operands, term.operation.place, self._variables)
         if term.operation.name == "spatialDistribution":
@@ -115,8 +131,11 @@ class _Calls:
     def _outcome(self, call: Term, operands: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         """The scalars of the outputs, and the assertions."""
         assert isinstance(call.operation, Output)
-        key, signature = _key(call), call.operation.signature
-        if key not in self._done:
+        signature = call.operation.signature
+        # The outputs of a call share a tuple of operands, which may be too long to hash for each.
+        if known := self._by_identity.get((signature, id(call.operands))):
+            return known[0]
+        if (key := _key(call)) not in self._done:
             sites = self._sites.get(key, [])
             place = sites[0].place if sites else signature.function.place
             try:
@@ -124,16 +143,19 @@ class _Calls:
                     outputs, assertions = self._traced(signature, tuple(map(self._object, operands)), place)
             except ModelError as error:
                 raise error.reached_from(place) from None
-            guarded = Rewriter({CALLED: self._guard(sites)}, self.staging)
-            assertions = [
-                replace(x, violated=guarded(x.violated), message=tuple(map(guarded, x.message))) for x in assertions
-            ]
-            self._done[key] = list(map(guarded, outputs)), assertions
+            if self._variables.has_routines:
+                guarded = self._guarded(self._guard(sites))
+                assertions = [assertion.changed(guarded) for assertion in assertions]
+                outputs = list(map(guarded, outputs))
+            self._done[key] = outputs, assertions
+        self._by_identity[signature, id(call.operands)] = self._done[key], call
         return self._done[key]
 
     def _guard(self, sites: list[CallSite]) -> Any:
         """Where the call is needed. If it is made in several places, one's condition might need its result."""
-        guards = list(dict.fromkeys(site.guard for site in sites))
+        guards = list(dict.fromkeys([site.guard for site in sites]))
+        if guards == [True]:
+            return True
         parts = (part for guard in guards for part in postorder(guard) if isinstance(part, Term))
         if not guards or (guards[1:] and any(isinstance(part.operation, Output) for part in parts)):
             return True
@@ -141,7 +163,7 @@ class _Calls:
 
     def _traced(self, signature: Signature, operands: tuple[Any, ...], place: Place) -> tuple[list[Any], list[Any]]:
         function, constants = signature.function, self._variables.constants
-        if any(one.external_name in lapack.AT_EXPORT_ONLY for one in reached_from(function)):
+        if self._is_for_export_only(function):
             operands = tuple(map(constants.fixed_if_possible, operands))
         context = Context(self._variables, [], Mode.TRACING)
         try:
@@ -156,6 +178,10 @@ class _Calls:
         return [scalar for output in outputs for scalar in scalars(output)], context.effects
 
 
+def _is_for_export_only(function: Function) -> bool:
+    return any(one.external_name in lapack.AT_EXPORT_ONLY for one in reached_from(function))
+
+
 def _key(call: Term) -> tuple[Any, ...]:
     """The same for all outputs of a call."""
     assert isinstance(call.operation, Output)
@@ -165,7 +191,7 @@ def _key(call: Term) -> tuple[Any, ...]:
 def _operator(term: Term, operands: tuple[Any, ...], model: FlatModel) -> Any:
     operator = term.operation
     if not isinstance(operator, Operator):
-        return apply(operator, *operands)
+        return with_operands(term, operands)
     if operator.name == "der":
         return time_derivative(operands[0], model, operator.place)
     if (found := compared(operator.name.removeprefix("String "), *operands)) is None:
@@ -193,6 +219,10 @@ def _substitute_strings(model: FlatModel) -> None:
     model.equations = [equation for equation in model.equations if equation.defines not in texts]
     model.variables = [v for v in model.variables if v.type != "String" or v.role is Role.CONSTANT]
     finishing.rewrite(model, Rewriter(texts))
+
+
+def _worded(assertion: Assertion) -> Assertion:
+    return Assertion(assertion.violated, _message(assertion.message), assertion.place, assertion.level)
 
 
 def _message(parts: tuple[Any, ...]) -> tuple[str | Expr, ...]:

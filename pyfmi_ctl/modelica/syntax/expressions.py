@@ -23,6 +23,8 @@ _PRECEDENCE = {
     **dict.fromkeys(("^", ".^"), _POWER),
 }
 _SIGNS = frozenset(("not", "+", "-", ".+", ".-"))
+_CLOSERS = frozenset(",)]};")
+_NO_OPERANDS = _SIGNS | {"if", "(", "[", "{"}
 _DIGITS = frozenset("0123456789")
 
 
@@ -61,7 +63,8 @@ class ExpressionParser:
     def expect(self, word: str) -> None:
         if self.word != word:
             raise self.expected(f"'{word}'", after_previous=word == ";")
-        self.advance()
+        self.at += 1
+        self.word = self.words[self.at]
 
     def error(self, cause: str, at: int | None = None) -> ModelError:
         return Place(self.source, self.at if at is None else at).error(f"syntax error: {cause}")
@@ -95,10 +98,14 @@ class ExpressionParser:
         return string_value(self.advance())
 
     def name(self, with_subscripts: bool = True) -> nodes.Name:
-        at, word, words = self.at, self.word, self.words
-        if words[at + 1] not in (".", "[") and is_identifier(word):
-            self.at, self.word = at + 1, words[at + 1]
-            return nodes.Name(at, (word,), ((),))
+        at, words = self.at, self.words
+        last = at
+        while words[last + 1] == "." and is_identifier(words[last + 2]):
+            last += 2
+        if words[last + 1] not in (".", "[") and is_identifier(self.word) and last - at < limits.NESTING:
+            self.at, self.word = last + 1, words[last + 1]
+            plain = tuple(words[at : last + 1 : 2])
+            return nodes.Name(at, plain, ((),) * len(plain))
         is_global = self.accept(".")
         parts, subscripts = [], []
         while True:
@@ -110,8 +117,9 @@ class ExpressionParser:
                 return nodes.Name(at, tuple(parts), tuple(subscripts), is_global)
 
     def subscripts(self) -> tuple[Expression, ...]:
-        if not self.accept("["):
+        if self.word != "[":
             return ()
+        self.advance()
         found = self._listed(lambda: nodes.Colon(self.at - 1) if self.accept(":") else self.expression())
         self.expect("]")
         return tuple(found)
@@ -123,6 +131,8 @@ class ExpressionParser:
         return found
 
     def expression(self) -> Expression:
+        if self.words[self.at + 1] in _CLOSERS and self.word not in _NO_OPERANDS and self._depth < limits.NESTING:
+            return self._primary()
         self.descend()
         found = self._conditional() if self.word == "if" else self.simple_expression()
         self._depth -= 1

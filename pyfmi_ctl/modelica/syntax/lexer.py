@@ -50,6 +50,8 @@ def is_identifier(token: str) -> bool:
 
 def is_closed(token: str) -> bool:
     """Whether a string or a quoted name has its closing quote."""
+    if len(token) > 2 and token[0] == token[-1] == '"' and token[-2] != "\\":
+        return True
     return _CLOSED.fullmatch(token) is not None
 
 

@@ -321,7 +321,7 @@ class Parser(ExpressionParser):
         return text
 
     def _comment(self) -> tuple[str, Modification | None]:
-        return self._description(), self._annotation()
+        return ("", None) if self.word == ";" else (self._description(), self._annotation())
 
     def _annotation(self) -> Modification | None:
         if not self.accept("annotation"):
