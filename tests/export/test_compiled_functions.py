@@ -210,6 +210,17 @@ def test_a_spectrum_of_a_long_buffer(modelica):
         assert found == approx(np.fft.rfft(signal, 1000).real[1:201], abs=1e-9)
 
 
+def test_one_call_with_many_outputs_feeds_another(modelica):
+    plant = modelica(f"""model M
+      function powers input Real u; output Real y[60]; algorithm {ONCE} y := {{u^k for k in 1:60}}; end powers;
+      function shifted input Real u[:]; output Real y[size(u, 1)];
+      algorithm {ONCE} y := cat(1, u[2:end], u[1:1]); end shifted;
+      output Real y[60](each start=0, each fixed=true);
+    equation when sample(0, 1) then y = shifted(shifted(powers(1 + time/100))); end when; end M;""")
+    result = fc.simulate(plant, stop=2.5, dt=2.5)
+    assert [result[f"y[{k}]"][1] for k in range(1, 61)] == approx(np.roll(1.02 ** np.arange(1, 61), -2))
+
+
 def test_a_declared_derivative_in_a_compiled_function(modelica):
     plant = modelica(f"""model M
       function g input Real p, T; output Real y; algorithm y := p^2*sin(T); end g;
