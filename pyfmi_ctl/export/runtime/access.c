@@ -136,7 +136,7 @@ static bool write_values(Instance *m, Request r, const void *in) {
         if (m->values[reference->slot] == value) continue;
         if (mode == MODE_CONTINUOUS && r.type != TYPE_REAL)
             return fail(m, "%s is discrete, and can change only in Event Mode", reference->name);
-        take_event_back(m);
+        prepare_for_change(m, mode == MODE_STEPPING);
         m->values[reference->slot] = value;
         invalidate(m);
         if ((reference->access & access & ACCESS_TUNABLE) && !run_program(m, &model.tuning)) return false;

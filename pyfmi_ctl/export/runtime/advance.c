@@ -40,7 +40,62 @@ static double snapped(double end, double instant, double span) {
     return fabs(instant - end) <= larger(1e-9 * span, 100 * time_resolution(end)) ? instant : end;
 }
 
-/* Starts and ends in PHASE_EVENT, so that the relations follow any new inputs. It stops where the model ends the run. */
+/* Where the next step must end at the latest. */
+static double limit_of_step(Instance *m, double stop) {
+    const double due = model.delay_count > 0 ? next_record(m) : INFINITY;
+    const double limit = due >= stop ? stop : fmin(due, (m->values[SLOT_TIME] + stop) / 2); /* and no sliver is left */
+    return model.guard_count > 0 ? fmin(limit, next_guard(m)) : limit;
+}
+
+typedef struct {
+    double row;     /* the communication point, or an instant before it */
+    double horizon; /* how far a step may go */
+    bool passes_rows;
+    int steps;
+    int crossed; /* the event indicator at which the last move has ended, or -1 */
+} Course;
+
+/* Go on to the end of a step, or to the row or the first event within it. */
+static bool move_on(Instance *m, Course *course) {
+    const double from = m->values[SLOT_TIME];
+    Step step;
+    if (course->passes_rows) copy_vector(m->accepted_states, states_of(m));
+    if (m->progress.solver.reach <= from) {
+        const double limit = limit_of_step(m, course->horizon);
+        if (limit - from <= time_resolution(limit)) {
+            m->values[SLOT_TIME] = smaller(limit, course->row);
+            invalidate(m);
+            forget_steps(m);
+            return true;
+        }
+        if (!take_step(m, course->row, limit, &step)) return false;
+        if (step.end > course->row) keep_step(&step);
+        const bool stalls = ++course->steps % STALLED_STEPS == 0 && model.state_count > 0;
+        if (stalls && step.interpolant != &RODAS_INTERPOLANT) change_method(m, METHOD_RODAS), course->steps--;
+        else if (stalls && has_small_scale(m, step.worst_state)) raise_scale(m, step.worst_state, 10 * m->scales[step.worst_state]);
+    }
+    const bool is_kept = m->progress.solver.reach > from;
+    if (is_kept) step = kept_step(m);
+    const double to = smaller(step.end, course->row);
+    if (is_kept && !(to < step.end ? interpolate_row(&step, to) : evaluate_within(&step, to))) {
+        course->passes_rows = false;
+        return give_up_step(&step, from);
+    }
+    if (is_kept && to == step.end) m->progress.solver.row_wait *= 0.9;
+    if (!is_watched()) return true;
+    return stop_at_first_event(m, &step, from, to, course->passes_rows || !step.interpolant, &course->crossed) &&
+           (model.delay_count == 0 || record_step(m, &step, from, m->values[SLOT_TIME], 0)) &&
+           watch_constraints(m, &m->progress.step_size);
+}
+
+/* Before a value is set at a communication point. If the point was interpolated, its event has not begun yet. */
+static void prepare_for_change(Instance *m, bool is_stepping) {
+    take_event_back(m);
+    m->progress.solver.is_undisturbed = false;
+    if (is_stepping && m->progress.phase == PHASE_HELD && !m->wants_event) enter_event(m);
+}
+
+/* Starts in PHASE_EVENT if an input has changed, so that the relations follow it. It stops where the model ends the run. */
 static bool advance(Instance *m, double end) {
     const double span = end - m->values[SLOT_TIME];
     double burst_start = -INFINITY;
@@ -48,47 +103,40 @@ static bool advance(Instance *m, double end) {
     if (!accept_point(m) || !record_delays(m)) return false;
     m->progress.provisional = m->wants_event = false;
     start_slopes(m);
-    for (int steps = 0; m->values[SLOT_TIME] < end && !m->progress.terminated; steps++) {
+    Course course = {.passes_rows = may_pass_rows(m)};
+    while (m->values[SLOT_TIME] < end && !m->progress.terminated) {
         const double instant = next_instant(m);
         end = snapped(end, instant, span);
-        const double stop = instant < end ? instant : end, due = model.delay_count > 0 ? next_record(m) : INFINITY;
-        double limit = due >= stop ? stop : fmin(due, (m->values[SLOT_TIME] + stop) / 2); /* and no sliver is left */
-        if (model.guard_count > 0) limit = fmin(limit, next_guard(m));
+        course.row = smaller(instant, end);
+        course.horizon = course.passes_rows ? smaller(instant, horizon_after(m, end, span)) : course.row;
+        course.crossed = -1;
         if (model.resets.total > 0) watch_resets(m);
-        int crossed = -1;
-        if (steps == MOST_STEPS)
-            return fail(m, "The solver is at t = %.9g after %d steps of one communication step", m->values[SLOT_TIME], steps);
+        if (course.steps >= MOST_STEPS)
+            return fail(m, "The solver is at t = %.9g after %d steps of one communication step", m->values[SLOT_TIME], course.steps);
         if (m->progress.phase != PHASE_HELD && !watch_constraints(m, &m->progress.step_size)) return false;
         set_phase(m, PHASE_HELD);
-        if (limit - m->values[SLOT_TIME] <= time_resolution(limit)) {
-            m->values[SLOT_TIME] = limit;
-            invalidate(m);
-        } else {
-            Step step;
-            if (!take_step(m, limit, &step) || !stop_at_first_event(m, &step)) return false;
-            if (model.delay_count > 0 && !record_step(m, &step, step.start, m->values[SLOT_TIME], 0)) return false;
-            if (!watch_constraints(m, &m->progress.step_size)) return false;
-            crossed = crossed_indicator(m);
-            if (steps % STALLED_STEPS == STALLED_STEPS - 1 && model.state_count > 0 && has_small_scale(m, step.worst_state))
-                raise_scale(m, step.worst_state, 10 * m->scales[step.worst_state]);
-        }
+        if (!move_on(m, &course)) return false;
         const double now = m->values[SLOT_TIME];
-        if (crossed >= 0 && model.state_count > 0) {
+        if (course.crossed >= 0 && model.state_count > 0) {
             if (now - burst_start > CHATTER_SPAN * span) {
                 burst_start = now;
                 burst_events = 0;
             }
             if (++burst_events > CHATTER_EVENTS) {
                 fail(m, "The model chatters at t = %.9g: a relation switches back and forth without end", now);
-                append_call_in(m, &model.indicators, crossed);
+                append_call_in(m, &model.indicators, course.crossed);
                 return false;
             }
         }
         if (!record_delays(m)) return false;
-        m->wants_event = m->hands_events_over && (crossed >= 0 || now == instant) && (now >= end || m->returns_early);
+        const bool has_event = course.crossed >= 0 || now == instant;
+        if (has_event) forget_steps(m);
+        m->wants_event = m->hands_events_over && has_event && (now >= end || m->returns_early);
         if (m->wants_event) return true;
-        if (crossed >= 0 || now == stop) enter_event(m);
-        if (!(now < end ? accept_point(m) && record_delays(m) : accept_for_now(m))) return false;
+        if (has_event || (now == end && !course.passes_rows)) enter_event(m);
+        if (now >= end) return accept_for_now(m);
+        const bool needs_no_look = !has_event && !is_watched() && !m->free_slot && m->progress.validity >= VALID_DERIVATIVES;
+        if (!needs_no_look && !(accept_point(m) && record_delays(m))) return false;
     }
     return true;
 }

@@ -5,6 +5,8 @@
 enum { INNER_CHECKS = 3, INNER_CHECKS_WITHOUT_STATES = 31 };
 /* Each step with a crossing adds 1 to the unrest, and every step leaves this share of it. */
 static const double CALMING = 0.95, RESTLESS = 3;
+/* An event indicator is near 0 if it would get there within so many spans between points, at its present rate. */
+static const double NEAR_CROSSING = 2;
 static const double TREMBLING = 0.1; /* of the tolerance */
 
 static bool needs_attention(Instance *m) {
@@ -40,6 +42,7 @@ static double locate_event(Instance *m, const Step *s, double before, double aft
     double *early = m->bracket, *late = early + count, weight = 1, earlier_width = INFINITY;
     bool has_early = false, has_late = false, moved_late = false;
     for (int round = 0;; round++) {
+        COUNT(locate);
         const double width = after - before, resolution = larger(time_resolution(after), 1e-14 * (s->end - s->start));
         if (width <= resolution) return after;
         const bool lags = round % 4 == 3 && width > earlier_width / 8; /* as where an event indicator jumps */
@@ -59,28 +62,56 @@ static double locate_event(Instance *m, const Step *s, double before, double aft
     }
 }
 
-/* Go back to just past the first event or violated assertion in a step, if there is one. */
-static bool stop_at_first_event(Instance *m, const Step *s) {
-    double before = s->start, after = s->end;
-    bool crosses = needs_attention(m), found = crosses && !can_wait(m, s);
-    if (!crosses && model.indicators.total == 0) return true;
-    /* After a reset, a ball is a little below its floor. It may rise above that and fall again well before any check. */
-    for (double share = 1e-8; s->start == m->progress.reset_time && share < 0.1; share *= 100) {
-        const double soon = s->start + share * (s->end - s->start);
-        if (soon > s->start && evaluate_within(s, soon) && needs_attention(m)) return evaluate_within(s, locate_event(m, s, before, soon));
+/* Whether an event indicator is so near 0, for how fast it moves, that it may have been there since the last point.
+ * Their present values are in m->outcomes, and become those of the last point. */
+static bool may_hide_crossing(Instance *m, double span) {
+    const int count = model.indicators.total;
+    double *last = m->last_indicators, *rates = last + count;
+    int32_t *known = &m->progress.solver.known_indicators;
+    const double per_time = 1 / span;
+    bool may = *known < 2;
+    for (int i = 0; i < count; i++) {
+        const double rate = fabs(m->outcomes[i] - last[i]) * per_time;
+        may |= smaller(last[i], m->outcomes[i]) < NEAR_CROSSING * span * larger(rate, rates[i]);
+        last[i] = m->outcomes[i], rates[i] = rate;
     }
-    const int checks = model.state_count > 0 ? INNER_CHECKS : INNER_CHECKS_WITHOUT_STATES;
+    *known += *known < 2;
+    return may;
+}
+
+/* Go back to just past the first event or violated assertion in a part of a step, if there is one. The values at its
+ * end are in place. Where such parts are `dense`, as rows within a step are, most need no look inside. */
+static bool stop_at_first_event(Instance *m, const Step *s, double from, double to, bool dense, int *crossed) {
+    double before = from, after = to;
+    const bool stops = must_stop(m);
+    *crossed = crossed_indicator(m);
+    bool crosses = stops || *crossed >= 0;
+    if (!crosses && (model.indicators.total == 0 || (dense && !may_hide_crossing(m, to - from)))) {
+        m->progress.unrest *= CALMING;
+        return true;
+    }
+    if (crosses || !dense) m->progress.solver.known_indicators = 0;
+    COUNT(inner);
+    bool found = crosses && !can_wait(m, s), is_soon = false;
+    /* After a reset, a ball is a little below its floor. It may rise above that and fall again well before any check. */
+    for (double share = 1e-8; from == m->progress.reset_time && share < 0.1 && !is_soon; share *= 100) {
+        const double soon = from + share * (to - from);
+        if (soon > from && evaluate_within(s, soon) && needs_attention(m)) after = soon, found = is_soon = true;
+    }
+    const int checks = is_soon ? 0 : model.state_count > 0 ? INNER_CHECKS : INNER_CHECKS_WITHOUT_STATES;
     for (int i = 1; i <= checks; i++) {
-        const double time = s->start + (s->end - s->start) * i / (checks + 1);
-        const bool crossed = evaluate_within(s, time) && needs_attention(m);
-        crosses = crosses || crossed;
-        if (crossed && !can_wait(m, s)) {
+        const double time = from + (to - from) * i / (checks + 1);
+        const bool has_crossed = evaluate_within(s, time) && needs_attention(m);
+        crosses = crosses || has_crossed;
+        if (has_crossed && !can_wait(m, s)) {
             after = time;
             found = true;
             break;
         }
         before = time;
     }
-    m->progress.unrest = fmin(CALMING * m->progress.unrest + crosses, 2 * RESTLESS);
-    return evaluate_within(s, found ? locate_event(m, s, before, after) : after);
+    if (!is_soon) m->progress.unrest = fmin(CALMING * m->progress.unrest + crosses, 2 * RESTLESS);
+    if (!evaluate_within(s, found ? locate_event(m, s, before, after) : after)) return false;
+    *crossed = crossed_indicator(m);
+    return true;
 }

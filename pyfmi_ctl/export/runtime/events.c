@@ -57,7 +57,7 @@ static void enter_event(Instance *m) {
 /* At a communication point a master may read, set inputs and read again. The event there is to happen once, with the
  * inputs that the next step gets, so until that step it can be taken back. */
 static bool accept_for_now(Instance *m) {
-    if (model.memory_count > 0 && !m->progress.provisional) {
+    if (model.memory_count > 0 && !m->progress.provisional && m->progress.phase != PHASE_HELD) {
         memcpy(m->before_event, m->values, (size_t)model.slot_count * sizeof(double));
         m->progress.provisional = true;
     }

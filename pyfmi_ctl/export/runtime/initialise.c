@@ -18,9 +18,11 @@ static bool take_start_values(Instance *m) {
 }
 
 static bool relax(Instance *m) {
-    Step step;
     for (int i = 0; i < RELAXATION_STEPS; i++) {
-        if (!evaluate(m, VALID_ALL) || !take_step(m, m->values[SLOT_TIME] + 1e12, &step)) return false;
+        if (!evaluate(m, VALID_ALL) || !prepare_matrix(m)) return false;
+        Step step = step_between(m, m->values[SLOT_TIME], m->values[SLOT_TIME] + 1e12);
+        begin_step(&step);
+        if (!take_rodas_step(&step)) return false;
     }
     return true;
 }

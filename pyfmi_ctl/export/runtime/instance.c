@@ -16,6 +16,7 @@ typedef struct {
     double slope_time; /* from which the inputs move, or NaN */
     double opened_time; /* at which the last step away from a singular point has ended */
     double unrest; /* how many of the last steps have had a crossing */
+    Solver solver;
     int32_t mode;
     int32_t validity;
     int32_t phase;
@@ -33,12 +34,16 @@ typedef struct {
     double tried; /* the largest since it was last tried whether they are nearly singular */
 } Watch;
 
-enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 11 };
+enum { MESSAGE_SIZE = 2048, INTEGRATOR_VECTORS = 13 };
 
 typedef struct Instance {
     Progress progress;
     double *values;      /* the slots, their nominal values, and for each assertion whether it has warned */
-    double *scales;      /* by state; this and the next three are stored with the values */
+    double *scales;      /* by state; from here to before_event, all is stored with the values */
+    double *sensitivities; /* by state: what errors within the tolerance do to its derivative, or 0 */
+    double *differences;   /* DIFFERENCE_VECTORS times the states: the polynomial */
+    double *linearised;    /* the slots at which BDF has made its matrix */
+    double *last_indicators; /* the event indicators at the last point, and then the magnitudes of their rates */
     double *guard_answers; /* for each guard, a hash of its values and the time that it has given */
     double *slopes, *slope_origins; /* by continuous input */
     double *before_event; /* the slots again, if the model has a memory */
@@ -46,6 +51,9 @@ typedef struct Instance {
     double *bracket;     /* the event indicators before and after an event that is being located */
     double *relations;   /* of one loop */
     double *integration; /* INTEGRATOR_VECTORS times the states */
+    double *accepted_states; /* the last of those vectors */
+    double *guesses;         /* by unknown of the integration */
+    double costs[METHOD_COUNT], factoring_cost; /* of a step, in arithmetic operations */
     double *seeds;       /* by slot; zero between calls */
     double *accepted, *passed; /* the slots at the importer's last completed step, and at the last time that it left behind */
     Matrix **matrices;   /* by system, each made when it is first needed */
@@ -61,8 +69,9 @@ typedef struct Instance {
 } Instance;
 
 static size_t stored_value_count(void) {
-    return (size_t)model.slot_count * (model.memory_count > 0 ? 3 : 2) + (size_t)model.violations.total +
-           (size_t)model.state_count + 2 * (size_t)(model.guard_count + model.input_count) +
+    return (size_t)model.slot_count * (model.memory_count > 0 ? 4 : 3) + (size_t)model.violations.total +
+           (2 + DIFFERENCE_VECTORS) * (size_t)model.state_count +
+           2 * (size_t)(model.indicators.total + model.guard_count + model.input_count) +
            (size_t)model.constraint_count * (sizeof(Watch) / sizeof(double));
 }
 
@@ -81,7 +90,8 @@ static void signal_phase(Instance *m, int phase) {
 }
 
 static void instance_reset(Instance *m) {
-    m->progress = (Progress){.tolerance = model.tolerance, .stop_time = INFINITY, .reset_time = NAN, .opened_time = NAN, .slope_time = NAN};
+    m->progress = (Progress){.tolerance = model.tolerance, .stop_time = INFINITY, .reset_time = NAN, .opened_time = NAN, .slope_time = NAN,
+                             .solver = {.reach = -INFINITY}};
     memset(m->values, 0, stored_value_count() * sizeof(double));
     memcpy(m->values, model.start_values, (size_t)model.slot_count * sizeof(double));
     memcpy(m->values + model.slot_count, model.nominals, (size_t)model.slot_count * sizeof(double));
@@ -95,7 +105,7 @@ static void instance_reset(Instance *m) {
 static bool instance_create(Instance *m) {
     const size_t outcomes = 3 * (size_t)model.indicators.total + model.instants.total + model.violations.total +
                             model.resets.total + model.most_relations;
-    const size_t integration = INTEGRATOR_VECTORS * (size_t)model.state_count;
+    const size_t integration = INTEGRATOR_VECTORS * (size_t)model.state_count + (size_t)model.integration->size;
     double *block = allocate(2 + stored_value_count() + outcomes + integration + 3 * (size_t)model.slot_count, sizeof(double));
     m->values = block ? block + 2 : NULL;
     m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
@@ -107,13 +117,19 @@ static bool instance_create(Instance *m) {
     m->outcomes = m->values + stored_value_count();
     m->watches = (Watch *)m->outcomes - model.constraint_count;
     m->scales = m->values + 2 * (size_t)model.slot_count + model.violations.total;
-    m->guard_answers = m->scales + model.state_count;
+    m->sensitivities = m->scales + model.state_count;
+    m->differences = m->sensitivities + model.state_count;
+    m->linearised = m->differences + DIFFERENCE_VECTORS * (size_t)model.state_count;
+    m->last_indicators = m->linearised + model.slot_count;
+    m->guard_answers = m->last_indicators + 2 * (size_t)model.indicators.total;
     m->slopes = m->guard_answers + 2 * model.guard_count;
     m->slope_origins = m->slopes + model.input_count;
     m->before_event = m->slope_origins + model.input_count;
     m->integration = m->outcomes + outcomes;
     m->relations = m->integration - model.most_relations;
     m->bracket = m->relations - 2 * (size_t)model.indicators.total;
+    m->guesses = m->integration + INTEGRATOR_VECTORS * (size_t)model.state_count;
+    m->accepted_states = m->guesses - model.state_count;
     m->seeds = m->integration + integration;
     m->accepted = m->seeds + model.slot_count;
     m->passed = m->accepted + model.slot_count;

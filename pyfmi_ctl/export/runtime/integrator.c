@@ -1,4 +1,4 @@
-/* Step size control, and the way past points where a model is not smooth, such as an empty tank or a shut valve. */
+/* The step size of RODAS, and the way past points where a model is not smooth, such as an empty tank or a shut valve. */
 
 /* From the edge of a function's domain the stages may overshoot however short the step is. That is taken to be so
  * when a step fails at this share of the way to go, or of the time where little of the way is left. */
@@ -54,11 +54,11 @@ static void differentiate_beside_zero(Step *s) {
 static bool is_falsely_stiff(Step *s) {
     Instance *m = s->instance;
     const int n = model.state_count;
-    const double scale = GAMMA * (s->end - s->start), *last = stage_of(s, STAGES - 1);
+    const double scale = GAMMA * (s->end - s->start), *last = stage_of(s, RODAS_STAGES - 1);
     double *x = m->values + SLOT_STATES, *slope = x + n, *left = s->right;
     bool suspect = false, outweighed = true;
     for (int i = 0; i < n; i++) {
-        const double rest = fabs(scale * slope[i] + GAMMA * earlier_stages(s, STAGES - 1, i) - last[i]);
+        const double rest = fabs(scale * slope[i] + GAMMA * earlier_stages(s, RODAS_STAGES - 1, i) - last[i]);
         const bool unsolved = rest > larger(10 * fabs(last[i]), 0.5 * scale * fabs(s->right[i]));
         left[i] = unsolved && rest > 1e-4 * allowed_error(s, i) ? rest / scale : 0;
         suspect = suspect || left[i] != 0;
@@ -70,22 +70,6 @@ static bool is_falsely_stiff(Step *s) {
     for (int i = 0; i < n && evaluated; i++) outweighed = outweighed && fabs(slope[i] - s->end_slope[i]) >= left[i];
     memcpy(x, s->solution, (size_t)n * sizeof(double));
     return !evaluate_trial(m, s->end, VALID_ALL) || !outweighed;
-}
-
-/* The loops of each attempt start from their solutions at the step's origin. From those of a step that was too long
- * they might find another solution, such as the other rail of a Schmitt trigger. */
-static double *guesses_of(const Step *s) {
-    return s->matrix->vectors + 2 * (size_t)s->matrix->system->size;
-}
-
-static void keep_guesses(const Step *s) {
-    const System *system = s->matrix->system;
-    for (int k = 0; k < system->size; k++) guesses_of(s)[k] = s->instance->values[system->unknowns[k]];
-}
-
-static void restore_guesses(const Step *s) {
-    const System *system = s->matrix->system;
-    for (int k = 0; k < system->size; k++) s->instance->values[system->unknowns[k]] = guesses_of(s)[k];
 }
 
 static bool evaluate_with_state(const Step *s, int state, double value) {
@@ -145,7 +129,7 @@ static double attempt_straight_step(Step *s) {
     restore_guesses(s);
     if (!evaluate_straight_end(s)) return INFINITY;
     for (int i = 0; i < n; i++) s->right[i] = 100 * h * (m->values[SLOT_STATES + n + i] - s->slope[i]) / 2;
-    memset(s->stages, 0, (size_t)STAGES * n * sizeof(double)); /* which makes the interpolant straight */
+    s->interpolant = &STRAIGHT_LINE;
     return judge_step(s, s->right);
 }
 
@@ -164,15 +148,10 @@ static void allow_for_noise(const Step *s) {
     }
 }
 
-/* Two times this close are one. */
-static double time_resolution(double time) {
-    return larger(8 * DBL_EPSILON * fabs(time), 1e-30);
-}
-
 /* A valve that starts to open passes a flow by its slope, while the pressure behind it is still left open. That flow
  * would leak through another valve that is closed. After the shortest of steps the pressure has its equation. */
 static bool step_off_singular_point(Step *s) {
-    s->end = fmin(s->end, s->start + larger(1e-9 * (s->end - s->start), 64 * time_resolution(s->start)));
+    s->end = fmin(fmin(s->end, s->row), s->start + larger(1e-9 * (s->end - s->start), 64 * time_resolution(s->start)));
     s->instance->progress.opened_time = s->end;
     return attempt_straight_step(s) <= 1;
 }
@@ -187,24 +166,29 @@ static bool fail_step(Step *s) {
     return false;
 }
 
-/* Take one step towards the limit from a point whose derivatives are valid. It ends with all values valid. */
-static bool take_step(Instance *m, double limit, Step *s) {
-    const size_t n = (size_t)model.state_count;
-    double *vectors = m->integration;
-    *s = (Step){m, matrix_of(m, model.integration), m->values[SLOT_TIME], limit,
-                vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, 0, false};
-    if (!s->matrix) return false;
-    if (n == 0) return evaluate_trial(m, limit, VALID_ALL) || evaluate_widely(s);
-    memcpy(s->origin, m->values + SLOT_STATES, 2 * n * sizeof(double)); /* and the slope */
-    differentiate_step(s);
-    keep_guesses(s);
+static bool take_step_without_states(Step *s) {
+    s->interpolant = &STRAIGHT_LINE;
+    return evaluate_trial(s->instance, s->end, VALID_ALL) || evaluate_widely(s);
+}
 
-    const double room = limit - s->start;
+/* One attempt, with no care for what may go wrong. All values are those of the origin. */
+static bool try_rodas_step(Step *s, double h) {
+    s->end = s->start + h;
+    differentiate_step(s);
+    return matrix_factor(s->matrix, s->instance->values, 1 / (GAMMA * (s->end - s->start))) == LU_DONE &&
+           attempt_rodas_step(s) <= 1 && !is_falsely_stiff(s);
+}
+
+/* All values are those of the origin. */
+static bool take_rodas_step(Step *s) {
+    Instance *m = s->instance;
+    differentiate_step(s);
+    const double room = smaller(s->row, s->limit) - s->start;
     const double tiny = larger(STRAIGHT_STEP_SHARE * room, STRAIGHT_TIME_SHARE * fabs(s->start));
     double wanted = m->progress.step_size > 0 ? m->progress.step_size : 1e-3 * room, most_growth = 6;
     wanted = larger(wanted, 2 * time_resolution(s->start));
     for (bool straight = false, is_beside_zero = false;;) {
-        s->end = 1.05 * wanted >= room ? limit : s->start + (2 * wanted > room ? room / 2 : wanted);
+        s->end = end_of_step(s->start, wanted, s->limit);
         const double h = s->end - s->start;
         const bool is_factored = !straight && factor_step(s, is_beside_zero);
         double error = is_factored ? attempt_rodas_step(s) : INFINITY;
@@ -217,13 +201,17 @@ static bool take_step(Instance *m, double limit, Step *s) {
         }
         straight = !is_factored;
         if (error <= 1) straight = is_falsely_stiff(s);
+        if ((straight || isinf(error)) && s->end > s->row) { /* the trouble may lie beyond, where the run will never be */
+            s->limit = s->row, straight = false;
+            restore_guesses(s);
+            continue;
+        }
         if (straight || (isinf(error) && h < tiny)) error = attempt_straight_step(s);
         const double growth = error > 0 ? 0.9 / sqrt(sqrt(error)) : INFINITY;
         if (error <= 1) {
             /* A step that the limit cut short is no reason to forget the longer one. */
             const double longest = larger(most_growth * h, wanted);
             m->progress.step_size = growth * h < longest ? growth * h : longest;
-            follow_scales(m);
             return true;
         }
         /* A step mostly fails just after an input has jumped, where the error falls with about the square of it. */

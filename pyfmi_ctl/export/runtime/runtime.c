@@ -8,6 +8,10 @@
 #include <string.h>
 
 #include "model.h"
+#ifndef TUNE
+#define TUNE(name, value) (value)
+#define COUNT(name) (void)0
+#endif
 
 #include "batches.c"
 #include "sparse_lu.c"
@@ -17,6 +21,7 @@
 #include "factorisation.c"
 #include "history.c"
 #include "profile.c"
+#include "solver.c"
 #include "instance.c"
 #include "linear_loops.c"
 #include "newton.c"
@@ -24,10 +29,18 @@
 #include "evaluate.c"
 #include "assertions.c"
 #include "events.c"
+#include "vectors.c"
 #include "scales.c"
+#include "step.c"
+#include "polynomial.c"
 #include "iteration_matrix.c"
 #include "rodas.c"
 #include "integrator.c"
+#include "dopri.c"
+#include "bdf.c"
+#include "stiffness.c"
+#include "methods.c"
+#include "rows.c"
 #include "constraints.c"
 #include "delays.c"
 #include "initialise.c"

@@ -84,6 +84,18 @@ static bool save_state(Instance *m, void **state, const char *function) {
     return true;
 }
 
+/* BDF goes on with the factors that it had, which are made again from the values that it had then. */
+static bool prepare_solver(Instance *m, const SavedState *saved) {
+    const Solver *solver = &m->progress.solver;
+    if (solver->work > 0 && !prepare_matrix(m)) return false;
+    if (solver->weight == 0) return true;
+    memcpy(m->values, m->linearised, (size_t)model.slot_count * sizeof(double));
+    factor_for_bdf(m, solver->weight);
+    memcpy(m->values, saved->values, (size_t)model.slot_count * sizeof(double));
+    if (m->host) m->host->failure[0] = 0;
+    return true;
+}
+
 static bool restore_state(Instance *m, const SavedState *saved, const char *function) {
     if (!allowed(m, MODES_ALL, function) || !given(m, saved, function) || !is_sound(m, saved)) return false;
     if (!restore_histories(m, saved->values + stored_value_count())) return false;
@@ -94,6 +106,7 @@ static bool restore_state(Instance *m, const SavedState *saved, const char *func
         run_program(m, &model.preparation);
         memcpy(m->values, saved->values, stored_value_count() * sizeof(double));
     }
+    if (!prepare_solver(m, saved)) return false;
     if (m->progress.mode == MODE_CONTINUOUS) keep_accepted_point(m);
     return true;
 }
