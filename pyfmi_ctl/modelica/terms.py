@@ -215,11 +215,6 @@ def postorder(root: Expr, opaque: str | None = None) -> list[Term | Symbol]:
             term, rest = stack.pop()
 
 
-def symbols_in(roots: Iterable[Expr]) -> set[Any]:
-    """Those of many expressions, in no order."""
-    return {item for level in _levels(roots) for item in level if isinstance(item, Symbol)}
-
-
 def absent_from(roots: Iterable[Expr], symbols: Iterable[Any]) -> set[Any]:
     """Those of the symbols that none of the expressions has. It looks no deeper than it must."""
     absent = set(symbols)

@@ -3,7 +3,7 @@
 import pytest
 
 from pyfmi_ctl.core.errors import ExportError
-from pyfmi_ctl.modelica.terms import Rewriter, Symbol, Term, absent_from, postorder, symbols_in
+from pyfmi_ctl.modelica.terms import Rewriter, Symbol, Term, absent_from, postorder
 
 
 @pytest.mark.parametrize("count", [12, 48, 96])
@@ -40,7 +40,6 @@ def test_an_expression_far_deeper_than_the_stack():
     for _ in range(20_000):
         total = Term("add", (total, y))
     assert Rewriter({x: 1, y: 2})(total) == 40_001
-    assert symbols_in([total, 3.0]) == {x, y}
     assert absent_from([total], [x, z]) == {z}
 
 
