@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,7 @@ def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], ini
     first reading initialises it.
     """
     fmu = fmu_of(plant)
-    addresses, description = fmu.addresses, fmu.description
-    running = _declared([*description.outputs, *description.derivatives])
-    starting = _declared(description.initialUnknowns)
+    addresses = fmu.addresses
 
     def needed(name: str) -> set[int] | None:
         entry = fmu.entry(name)
@@ -31,8 +30,8 @@ def direct_inputs(plant: Plant, names: Iterable[str], inputs: Sequence[str], ini
             return {entry.valueReference}
         is_held = is_smooth_state(plant, name) or entry.variability in ("constant", "fixed", "tunable")
         if not initial:
-            return set() if is_held else running.get(entry.name)
-        return set() if entry.initial == "exact" else starting.get(entry.name)
+            return set() if is_held else _declared_by(fmu.archive, False).get(entry.name)
+        return set() if entry.initial == "exact" else _declared_by(fmu.archive, True).get(entry.name)
 
     found = {name: needed(name) if inputs else set() for name in names}
     # FMI 2 does not list what depends on a parameter.
@@ -56,7 +55,7 @@ def declared_pattern(archive: Archive, of: Sequence[Address], by: Sequence[Addre
     """
     from scipy import sparse
 
-    declared = _declared([*archive.description.outputs, *archive.description.derivatives])
+    declared = _declared_by(archive, False)
     columns = {one.known_reference: k for k, one in enumerate(by)}
     arrays = {one.reference for one in by if one.size > 1}
     rows, undeclared = [], np.zeros(len(of), bool)
@@ -75,6 +74,9 @@ def is_smooth_state(plant: Plant, name: str) -> bool:
     return name in plant.states and not fmu_of(plant).entry(name).reinit
 
 
-def _declared(unknowns: Iterable[Any]) -> dict[str, set[int]]:
+@lru_cache(maxsize=16)
+def _declared_by(archive: Archive, initial: bool) -> dict[str, set[int]]:
+    description = archive.description
+    unknowns = description.initialUnknowns if initial else [*description.outputs, *description.derivatives]
     listed = (unknown for unknown in unknowns if unknown.dependencies is not None)
     return {unknown.variable.name: {one.valueReference for one in unknown.dependencies} for unknown in listed}

@@ -10,7 +10,7 @@ from typing import Any
 
 from pyfmi_ctl.fmu.instance import DISCARD
 from pyfmi_ctl.fmu.step_end_events import StepEndEvents
-from pyfmi_ctl.fmu.stepper import Call, ModelEnded, Setter
+from pyfmi_ctl.fmu.stepper import Buffered, Call, ModelEnded, Setter
 from pyfmi_ctl.fmu.versions import Fmi3
 
 _MAX_RETURNS = 1_000_000  # in one communication step
@@ -41,6 +41,9 @@ class Fmi3WithEvents(Fmi3):
 
     def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
         return super().direct(verb, names, numbers) if verb == "Get" else None
+
+    def buffered(self, verb: str, names: Sequence[str]) -> Buffered | None:
+        return super().buffered(verb, names) if verb == "Get" else None
 
     def setter(self, names: Sequence[str]) -> Setter:
         set_, get = super().setter(names), self.getter(names)

@@ -17,7 +17,7 @@ from pyfmi_ctl.fmu.libraries import loaded_library
 from pyfmi_ctl.fmu.messages import WARNING, Log
 from pyfmi_ctl.fmu.plant import Plant, fmu_of
 from pyfmi_ctl.fmu.scalars import Address
-from pyfmi_ctl.fmu.stepper import Call, FmuError, FmuLost, Getter, Setter, Stepper
+from pyfmi_ctl.fmu.stepper import Buffered, Call, FmuError, FmuLost, Getter, Setter, Stepper
 from pyfmi_ctl.fmu.thread_keys import reclaiming_key
 from pyfmi_ctl.fmu.transfers import Transfers, value_offsets
 
@@ -156,6 +156,9 @@ class Instance(Stepper):
         if {(one.accessor, one.size, one.factor, one.offset) for one in addresses} - _PLAIN_DOUBLES:
             return None
         return self.transfer(verb, addresses[0].accessor, [one.reference for one in addresses], numbers)
+
+    def buffered(self, verb: str, names: Sequence[str]) -> Buffered | None:
+        return self._transfers.buffered(verb, self.addresses(names))
 
     def transfer(self, verb: str, accessor: str, references: Sequence[int], *arrays: Any) -> Callable[[], int]:
         counts = [c_size_t(len(arrays[-1]))] * (self.archive.version == 3)

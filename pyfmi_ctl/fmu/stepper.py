@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from ctypes import c_double
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import SimulationError
@@ -18,6 +18,21 @@ EVENT_MODE, TRIAL_STEPS, HELD = "event mode", "trial steps", "held inputs"  # mo
 Call = Callable[[], int | None]
 Getter = Callable[[], list[Any]]
 Setter = Callable[[Sequence[Any]], None]
+
+
+class Buffered(NamedTuple):
+    """An FMI call that moves the `buffer`, whose C type `form` is one of `FORMS`.
+
+    Each variable has its index there, and its factor and offset as in `Address`.
+    """
+
+    call: Call
+    buffer: Any
+    form: str
+    cells: list[tuple[int, float, float]]
+
+
+FORMS = ("double", "int", "Boolean int", "Boolean byte")
 
 
 class FmuError(SimulationError):
@@ -78,6 +93,10 @@ class Stepper(ABC):
 
     def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
         """Return one FMI call that can "Get" into or "Set" from a ctypes array of doubles, or None if it takes more."""
+        return None
+
+    def buffered(self, verb: str, names: Sequence[str]) -> Buffered | None:
+        """Return the one FMI call that can "Get" or "Set" these variables, if the kernel can convert them."""
         return None
 
     def slope_setter(self, names: Sequence[str]) -> Setter:

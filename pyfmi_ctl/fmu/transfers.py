@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.fmu.scalars import Address
-from pyfmi_ctl.fmu.stepper import Getter, Setter, perform
+from pyfmi_ctl.fmu.stepper import Buffered, Getter, Setter, perform
 
 if TYPE_CHECKING:
     from pyfmi_ctl.fmu.instance import Instance
@@ -23,6 +23,7 @@ _C_TYPES: dict[str, Any] = {
         name: getattr(ctypes, f"c_{name.lower()}") for bits in (8, 16, 32, 64) for name in (f"Int{bits}", f"UInt{bits}")
     },
 }
+_FORMS = {"Real": "double", "Float64": "double", "Integer": "int", "Int32": "int"}
 _BOOLEANS: dict[int, Any] = {1: ctypes.c_byte, 2: ctypes.c_int, 3: ctypes.c_bool}
 
 
@@ -50,6 +51,14 @@ class _Batch:
         self._sizes = (ctypes.c_size_t * count)()
         arrays = [self._sizes, self._values] if accessor == "Binary" else [self._values]
         self._calls = [instance.transfer(verb, accessor, list(self.starts), *arrays)]
+
+    def buffered(self, addresses: Sequence[Address]) -> Buffered | None:
+        boolean = "Boolean byte" if ctypes.sizeof(self._values._type_) == 1 else "Boolean int"
+        form = boolean if self.accessor == "Boolean" else _FORMS.get(self.accessor)
+        if form is None or (form != "double" and any(one.is_scaled for one in addresses)):
+            return None
+        cells = [(index, addresses[at].factor, addresses[at].offset) for at, index in self.places]
+        return Buffered(self._calls[0], self._values, form, cells)
 
     def get(self) -> list[Any]:
         perform(self._calls)
@@ -108,6 +117,12 @@ class Transfers:
                 batch.set([value for whole in wholes.values() for value in whole])
 
         return set_
+
+    def buffered(self, verb: str, addresses: Sequence[Address]) -> Buffered | None:
+        if verb == "Set" and any(address.size != 1 for address in addresses):  # the other elements must be kept
+            return None
+        batches = self._batches(verb, addresses)
+        return batches[0].buffered(addresses) if len(batches) == 1 else None
 
     def save(self) -> dict[int, list[Any]]:
         return {reference: list(values) for reference, values in self._arrays.items()}

@@ -12,7 +12,7 @@ from fmpy import fmi1, fmi2
 from pyfmi_ctl.fmu.instance import DISCARD, Event, Instance, counted
 from pyfmi_ctl.fmu.messages import ALLOCATE, FREE, LOGGER_1, LOGGER_2, LOGGER_3, add_formatting
 from pyfmi_ctl.fmu.plant import Plant, fmu_of
-from pyfmi_ctl.fmu.stepper import Call, Getter, ModelEnded, Setter
+from pyfmi_ctl.fmu.stepper import Buffered, Call, Getter, ModelEnded, Setter
 
 _MIN_REPORTED_MISS = 5e-3  # of a step
 
@@ -58,6 +58,9 @@ class Fmi1(Instance):
 
     def direct(self, verb: str, names: Sequence[str], numbers: Any) -> Call | None:
         return None if self._span else super().direct(verb, names, numbers)
+
+    def buffered(self, verb: str, names: Sequence[str]) -> Buffered | None:
+        return None if self._span else super().buffered(verb, names)
 
 
 class Fmi2(Instance):

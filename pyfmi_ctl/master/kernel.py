@@ -30,6 +30,8 @@ KINDS = (
     "step",
     "flagged step",
     "copy",
+    "widen",
+    "narrow",
     "record",
     "feed",
     "duplicate",
@@ -114,7 +116,7 @@ class _Compiled(NamedTuple):
 class KernelExecutor(Executor):
     """Executes instants in the kernel. A call runs in C if it has the attribute `native`, and else in Python.
 
-    The attribute `twin` is a way in C that is tried first, as `PlacedTwin.stand_in` says.
+    In place of that it may have several `operations`. Its `twin` is tried first, as `PlacedTwin.stand_in` says.
 
     While instants are quick, it looks for Ctrl-C less often. If `may_keep_lock`, it then also keeps the interpreter's
     lock between the samples of a Python controller. Another tool's FMU may need that lock in a thread of its own.
@@ -187,7 +189,7 @@ class KernelExecutor(Executor):
 def _native_forms(call: Call) -> Iterator[tuple[Any, ...]]:
     if twin := getattr(call, "twin", None):
         yield "twin", *twin
-    yield getattr(call, "native", ("call", call))
+    yield from getattr(call, "operations", None) or [getattr(call, "native", ("call", call))]
 
 
 def _store_rows(run: _Run, rows: Array, row: Row) -> None:

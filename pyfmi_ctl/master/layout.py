@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ class Layout:
         measured += [loop.setpoint.origin for loops, _ in self._fmu_loops for loop in loops]
         self.readings: dict[str, list[Port]] = {}
         self.slots: dict[Port, int] = {}
-        self._size = 1
+        self._size, self.converted_readings = 1, 0  # those are the readings that are not Real
         read = by_part([*measured, *self.recorded])
         for name in wiring.parts:
             self._place_outputs(name, read.get(name, []))
@@ -72,7 +71,9 @@ class Layout:
         ]
         ports = dict.fromkeys([*read, *(port._replace(is_target=False) for port in unknown)])
         variables = wiring.plants[name].variables
-        self.readings[name] = sorted(ports, key=lambda port: variables[port.name].type != "Real")
+        others = dict.fromkeys(port for port in ports if variables[port.name].type != "Real")
+        self.readings[name] = sorted(ports, key=others.__contains__) if others else list(ports)
+        self.converted_readings += len(others)
         self._place(self.readings[name])
 
     def _place_inputs(self, name: str) -> None:
@@ -101,24 +102,23 @@ class Layout:
             wiring.ports[name].records, {**(wiring.plants[bound].variables if bound else {}), **own}, name
         )
 
-    @cached_property
-    def _fmu_ports(self) -> dict[str, Port]:
-        """All variables of the FMUs, by their names for the user."""
-        wiring = self.wiring
-        ports = (Port(part, name, False) for part, plant in wiring.plants.items() for name in plant.variables)
-        return {wiring.label(port): port for port in ports}
-
     def _expanded(self, wanted: str) -> list[Port]:
         """The FMU ports that a name in ``record=`` stands for: one variable, or all of an array or a component."""
         wiring = self.wiring
-        for part, plant in wiring.plants.items():
-            prefix = wiring.label(Port(part, "", False))
-            if wanted.startswith(prefix) and wanted[len(prefix) :] in plant.variables:
+        plants = [(part, wiring.label(Port(part, "", False)), plant.variables) for part, plant in wiring.plants.items()]
+        for part, prefix, names in plants:
+            if wanted.startswith(prefix) and wanted[len(prefix) :] in names:
                 return [Port(part, wanted[len(prefix) :], False)]
-        labels, stems = self._fmu_ports, (f"{wanted}[", f"{wanted}.")
-        found = [port for label, port in labels.items() if label.startswith(stems)]
+        stems = f"{wanted}[", f"{wanted}."
+        found = [
+            Port(part, name, False)
+            for part, prefix, names in plants
+            for name in names
+            if (prefix + name).startswith(stems)
+        ]
         others = (str(port) for port in self._python_ports())
         if not found and wanted not in (*others, *wiring.own):
+            labels = [prefix + name for _, prefix, names in plants for name in names]
             raise unknown_name("variable", wanted, labels, wiring.name)
         return found
 

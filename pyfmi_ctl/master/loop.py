@@ -52,7 +52,8 @@ class Loop:
         self._last_times = dict.fromkeys(self._sampled, schedule.grid.start)
         self._cached_exchange, self._cached_program = cache(self._exchange), cache(self._program)
         laws = len(layout.wiring.parts) - len(steppers) - len(feeds)
-        self._kernel = load_kernel(schedule.finest.rows * (2 + 3 * len(steppers) + _CALLS_OF_A_LAW * laws))
+        calls = 2 + 3 * len(steppers) + _CALLS_OF_A_LAW * laws + layout.converted_readings
+        self._kernel = load_kernel(schedule.finest.rows * calls)
         are_own = all(fmu_of(plant).is_own for plant in layout.wiring.plants.values())
         self.executor: Executor = (
             KernelExecutor(self._kernel, self._row, self._step, are_own)

@@ -15,12 +15,12 @@ import numpy as np
 
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import Error, SimulationError, UsageError, users_line
-from pyfmi_ctl.core.signals import round_off
+from pyfmi_ctl.core.signals import Pulse, Step, Table, round_off
 from pyfmi_ctl.core.variables import Variable
 from pyfmi_ctl.fmu.stepper import Call
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.parts import HAND, INPUTS, Port, Source
-from pyfmi_ctl.master.row import BadValue, checked_inputs
+from pyfmi_ctl.master.row import TEXT_TYPES, BadValue, checked_inputs
 from pyfmi_ctl.master.scenario import is_known_ahead, values_at
 from pyfmi_ctl.master.sensors import Block, DeadTime, SensorNoise
 from pyfmi_ctl.master.twins import PlacedTwin, Use
@@ -165,6 +165,20 @@ def block_calls(layout: Layout, name: str, block: Block, period: float, first: f
     return [*take, sample], [*take, take_again] if isinstance(block, DeadTime) else []
 
 
+def _fits_a_table(signal: Any, variable: Variable) -> bool:
+    """Whether the kernel can give a signal's values. It checks only that they are finite."""
+    if not is_known_ahead(signal) or variable.type == "Real":
+        return is_known_ahead(signal)
+    if isinstance(signal, Table) and not signal.interpolate and signal.values.dtype != object:
+        levels = signal.values.astype(float)
+    elif isinstance(signal, Step | Pulse):
+        levels = signal._levels()
+    else:
+        return False
+    lowest, highest = (0, 1) if variable.type == "Boolean" else (-(2**53) + 1, 2**53 - 1)
+    return variable.type not in TEXT_TYPES and np.array_equal(levels, levels.round().clip(lowest, highest))
+
+
 class Feed:
     """A source during a run. `precompute` evaluates it for many instants, and the call `give` writes one to the row."""
 
@@ -175,7 +189,8 @@ class Feed:
         self._given: tuple[Any, ...] = ()
         self._next_in_table = (c_void_p * 1)()
         self.give: Any = partial(self._give)
-        self._is_table = self._all_real and all(map(is_known_ahead, source.functions.values()))
+        variables = map(layout.wiring.variable, layout.wiring.outputs_of(name))
+        self._is_table = all(map(_fits_a_table, source.functions.values(), variables))
         if self._is_table:
             native = "feed", self._next_in_table, self._outlet, len(self._outlet)
             vars(self.give).update(native=native, check=lambda status: self._store(list(self._outlet)))

@@ -19,7 +19,7 @@ from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import SimulationError
 from pyfmi_ctl.core.variables import Variable
 from pyfmi_ctl.fmu.plant import Plant, fmu_of
-from pyfmi_ctl.fmu.stepper import Call, Stepper
+from pyfmi_ctl.fmu.stepper import FORMS, Buffered, Call, Stepper, check_status
 
 TEXT_TYPES = ("String", "Binary")
 
@@ -119,9 +119,16 @@ class Row:
                 calls.append(call)
             else:
                 names += adjacent
-        if names:
-            at = [slots[name] for name in names]
-            calls.append(self._reader(stepper, names, at) if verb == "Get" else self._writer(stepper, plant, names, at))
+        by_type: dict[str, list[str]] = {}
+        for name in names:
+            by_type.setdefault(variables[name].type, []).append(name)
+        groups = [(own, stepper.buffered(verb, own)) for own in by_type.values()]
+        if names and not any(way for _, way in groups):  # as in isolation, where each call is costly
+            groups = [(names, None)]
+        for own, way in groups:
+            at = [slots[name] for name in own]
+            call = self._reader(stepper, own, at) if verb == "Get" else self._writer(stepper, plant, own, at)
+            calls.append(_converted_in_kernel(call, verb, way, at) if way else call)
         return calls
 
     def _reader(self, stepper: Stepper, names: list[str], slots: list[int]) -> Call:
@@ -146,6 +153,17 @@ class Row:
             set_(values)
 
         return write
+
+
+def _converted_in_kernel(call: Call, verb: str, way: Buffered, slots: Sequence[int]) -> Call:
+    """Give a reader or a writer the operations that do its work in C."""
+    cells = np.array([(slot, *cell) for slot, cell in zip(slots, way.cells, strict=True)], dtype="i8, i8, f8, f8")
+    transfer, conversion = vars(way.call)["native"], (cells, len(cells), way.buffer, FORMS.index(way.form))
+    vars(call).update(
+        operations=[transfer, ("widen", *conversion)] if verb == "Get" else [("narrow", *conversion), transfer],
+        check=lambda status: check_status(way.call, status) if status else call(),  # which says what does not fit
+    )
+    return call
 
 
 def column_of(values: Sequence[Any], variable: Variable) -> NDArray[Any]:

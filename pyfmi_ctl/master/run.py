@@ -11,6 +11,7 @@ from pyfmi_ctl._support.windows import crash_name, crash_status
 from pyfmi_ctl.core.errors import Interrupted, SimulationError, warn
 from pyfmi_ctl.core.result import Result
 from pyfmi_ctl.fmu.dependencies import direct_inputs
+from pyfmi_ctl.fmu.plant import fmu_of
 from pyfmi_ctl.fmu.running import Needs, chosen_interface, needs_even_steps, open_stepper
 from pyfmi_ctl.fmu.stepper import FmuError, Stepper
 from pyfmi_ctl.master.algorithms import GaussSeidel, Jacobi
@@ -191,7 +192,8 @@ class Run:
             one for one, link in links.items() if master._feedthrough or link.origin.part not in self._wiring.plants
         ]
         plant, readings = self._wiring.plants[name], (port.name for port in layout.readings[name])
-        direct = direct_inputs(plant, readings, fed_through, False) if fed_through else {}
+        is_in_doubt = fed_through and not fmu_of(plant).is_own  # ours show a new input at once
+        direct = direct_inputs(plant, readings, fed_through, False) if is_in_doubt else {}
         return Needs(
             rollback=type(master).__name__ * (master.needs_rollback and is_member),
             even_steps=not is_member or (self.schedule.is_even and not master.varies_step),

@@ -1,5 +1,6 @@
 """The step loop in C and in Python give the same rows and the same errors, and rows can stream to a file."""
 
+import cProfile
 import io
 import math
 import os
@@ -74,6 +75,23 @@ def test_a_system_with_everything(file, both_ways, master):
     inputs = {"b.d": fc.Noise(std=1, hold=0.1, seed=1), "c.d": fc.Ramp(at=1, duration=9)}
     assert not both_ways(lambda: fc.simulate(system, stop=30.03, dt=0.1, inputs=inputs, master=master))
     assert not both_ways(lambda: fc.simulate(system, stop=5, dt=0.1, inputs={"b.n": fc.Step(at=1), "c.d": math.sin}))
+
+
+def test_integers_booleans_and_converted_units(file, both_ways):
+    plant = fc.load(file, ports={"hot [degF]": "y", "feed [kg/h]": "u"})
+    inputs = {"feed": fc.Step(at=1, before=36, after=360), "n": fc.Pulse(at=4, duration=9, base=1, during=-3)}
+
+    def run(stop=20, **changes):
+        return fc.simulate(plant, stop=stop, dt=0.5, inputs=inputs | changes)
+
+    assert not both_ways(run)
+    assert "needs a whole number" in both_ways(lambda: run(n=fc.Step(at=2, after=0.5)))[1]
+    assert "was given 4294967296" in both_ways(lambda: run(n=fc.Step(at=2, after=2**32)))[1]
+    (profile := cProfile.Profile(builtins=False)).enable()
+    result = run(stop=5000, d=fc.Step(at=100))
+    profile.disable()
+    assert max(entry.callcount for entry in profile.getstats()) < 1000
+    assert (result["hot"][-1], result["high"][-1], result["high"][0]) == (pytest.approx(32 + 1.8 * 1.1), True, False)
 
 
 @pytest.mark.parametrize(

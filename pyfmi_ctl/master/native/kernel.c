@@ -44,7 +44,8 @@ typedef struct {
 } Interpreter;
 
 /* As in KINDS of kernel.py. Those from CALL on need the interpreter. */
-enum { END, TRANSFER, COUNTED_TRANSFER, STEP, FLAGGED_STEP, COPY, RECORD, FEED, DUPLICATE, PAUSE, TWIN, CALL, CONTROL, NOTE };
+enum { END, TRANSFER, COUNTED_TRANSFER, STEP, FLAGGED_STEP, /* calls of an FMU */
+       COPY, WIDEN, NARROW, RECORD, FEED, DUPLICATE, PAUSE, TWIN, CALL, CONTROL, NOTE };
 enum { QUICK_INSTANTS = 256 }; /* between two looks for Ctrl-C */
 enum { WARNING = 1, RAISED = -1000, RAISED_BY_USER = -1001, FLAGGED = 1000, PAUSED = 1001 };
 
@@ -57,6 +58,13 @@ typedef struct {
     int64_t target, origin;
     double factor, offset;
 } Move;
+
+/* As FORMS and Buffered in fmu/stepper.py, with the slot. */
+enum { DOUBLE, INT, BOOLEAN_INT, BOOLEAN_BYTE };
+typedef struct {
+    int64_t slot, index;
+    double factor, offset;
+} Cell;
 
 typedef struct {
     const Interpreter *python;
@@ -81,6 +89,32 @@ static bool all_finite(const double *values, size_t count) {
     return true;
 }
 
+/* From an FMU's buffer to the row. */
+static void widen(double *row, const Cell *cell, size_t count, const void *buffer, size_t form) {
+    for (; count > 0; count--, cell++) {
+        if (form == DOUBLE) {
+            const double value = ((const double *)buffer)[cell->index];
+            row[cell->slot] = cell->factor == 1 && cell->offset == 0 ? value : cell->factor * value + cell->offset;
+        } else {
+            const int value = form == BOOLEAN_BYTE ? ((const char *)buffer)[cell->index] : ((const int *)buffer)[cell->index];
+            row[cell->slot] = form == INT ? value : value != 0;
+        }
+    }
+}
+
+/* The other way. False if a value does not fit. */
+static bool narrow(const double *row, const Cell *cell, size_t count, void *buffer, size_t form) {
+    for (; count > 0; count--, cell++) {
+        const double value = row[cell->slot];
+        if (form == DOUBLE) ((double *)buffer)[cell->index] = (value - cell->offset) / cell->factor;
+        else if (form == BOOLEAN_BYTE) ((char *)buffer)[cell->index] = value != 0;
+        else if (form == BOOLEAN_INT) ((int *)buffer)[cell->index] = value != 0;
+        else if (value >= INT32_MIN && value <= INT32_MAX) ((int *)buffer)[cell->index] = (int)value;
+        else return false;
+    }
+    return true;
+}
+
 static int perform_natively(Run *run, int kind, void *const *a) {
     switch (kind) {
     case TRANSFER: return ((int (*)(void *, void *, size_t, void *))a[0])(a[1], a[2], (size_t)a[3], a[4]);
@@ -99,6 +133,8 @@ static int perform_natively(Run *run, int kind, void *const *a) {
         for (const Move *move = a[0], *end = move + (size_t)a[1]; move != end; move++)
             run->row[move->target] = move->factor * run->row[move->origin] + move->offset;
         return 0;
+    case WIDEN: widen(run->row, a[0], (size_t)a[1], a[2], (size_t)a[3]); return 0;
+    case NARROW: return narrow(run->row, a[0], (size_t)a[1], a[2], (size_t)a[3]) ? 0 : FLAGGED;
     case RECORD: memcpy(run->rows + run->recorded++ * run->width, run->row, run->width * sizeof(double)); return 0;
     case DUPLICATE: memcpy(a[0], a[1], (size_t)a[2]); return 0;
     case PAUSE: return PAUSED;
