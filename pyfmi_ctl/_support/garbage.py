@@ -11,7 +11,8 @@ from contextlib import contextmanager
 def collection_paused() -> Iterator[None]:
     """Each collection would walk all that has been built, so that the time would grow faster than the size."""
     was_collecting = gc.isenabled()
-    gc.disable()
+    if was_collecting:  # or a thread might undo the end of another's pause
+        gc.disable()
     try:
         yield
     finally:

@@ -14,6 +14,7 @@ from pyfmi_ctl.master.parts import Port
 # As shares of a signal's range: the error that gets a warning, and the one that its advice aims at.
 _WARNING_ERROR, _TARGET_ERROR = 0.05, 0.01
 _EXTREMA = 4
+_BATCH = 8192  # rows. The arrays for more would not stay in the processor's cache.
 
 
 class _Oscillation:
@@ -26,9 +27,8 @@ class _Oscillation:
 
     def take(self, values: Array) -> None:
         """Add new values. The first two repeat the end of those from the last call."""
-        with np.errstate(all="ignore"):
-            changes = np.sign(np.diff(values))
-        extrema = values[1:-1][changes[1:] * changes[:-1] < 0].tolist()
+        rises, falls = values[1:] > values[:-1], values[1:] < values[:-1]
+        extrema = values[1:-1][(rises[1:] & falls[:-1]) | (falls[1:] & rises[:-1])].tolist()
         self._first = [*self._first, *extrema[:_EXTREMA]][:_EXTREMA]
         self._last = [*self._last, *extrema[-_EXTREMA:]][-_EXTREMA:]
         self._extrema, self._rows = self._extrema + len(extrema), self._rows + len(values) - 2
@@ -67,7 +67,7 @@ class CouplingError:
         )
         self._squares, self._sums = np.zeros((2, len(origins)))
         self._oscillations = [_Oscillation() for _ in origins] if has_loop and order == 1 else []
-        self._last, self._taken_until = np.empty((0, len(origins))), -np.inf
+        self._last, self._taken_until = np.empty((len(origins), 0)), -np.inf
         self._least, self._most = np.full(len(origins), np.inf), np.full(len(origins), -np.inf)
 
     def _jumps(self, output: Port, members: Collection[str], seen: frozenset[Port]) -> bool:
@@ -80,19 +80,23 @@ class CouplingError:
         row = self._layout.row
         if not self._slots or not len(row) or row.last_time() <= self._taken_until:
             return
-        stored = np.frombuffer(row.stored).reshape(len(row), -1)
-        new = stored[np.searchsorted(stored[:, 0], self._taken_until, side="right") :, self._slots]
+        stored = row.columns()
+        for first in range(np.searchsorted(stored[0], self._taken_until, side="right"), len(row), _BATCH):
+            self._take(np.array([stored[slot, first : first + _BATCH] for slot in self._slots]))
         self._taken_until = row.last_time()
-        rows = np.concatenate([self._last if len(self._last) else new[:1], new])
+
+    def _take(self, new: Array) -> None:
+        """Add values that have a row for each signal."""
+        signals = np.concatenate([self._last if self._last.size else new[:, :1], new], axis=1)
         with np.errstate(all="ignore"):
-            changes = np.abs(np.diff(rows, axis=0))
-            lasting = np.where(self._counts_all, changes[1:], np.minimum(changes[1:], changes[:-1]))
-            self._squares += np.sum(lasting**2, axis=0)
-            self._sums += np.sum(lasting, axis=0)
-        self._least, self._most = np.minimum(self._least, new.min(axis=0)), np.maximum(self._most, new.max(axis=0))
-        for column, swings in enumerate(self._oscillations):
-            swings.take(rows[:, column])
-        self._last = rows[-2:]
+            for k, changes in enumerate(np.abs(np.diff(signals))):
+                lasting = changes[1:] if self._counts_all[k] else np.minimum(changes[1:], changes[:-1])
+                self._squares[k] += np.square(lasting).sum()
+                self._sums[k] += lasting.sum()
+        self._least, self._most = np.minimum(self._least, new.min(axis=1)), np.maximum(self._most, new.max(axis=1))
+        for signal, swings in zip(signals, self._oscillations, strict=False):
+            swings.take(signal)
+        self._last = signals[:, -2:].copy()
 
     def warning(self, step: float) -> str:
         """The text of a warning if steps of this length are too long, and otherwise an empty text."""

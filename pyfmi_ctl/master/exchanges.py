@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.core.errors import warn
 from pyfmi_ctl.fmu.dependencies import direct_inputs
 from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
@@ -29,6 +30,7 @@ class Exchanges:
     with which a dead time reads its input again, after the controllers have acted.
     """
 
+    @collection_paused()
     def __init__(self, layout: Layout, steppers: Mapping[str, Stepper], feedthrough: bool) -> None:
         self._feedthrough = feedthrough
         self._layout, self._wiring, self._steppers = layout, layout.wiring, steppers

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.controller import SETPOINT_SUFFIX
 from pyfmi_ctl.core.errors import unknown_name
@@ -30,6 +31,7 @@ class Layout:
     the controllers' own columns.
     """
 
+    @collection_paused()
     def __init__(self, wiring: Wiring, record: Sequence[str]) -> None:
         self.wiring = wiring
         self.links = wiring.links(wiring.all_inputs())
@@ -165,6 +167,7 @@ class Layout:
             return variable, np.repeat(column_of([0 if variable.start is None else variable.start], variable), len(row))
         return variable, row.decoded(stored[slot], variable)
 
+    @collection_paused()
     def result(self, limits: Mapping[Port, tuple[float, float]], steps: int) -> Result:
         wiring = self.wiring
         python, label = list(self._python_ports()), self._scored_labels()

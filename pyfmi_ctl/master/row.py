@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import SimulationError
 from pyfmi_ctl.core.variables import Variable
@@ -106,6 +107,7 @@ class Row:
         copy.native = "copy", np.array(moves, dtype="i8, i8, f8, f8"), len(moves)  # type: ignore[attr-defined]
         return [copy] * bool(moves)
 
+    @collection_paused()
     def transfers(self, verb: str, stepper: Stepper, plant: Plant, slots: dict[str, int]) -> list[Call]:
         """The calls that "Get" an FMU's variables into their slots, or "Set" them from there."""
         calls: list[Call] = []
