@@ -1,20 +1,34 @@
-"""A Python PI controller on a trivial FMU, with every step recorded: pyfmi-ctl beside FMPy and PyFMI, if installed."""
+"""A Python PI controller on a trivial FMU, with every step recorded: pyfmi-ctl beside FMPy and PyFMI, if installed.
+
+The built-in PID runs the same law. A control structure of ten blocks then runs with the kernel and without it.
+"""
 
 import importlib.util
+import os
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import fmpy
 import numpy as np
 from numpy.typing import ArrayLike
 
 import pyfmi_ctl as fc
+from pyfmi_ctl import blocks
 
 STEPS, DT, ROUNDS = 200_000, 1e-3, 5
 LAG = "model Lag input Real u(start=0); output Real y(start=0, fixed=true); equation der(y) = u - y; end Lag;"
+STRUCTURE_STEPS = 30_000
+JACKET = """model Jacket
+  input Real heating(start=0.2, min=0, max=1), cooling(start=0, min=0, max=1), feed(start=0);
+  output Real jacket(start=2, fixed=true), vessel(start=2, fixed=true);
+equation
+  5*der(jacket) = 10*(heating - cooling) - jacket;
+  40*der(vessel) = jacket + feed - vessel;
+end Jacket;"""
 
 
 class PI(fc.Controller):
@@ -29,6 +43,41 @@ class PI(fc.Controller):
 
 def ours(file: Path) -> ArrayLike:
     return fc.simulate(fc.load(file), PI(), stop=STEPS * DT, dt=DT)["y"][:STEPS]
+
+
+def built_in(file: Path) -> ArrayLike:
+    # `PI` adds the present error to its integral, which comes to a higher gain.
+    pid = fc.PID("y", "u", setpoint=1.0, gain=2.0 + DT, integral_time=2.0 + DT, bias=0.0)
+    return fc.simulate(fc.load(file), pid, stop=STEPS * DT, dt=DT)["y"][:STEPS]
+
+
+def structure(file: Path) -> ArrayLike:
+    """A cascade with feedforward, an override and a split range, behind a sensor with noise, dead time and a filter."""
+    system = fc.System()
+    system.add("plant", fc.load(file))
+    setpoint = fc.Pulse(at=300, duration=900, base=2, during=5)
+    system.add("master", fc.PID("vessel", "demand", setpoint=setpoint, gain=2, integral_time=40))
+    system.add("slave", fc.PID("jacket", "demand", setpoint="remote", gain=0.05, integral_time=5), plant="plant")
+    system.add("limit", fc.PID("jacket", "demand", setpoint=6, gain=0.05, integral_time=5), plant="plant")
+    sensor = {"noise": fc.SensorNoise(std=0.02, seed=1), "pipe": fc.DeadTime(2), "filter": blocks.Filter(1)}
+    forward = {"lead": blocks.LeadLag(5, 1, gain=-1), "sum": blocks.Sum()}
+    valves = {"select": blocks.Select("low"), "split": blocks.SplitRange([(0.5, 0), (0.5, 1)])}
+    for name, part in (sensor | forward | valves).items():
+        system.add(name, part)
+    for origin, target in (
+        *(("plant.vessel", "noise.u"), ("noise.y", "pipe.u"), ("pipe.y", "filter.u"), ("filter.y", "master.vessel")),
+        *(("master.demand", "sum.u1"), ("plant.feed", "lead.u"), ("lead.y", "sum.u2")),
+        *(("sum.y", "slave.jacket.setpoint"), ("slave.demand", "select.u1"), ("limit.demand", "select.u2")),
+        *(("select.y", "split.u"), ("split.y1", "plant.cooling"), ("split.y2", "plant.heating")),
+    ):
+        system.connect(origin, target)
+    inputs = {"plant.feed": fc.Step(at=2000, after=4)}
+    return fc.simulate(system, stop=STRUCTURE_STEPS / 10, dt=0.1, inputs=inputs)["plant.vessel"]
+
+
+def structure_in_python(file: Path) -> ArrayLike:
+    with patch.dict(os.environ, PYFMI_CTL_KERNEL="0"):
+        return structure(file)
 
 
 def by_hand(file: Path) -> ArrayLike:
@@ -93,28 +142,36 @@ def with_callback(file: Path) -> ArrayLike:
     return np.asarray(rows["y"][:STEPS])
 
 
-def main() -> None:
-    ways: dict[str, Callable[[Path], ArrayLike]] = {
-        "pyfmi_ctl.simulate": ours,
-        "pyfmi_ctl.Simulation.step": by_hand,
-        "FMPy get/set/doStep loop": plain_loop,
-        "fmpy.simulate_fmu with a callback": with_callback,
-    }
-    if importlib.util.find_spec("pyfmi"):
-        ways["PyFMI get/set/do_step loop"] = with_pyfmi
-    best = dict.fromkeys(ways, np.inf)
+def compare(model: str, ways: dict[str, Callable[[Path], ArrayLike]], steps: int, rounds: int) -> None:
+    """Print each way's best time, and its ratio to that of the first."""
+    best, first = dict.fromkeys(ways, np.inf), next(iter(ways))
     with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "Lag.mo").write_text(LAG)
-        file = fc.build(Path(folder, "Lag.mo"), output=folder)
-        expected = np.asarray(ours(file))
-        for _ in range(ROUNDS):
+        (source := Path(folder, f"{model.split()[1]}.mo")).write_text(model)
+        file = fc.build(source, output=folder)
+        expected = np.asarray(ways[first](file))
+        for _ in range(rounds):
             for name, way in ways.items():
                 began = time.process_time()
                 outputs = np.asarray(way(file))
                 best[name] = min(best[name], time.process_time() - began)
                 np.testing.assert_allclose(outputs, expected, atol=1e-9, err_msg=name)
     for name, seconds in best.items():
-        print(f"{name:35} {1e6 * seconds / STEPS:6.2f} us a step {seconds / best['pyfmi_ctl.simulate']:6.1f} x")
+        print(f"{name:42} {1e6 * seconds / steps:6.2f} us a step {seconds / best[first]:6.1f} x")
+
+
+def main() -> None:
+    ways: dict[str, Callable[[Path], ArrayLike]] = {
+        "pyfmi_ctl.simulate": ours,
+        "pyfmi_ctl.simulate with the built-in PID": built_in,
+        "pyfmi_ctl.Simulation.step": by_hand,
+        "FMPy get/set/doStep loop": plain_loop,
+        "fmpy.simulate_fmu with a callback": with_callback,
+    }
+    if importlib.util.find_spec("pyfmi"):
+        ways["PyFMI get/set/do_step loop"] = with_pyfmi
+    compare(LAG, ways, STEPS, ROUNDS)
+    ways = {"A control structure": structure, "The same without the kernel": structure_in_python}
+    compare(JACKET, ways, STRUCTURE_STEPS, 2)
 
 
 if __name__ == "__main__":
