@@ -21,8 +21,12 @@ _FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=o
 
 # For C that is not ours, which may use POSIX, and whose style is not our concern.
 _FOREIGN_FLAGS = ["-std=gnu99", "-O1", "-w"]
-_LEVELS = {"runtime.c": "-O2", "machine.c": "-O2"}  # what is generated gains little from more than -O1
-_SAME_IN_EVERY_MODEL = re.compile(r"Modelica\w+\.c|machine\.c|lapack\.c")
+_LEVELS = {
+    "runtime.c": "-O2",
+    "machine.c": "-O2",
+    "numbers.c": "-O2",
+}  # what is generated gains little from more than -O1
+_SAME_IN_EVERY_MODEL = re.compile(r"Modelica\w+\.c|machine\.c|numbers\.c|lapack\.c")
 
 
 def compile_library(

@@ -157,6 +157,7 @@ class Batches:
         usage = self.routines.setdefault(call.routine, Usage(len(self.routines)))
         usage.rows += rows
         usage.order = max(usage.order, len(call.by))
+        usage.by.update(call.by)
         return usage.number
 
 

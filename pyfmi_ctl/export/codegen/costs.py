@@ -10,7 +10,7 @@ from pyfmi_ctl.modelica.evaluation.routines import Compiled
 from pyfmi_ctl.modelica.types.walking import own_parts, reached_from
 
 # How often something runs, for each evaluation of the derivatives.
-ALWAYS, EACH_STEP, SELDOM, ONCE = 1.0, 0.2, 0.02, 0.0005
+ALWAYS, EACH_STEP, EACH_JACOBIAN, SELDOM, ONCE = 1.0, 0.5, 0.2, 0.02, 0.0005
 NEWTON_ITERATIONS = 3
 
 BATCH_COST, ELIMINATION_COST = 10, 15  # the latter for each partial derivative of a loop
@@ -19,7 +19,7 @@ VECTOR_GAIN = 3
 
 _COSTS = {**dict.fromkeys((*FUNCTIONS, "pow", "atan2"), 40), "floor": 4, "ceil": 4, "div": 4, "sqrt": 4, "number": 0}
 _CALL, _EXTERNAL_FUNCTION = 50, 200
-_INTERPRETING = 9  # beyond the operation's own cost
+_INTERPRETING = 11  # beyond the operation's own cost
 
 # Times of an export, in units of what the C compiler takes for one operation.
 _KERNEL_COMPILING, _LEAST_EXPORT, _EXPORT_PER_ROW = 40, 6000, 2

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pyfmi_ctl.export.codegen import costs
 from pyfmi_ctl.export.codegen.arrays import Arrays, wrapped
 from pyfmi_ctl.export.codegen.batches import Batches, Source
-from pyfmi_ctl.export.codegen.costs import ALWAYS, EACH_STEP, ONCE, SELDOM
+from pyfmi_ctl.export.codegen.costs import ALWAYS, EACH_JACOBIAN, EACH_STEP, ONCE, SELDOM
 from pyfmi_ctl.export.codegen.interface import Port, start_value, type_of
 from pyfmi_ctl.export.codegen.kernels import c_number, c_string
 from pyfmi_ctl.export.codegen.slots import Slots
@@ -116,8 +116,8 @@ class _Tables:
         plan, batches = self._plan, self.batches
         fields: dict[str, object] = {"dynamics": self._program(plan.dynamics, ALWAYS)}
         fields["dynamics_cost"] = round(before := batches.run_cost)
-        fields["integration"] = self._system(plan.integration, EACH_STEP)
-        fields["partials_cost"] = round((batches.run_cost - before) / EACH_STEP)
+        fields["integration"] = self._system(plan.integration, EACH_JACOBIAN)
+        fields["partials_cost"] = round((batches.run_cost - before) / EACH_JACOBIAN)
         batches.run_cost += costs.SOLVER_COST + costs.SOLVER_COST_PER_PARTIAL * _partial_count(plan.integration)
         fields["remainder"] = self._program(plan.remainder, EACH_STEP)
         for name, frequency in (("indicators", EACH_STEP), ("instants", EACH_STEP), ("resets", SELDOM)):

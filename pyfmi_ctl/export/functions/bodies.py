@@ -8,16 +8,22 @@ from typing import TYPE_CHECKING
 from pyfmi_ctl.export.codegen.kernels import c_string
 from pyfmi_ctl.export.functions import differentiation, external
 from pyfmi_ctl.export.functions.expressions import Expressions
-from pyfmi_ctl.export.functions.writer import Code, Fields, Value, layout_of, leaves, mapped, where
+from pyfmi_ctl.export.functions.unpacking import unpacked_arrays
+from pyfmi_ctl.export.functions.writer import Code, Fields, Value, layout_of, leaves, mapped, number, where
 from pyfmi_ctl.modelica.instantiation.tree import Element
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.types import declarations, typed
 from pyfmi_ctl.modelica.types.functions import Function
-from pyfmi_ctl.modelica.types.typed import Node, Statement, type_of
-from pyfmi_ctl.modelica.types.walking import assigned_locals, has_kind, has_open_size
+from pyfmi_ctl.modelica.types.typed import Node, Statement, Type, type_of
+from pyfmi_ctl.modelica.types.walking import assigned_locals, has_kind, has_open_size, own_parts, reached_from
 
 if TYPE_CHECKING:
     from pyfmi_ctl.export.functions.program import Program
+
+
+def _takes_memory(of: Type) -> bool:
+    fields = of.detail.fields.values() if of.kind == "Record" else ()
+    return of.rank > 0 or of.kind == "String" or any(map(_takes_memory, fields))
 
 
 class Body(Expressions):
@@ -27,6 +33,7 @@ class Body(Expressions):
         super().__init__(program)
         self.function = function
         self._own = set(function.variables)
+        self._unpacked: dict[object, list[Code]] = {}
         self.inputs = [mapped(lambda x: Code(self.name(), x.type, x.rank), formal) for formal in formals]
         self.results = [
             mapped(lambda x: Code(f"(*{self.name()})", x.type, x.rank), layout_of(type_of(output), output.place))
@@ -45,29 +52,53 @@ class Body(Expressions):
         if function.differentiated_by:
             return differentiation.write_partial(self)
         differentiation.write_rule(self)
-        self.add(f"enter_function(m, {c_string(function.name)});")
-        self.add("const Arena mark = m->variables;")
+        calls = [part for part in own_parts(function) if isinstance(part, typed.Call | typed.Closure)]
+        if is_recursive := any(function in reached_from(other) for other in {call.function for call in calls}):
+            self.add(f"enter_function(m, {c_string(function.name)});")
+        types = [*(call.type for call in calls if isinstance(call, typed.Call)), *map(type_of, function.variables)]
+        gives_text = any(has_kind(type_of(output), "String") for output in function.outputs)
+        if frees_memory := not gives_text and any(map(_takes_memory, types)):
+            self.add("const Arena mark = m->variables;")
         changed = set(assigned_locals(function.body))
-        for formal in (formal for formal in function.inputs if formal in changed):
-            self.frame[formal] = self.stored(formal, self.frame[formal])
-        for variable in (one for one in function.variables if not declarations.is_plain_constant(one)):
-            self.declared(variable)
+        for formal in function.inputs:
+            given = self.frame[formal]
+            self.frame[formal] = self.stored(formal, given) if formal in changed else mapped(self._in_frame, given)
+        for array, values in unpacked_arrays(function, self.program.known).items():
+            self._unpacked[array] = [self._variable(number(x)) if array in changed else number(x) for x in values]
+        for variable in function.variables:
+            if not (declarations.is_plain_constant(variable) or variable in self._unpacked):
+                self.declared(variable)
         with self.block(""):
             external.write_call(self) if function.external else self.statements(function.body)
-        self.add("finish:")
+        self.add("finish:;")
         for result, output in zip(self.results, function.outputs, strict=True):
             copy = mapped(lambda x: Code(f"copy_of(m, {x.text})", x.type, x.rank) if x.rank else x, self.frame[output])
             self.set(result, copy)
-        if not any(has_kind(type_of(output), "String") for output in function.outputs):
+        if frees_memory:
             self.add("if (!m->warning) give_back(m, &m->variables, mark);")
-        self.add("(void)mark, m->depth--;")
+        self.add("m->depth--;" if is_recursive else "(void)m;")
+
+    def _in_frame(self, given: Code) -> Code:
+        return self.keep(given) if given.type == "real" else given
+
+    def _variable(self, value: Code) -> Code:
+        return self.keep(Code(value.real, "real", tree=value.tree))
 
     def stored(self, variable: Element, value: Value) -> Value:
         if variable not in self._own:
             return super().stored(variable, value)
-        storage = self.blank(layout_of(type_of(variable), variable.place))
+        layout = layout_of(type_of(variable), variable.place)
+        if isinstance(layout, Code) and layout.type == "real" and isinstance(value, Code):
+            return self._variable(value)
+        storage = self.blank(layout)
         self._assign(storage, value, None)
         return storage
+
+    def _index(self, node: typed.Index) -> Value:
+        if isinstance(node.array, typed.Local) and node.array.variable in self._unpacked and node.subscripts[0]:
+            element: Code = self._unpacked[node.array.variable][self.program.known(node.subscripts[0]) - 1]
+            return element
+        return super()._index(node)
 
     def _assign(self, target: Value, value: Value, place: Place | None) -> None:
         """Without a `place`, an array takes the size of its value."""
@@ -84,6 +115,9 @@ class Body(Expressions):
     def give(self, target: Node, value: Value) -> None:
         if isinstance(value, Fields):  # its fields may be those of the target, in another order
             value = mapped(lambda x: self.array(f"copy_of(m, {x.text})", x.rank) if x.rank else self.keep(x), value)
+        whole = target.array if isinstance(target, typed.Index) else None
+        if isinstance(whole, typed.Local) and whole.variable in self._unpacked:
+            return self.set(self.value(target), value)
         variable, written, element = self._target(target)
         if not written:
             return self._assign(variable, value, None if has_open_size(element) else target.place)

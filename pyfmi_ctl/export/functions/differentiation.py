@@ -19,19 +19,29 @@ if TYPE_CHECKING:
     from pyfmi_ctl.export.functions.bodies import Body
 
 
-def write_rule(c: Body) -> None:
+def has_rule(function: Function) -> bool:
     """The derivative of an iteration's steps need not be that of its result, so there an annotation is better."""
+    if function.is_impure or not any(_has_reals(type_of(output)) for output in function.outputs):
+        return False
+    return bool(function.external or (iterates(function) and function.derivatives()))
+
+
+def takes_one_direction(function: Function) -> bool:
+    """Whether its first derivatives come one at a time, as all rules here give them."""
+    return any(one.differentiated_by or has_rule(one) for one in reached_from(function))
+
+
+def write_rule(c: Body) -> None:
     function = c.function
-    has_tangents = any(_has_reals(type_of(output)) for output in function.outputs)
-    if not has_tangents or function.is_impure:
+    if not has_rule(function):
         return
-    c.lines.append("#if ORDER")
-    for derivative in function.derivatives() if function.external or iterates(function) else ():
+    c.add("#if ORDER")
+    for derivative in function.derivatives():
         if _fits(c, derivative):
             _by_annotation(c, derivative)
     if function.external:
         _by_differences(c)
-    c.lines.append("#endif")
+    c.add("#endif")
 
 
 def declared_partial(function: Function) -> tuple[Function, tuple[str, ...]]:
@@ -59,7 +69,7 @@ def write_partial(c: Body) -> None:
     arguments = dict(zip((formal.name for formal in c.function.inputs), c.inputs, strict=True))
     c.add(f"if (m->order + {len(by)} > ORDER)")
     c.fail(place.error(f"{c.function.name} takes too many derivatives here"))
-    c.lines.append("#if ORDER")
+    c.add("#if ORDER")
     for name in by:
         arguments[name] = _each(c, "with_tangent(m, {0}, REAL(1))", arguments[name])
         c.add("m->order++;")
@@ -69,7 +79,7 @@ def write_partial(c: Body) -> None:
         results = [_each(c, "tangent_of(m, {0})", result) for result in results]
     for result, value in zip(c.results, results, strict=True):
         c.set(result, value)
-    c.lines.append("#endif")
+    c.add("#endif")
 
 
 def _has_reals(of: Type) -> bool:

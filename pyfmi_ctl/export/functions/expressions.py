@@ -276,7 +276,7 @@ class Expressions(Writer):
             for formal, argument in zip(formals, arguments, strict=True)
             for leaf in leaves(mapped(lambda x, y: Code(y.as_type(x.type), x.type), formal, argument))
         ]
-        results = [self.blank(layout_of(type_of(output), output.place)) for output in function.outputs]
+        results = [self.blank(layout_of(type_of(output), output.place), True) for output in function.outputs]
         self.add(f"{name}({', '.join(['m', *passed, *(f'&{x.text}' for one in results for x in leaves(one))])});")
         return results
 

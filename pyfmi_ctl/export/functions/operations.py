@@ -4,10 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pyfmi_ctl.export.codegen.kernels import c_string
-from pyfmi_ctl.export.functions.writer import Code, Fields, Value, Writer, braces, leaves, mapped, number, where
+from pyfmi_ctl.export.functions import tapes
+from pyfmi_ctl.export.functions.writer import (
+    Code,
+    Fields,
+    Value,
+    Writer,
+    braces,
+    leaves,
+    mapped,
+    number,
+    printed,
+    where,
+)
 from pyfmi_ctl.modelica import strings
 from pyfmi_ctl.modelica.evaluation.operations import extreme
 from pyfmi_ctl.modelica.places import Place
@@ -19,6 +31,7 @@ if TYPE_CHECKING:
     from pyfmi_ctl.export.functions.expressions import Expressions
 
 REDUCING = {"sum": "add", "product": "mul", "min": "min", "max": "max"}
+_ERROR = 2  # of AssertionLevel
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _RELATIONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!=", "and": "&&", "or": "||"}
 _PLAIN = {"abs": "fabs", "min": "fmin", "max": "fmax", "neg": "-"}
@@ -44,9 +57,12 @@ def _scalar(name: str, *operands: Code) -> Code:
     if name in _STEPS:
         return Code(f"((double){_STEPS[name]}({operands[0].double}))", "double")
     if name == "join":
-        return Code(f'text_of(m, "%s%s", {operands[0].string}, {operands[1].string})', "Text")
+        one, other = (operand.printed or ("%s", operand.string) for operand in operands)
+        return printed(one[0] + other[0], *one[1:], *other[1:])
     if any(operand.type == "real" for operand in operands):
-        return Code(f"r_{name}({', '.join(operand.real for operand in operands)})", "real")
+        trees = [operand.tree for operand in operands]
+        tree: Any = (name, *trees) if name in tapes.OPERATIONS and None not in trees else None
+        return Code(f"r_{name}({', '.join([operand.real for operand in operands])})", "real", tree=tree)
     if name in _SIGNS:
         return Code(f"((double){operands[0].text} {_SIGNS[name]} {operands[1].text})", "double")
     return Code(f"({_PLAIN.get(name, name)}({', '.join(operand.text for operand in operands)}))", "double")
@@ -185,24 +201,26 @@ def _string(node: Operation, c: Expressions) -> Value:
     if value.rank or given is None or (given and not strings.FORMAT.fullmatch(given)):
         raise node.place.unsupported("this use of String() in a function that runs in the FMU")
     if given:
-        return Code(f"text_of(m, {c_string('%' + given)}, {'(int)' * (given[-1] in 'diouxXc')}{value.double})", "Text")
+        return printed("%" + given, "(int)" * (given[-1] in "diouxXc") + value.double)
     width = f"(int)fmin({c.code(length).double}, 1e4) * ({c.code(left).double} != 0 ? -1 : 1)"
     if words:
         at = f"position(m, {len(words)}, {value.double} + {int(of.kind == 'Boolean')}, {where(node.place)})"
         value = Code(f"((Text[]){braces(list(map(c_string, words)))})[{at}]", "Text")
     if value.type == "Text":
-        return Code(f'text_of(m, "%*s", {width}, {value.text})', "Text")
+        return printed("%*s", width, value.text)
     precision = f"(int)fmin({c.code(digits).double}, 99)" if of.kind == "Real" else "17"
-    return Code(f'text_of(m, "%*.*g", {width}, {precision}, (double){value.double})', "Text")
+    return printed("%*.*g", width, precision, f"(double){value.double}")
 
 
 def _assert(node: Operation, c: Expressions) -> Value:
     condition, message, *level = node.operands
     with c.block(f"if ({c.code(condition).double} == 0)"):
-        text = c.keep(c.code(message)).text
-        if level:
-            c.add(f"if ({c.code(level[0]).double} == 1) warn_later(m, {text}, {where(node.place)}); else")
-        c.add(f'raise_error(m, "%s (%s)", {text}, {where(node.place)});')
+        text = c.code(message)
+        if level and c.program.known(level[0]) != _ERROR:
+            text = c.keep(text)
+            c.add(f"if ({c.code(level[0]).double} == 1) warn_later(m, {text.text}, {where(node.place)}); else")
+        form, *arguments = text.printed or ("%s", text.text)
+        c.add(f"raise_error(m, {', '.join([c_string(form + ' (%s)'), *arguments, where(node.place)])});")
     return Fields({})
 
 

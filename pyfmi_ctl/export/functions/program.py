@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from pyfmi_ctl.modelica.evaluation.expressions import evaluate
 from pyfmi_ctl.modelica.evaluation.routines import Routine
 from pyfmi_ctl.modelica.evaluation.signatures import is_data
 from pyfmi_ctl.modelica.evaluation.variables import Variables
+from pyfmi_ctl.modelica.instantiation.tree import Element
 from pyfmi_ctl.modelica.places import ModelError, Place
 from pyfmi_ctl.modelica.terms import Symbol, is_known, is_number
 from pyfmi_ctl.modelica.types import typed
@@ -45,22 +46,25 @@ class Program:
         self._prototypes: list[str] = []
         self._definitions: list[str] = []
         self._known: dict[Node, Any] = {}
+        self._varying: dict[Node, bool] = {}
         self._files: set[str] = set()
+        self._most_reals = 0
 
     def source(self) -> str:
         """It compiles for any ORDER of numbers.h."""
         while self._unwritten:
             head, body = self._unwritten.pop()
             body.write()
-            self._definitions.append("\n".join([f"{head} {{", *body.lines, "}"]))
+            self._definitions.append(body.definition(head))
+            self._most_reals = max(self._most_reals, body.real_count)
         tables = [f"static const double {name}[] = {values};" for values, name in self._tables.items()]
         for bits, (name, size) in self._data.items():
             tables.append(
                 f"static const union {{ uint64_t bits[{size}]; double values[{size}]; }} {name} = {{{bits}}};"
             )
-        return "\n".join(
-            [*self.externals.prototypes, *tables, *self._prototypes, "", "\n\n".join(self._definitions), ""]
-        )
+        frame = ["#if ORDER", *(f"#define r{at} r[{at + 2}]" for at in range(self._most_reals)), "#endif"]
+        lines = [*self.externals.prototypes, *tables, *frame, *self._prototypes]
+        return "\n".join([*lines, "", "\n\n".join(self._definitions), ""])
 
     def function(self, function: Function, arguments: list[Value], place: Place) -> tuple[str, list[Value]]:
         """The name of its C function, and what that takes for each input."""
@@ -73,7 +77,7 @@ class Program:
                 raise place.unsupported(f"a recursion that passes ever new functions to {function.name}")
             name, body = f"function{len(self._functions)}", Body(self, function, formals)
             self._functions[key] = name, formals
-            head = f"static void {name}({body.parameters()})"
+            head = f"HELPER void {name}({body.parameters()})"
             self._prototypes.append(f"{head};")
             self._unwritten.append((head, body))
         return self._functions[key]
@@ -90,6 +94,8 @@ class Program:
         """The value of an expression that is the same in every call, or None."""
         if isinstance(node, typed.Constant):
             return node.value
+        if self._reads_variable(node):
+            return None
         if node not in self._known:
             self._known[node] = None
             if is_constant(node):
@@ -99,6 +105,22 @@ class Program:
                     if isinstance(node, typed.Reference):
                         raise
         return self._known[node]
+
+    def _reads_variable(self, node: Node) -> bool:
+        """A quick answer for most nodes, since asking `is_constant` at each level of a long formula takes long."""
+        if isinstance(node, typed.Local):
+            return isinstance(node.variable, Element)
+        if node not in self._varying:
+            parts: Sequence[Node] = ()
+            match node:
+                case typed.Chain():
+                    parts = [node.first, *(operand for _, operand, _ in node.rest)]
+                case typed.Operation():
+                    parts = node.operands
+                case typed.Index():
+                    parts = [node.array]
+            self._varying[node] = any(map(self._reads_variable, parts))
+        return self._varying[node]
 
     def evaluated(self, node: Node) -> Any:
         return evaluate(node, self._variables.context(Mode.RUNNING))
@@ -154,9 +176,10 @@ class Program:
     def _scalar(self, value: Any) -> Code:
         return self.text(value) if isinstance(value, str) else number(value)
 
-    def add_routine(self, routine: Routine, name: str) -> None:
+    def add_routine(self, routine: Routine, name: str, is_derived: bool) -> None:
         """`name`_plain takes the inputs as doubles, and `name`_derived also what to differentiate by."""
         function, c = routine.function, Expressions(self)
+        c.add(f"BEGIN({len(routine.kinds_out)});")
         place, symbols = routine.place, {symbol: f"INPUT({at})" for at, symbol in enumerate(routine.symbols)}
         if function.external_name.startswith("ModelicaStandardTables_"):
             self._files.update(
@@ -169,15 +192,15 @@ class Program:
         for result, nodes in zip(results, routine.outputs, strict=True):
             for line in _taken(result, nodes, (), place):
                 c.add(line)
-        self._definitions.append("\n".join([f"ROUTINE({name}) {{", "    BEGIN;", *c.lines, "}"]))
+        self._add_definition(c, f"ROUTINE({name})", is_derived)
         if destructor := routine.destructor:
             c = Expressions(self)
             c.invoke(destructor, [Code("object", "double")], place)
-            self._definitions.append(
-                "\n".join(
-                    ["#if ORDER == 0", f"void {name}_destroy(Machine *m, double object) {{", *c.lines, "}", "#endif"]
-                )
-            )
+            self._add_definition(c, f"void {name}_destroy(Machine *m, double object)", False)
+
+    def _add_definition(self, c: Expressions, head: str, is_derived: bool) -> None:
+        self._definitions.append(c.definition(head) if is_derived else f"#if ORDER == 0\n{c.definition(head)}\n#endif")
+        self._most_reals = max(self._most_reals, c.real_count)
 
 
 def _column(records: Any, name: str, of: Type) -> Any:
@@ -198,9 +221,9 @@ def _taken(result: Value, nodes: Any, outer: tuple[int, ...], place: Place) -> I
         return
     positions = [node.position for node in arrays.elements(nodes)]
     if result.type == "Text":
-        yield f"outputs[{positions[0]}] = NAN;"
+        yield f"OUTPUT({positions[0]}, REAL(NAN));"
     elif not result.rank:
-        yield f"outputs[{positions[0]}] = OUTPUT({result.real});"
+        yield f"OUTPUT({positions[0]}, {result.real});"
     elif positions:
         first, total = 0, 1
         for at, count in zip(outer[::2], outer[1::2], strict=True):
@@ -209,7 +232,7 @@ def _taken(result: Value, nodes: Any, outer: tuple[int, ...], place: Place) -> I
         sizes = (f"(Array){{NULL, 1, {{{size}}}}}" for size in (f"(int)count_of({result.text})", total * count))
         yield f"require_same_size(m, {', '.join(sizes)}, {where(place)});"
         element = f"{result.text}.data[{first * count} + i]"
-        yield f"for (int i = 0; i < {count}; i++) outputs[{start} + i] = OUTPUT({element});"
+        yield f"for (int i = 0; i < {count}; i++) OUTPUT({start} + i, {element});"
 
 
 def _outline(formal: Value) -> Any:

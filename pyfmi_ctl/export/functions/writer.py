@@ -5,27 +5,35 @@ A value is a `Code`, or `Fields` for a record. An array of records is a record o
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import count
-from typing import Any, TypeAlias
+from itertools import count, groupby
+from typing import Any, NamedTuple, TypeAlias
 
 from pyfmi_ctl.export.codegen.kernels import c_number, c_string
+from pyfmi_ctl.export.functions.tapes import Tape, Tree
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.types.typed import Type
 
 MOST_RANK = 6  # as in arrays.h
 _LONGEST_EXPRESSION = 400
+_REAL, _JUMP = re.compile(r"\br(\d+)\b"), re.compile(r"\b(goto|break|return)\b")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Code:
-    """`type` is real, which carries derivatives; double, for every other number; Text; or Array."""
+    """`type` is real, which carries derivatives; double, for every other number; Text; or Array.
+
+    Plain arithmetic also has its `tree`, and a text that is put together has what printf would take for it.
+    """
 
     text: str
     type: str
     rank: int = 0
+    tree: Tree | None = None
+    printed: tuple[str, ...] = ()
 
     @property
     def real(self) -> str:
@@ -33,7 +41,9 @@ class Code:
 
     @property
     def double(self) -> str:
-        return {"real": f"VALUE({self.text})", "Text": f"number_of_text({self.text})"}.get(self.type, self.text)
+        if self.type == "real":
+            return f"VALUE({self.text})"
+        return f"number_of_text({self.text})" if self.type == "Text" else self.text
 
     @property
     def string(self) -> str:
@@ -82,7 +92,7 @@ def mapped(function: Callable[..., Code], first: Value, *others: Value) -> Value
 
 
 def number(value: float) -> Code:
-    return Code(f"({c_number(value)})" if value < 0 else c_number(value), "double")
+    return Code(f"({c_number(value)})" if value < 0 else c_number(value), "double", tree=float(value))
 
 
 def where(place: Place) -> str:
@@ -93,28 +103,84 @@ def braces(items: Sequence[object]) -> str:
     return f"{{{', '.join(map(str, items)) or 0}}}"
 
 
+def printed(form: str, *arguments: str) -> Code:
+    return Code(f"text_of(m, {', '.join([c_string(form), *arguments])})", "Text", printed=(form, *arguments))
+
+
+class _Assignment(NamedTuple):
+    line: str
+    variable: int
+    tree: Tree
+    scope: object
+
+
+def _without_dead_assignments(lines: Sequence[str | _Assignment]) -> list[str | _Assignment]:
+    """Most variables start as 0, and are assigned again before anything reads them."""
+    unread: dict[int, tuple[int, object]] = {}
+    dead = set()
+    for at, line in enumerate(lines):
+        if isinstance(line, str) and _JUMP.search(line):
+            unread.clear()
+        for variable in _REAL.findall(line if isinstance(line, str) else line.line.partition("=")[2]):
+            unread.pop(int(variable), None)
+        if isinstance(line, _Assignment):
+            if line.variable in unread and unread[line.variable][1] is line.scope:
+                dead.add(unread[line.variable][0])
+            unread[line.variable] = at, line.scope
+    return [line for at, line in enumerate(lines) if at not in dead]
+
+
 class Writer:
+    """The real variables r0, r1 and so on are a function's frame, which is an array where they carry derivatives."""
+
     def __init__(self) -> None:
-        self.lines: list[str] = []
+        self._lines: list[str | _Assignment] = []
         self._depth = 1
+        self._scope = object()  # of the lines that all run, if the first does and none jumps
         self._numbers = count()
+        self.real_count = 0
 
     def add(self, line: str) -> None:
-        self.lines.append("    " * self._depth + line)
+        self._lines.append("    " * self._depth * (line[0] != "#") + line)
+
+    def definition(self, head: str) -> str:
+        lines, frame_size = list[str](), self.real_count
+        for is_text, group in groupby(_without_dead_assignments(self._lines), lambda line: isinstance(line, str)):
+            if is_text:
+                lines += map(str, group)
+                continue
+            assignments = [one for one in group if isinstance(one, _Assignment)]
+            if all(isinstance(one.tree, int) for one in assignments):
+                lines += (one.line for one in assignments)
+                continue
+            tape = Tape([(one.variable, one.tree) for one in assignments], self.real_count)
+            frame_size = max(frame_size, tape.frame_size)
+            lines += ["#if ORDER", tape.source(), "#else", *(one.line for one in assignments), "#endif"]
+        names = ", ".join(f"r{at}" for at in range(self.real_count))
+        frame = ["#if ORDER", f"    real r[{frame_size + 2}];", "#else", f"    real {names};", "#endif"] * bool(names)
+        return "\n".join([f"{head} {{", *frame, *lines, "}"])
 
     @contextmanager
     def block(self, head: str) -> Iterator[None]:
         self.add(f"{head} {{".lstrip())
-        self._depth += 1
+        outer = self._scope
+        self._depth, self._scope = self._depth + 1, object() if head else outer
         yield
-        self._depth -= 1
+        self._depth, self._scope = self._depth - 1, outer
         self.add("}")
 
     def name(self) -> str:
         return f"v{next(self._numbers)}"
 
+    def new_real(self) -> Code:
+        self.real_count += 1
+        return Code(f"r{self.real_count - 1}", "real", tree=self.real_count - 1)
+
     def keep(self, code: Code) -> Code:
         """In a variable of its own, so that it is evaluated here and once."""
+        if code.type == "real":
+            self.set(variable := self.new_real(), code)
+            return variable
         name = self.name()
         self.add(f"{code.type} {name} = {code.text};")
         return Code(name, code.type, code.rank)
@@ -128,11 +194,13 @@ class Writer:
     def array(self, text: str, rank: int) -> Code:
         return self.keep(Code(text, "Array", rank)) if rank else self.keep(Code(f"{text}.data[0]", "real"))
 
-    def blank(self, layout: Value) -> Value:
+    def blank(self, layout: Value, is_assigned_next: bool = False) -> Value:
         """New variables, with no storage for arrays."""
 
         def one(leaf: Code) -> Code:
-            empty = {"real": "REAL(0)", "Text": '""', "Array": f"{{(real *)m, {leaf.rank}, {{0}}}}"}.get(leaf.type, "0")
+            if leaf.type == "real":
+                return self.new_real() if is_assigned_next else self.keep(Code("REAL(0)", "real", tree=0.0))
+            empty = {"Text": '""', "Array": f"{{(real *)m, {leaf.rank}, {{0}}}}"}.get(leaf.type, "0")
             return self.keep(Code(empty, leaf.type, leaf.rank))
 
         return mapped(one, layout)
@@ -141,7 +209,11 @@ class Writer:
         """An array is shared, and not copied."""
 
         def one(variable: Code, new: Code) -> Code:
-            self.add(f"{variable.text} = {new.as_type(variable.type)};")
+            line = f"{variable.text} = {new.as_type(variable.type)};"
+            if isinstance(variable.tree, int) and new.tree is not None:
+                self._lines.append(_Assignment("    " * self._depth + line, variable.tree, new.tree, self._scope))
+            else:
+                self.add(line)
             return variable
 
         mapped(one, target, value)

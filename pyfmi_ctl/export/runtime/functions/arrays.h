@@ -81,7 +81,7 @@ HELPER Array filled(Machine *m, Array item, int rank, const double sizes[]) {
     Array a = {NULL, rank + item.rank, {0}};
     for (int k = 0; k < a.rank; k++) a.size[k] = k < rank ? size_from(m, sizes[k]) : item.size[k - rank];
     a = like(m, a);
-    for (size_t i = 0, count = count_of(a), each = count_of(item); i < count; i++) a.data[i] = item.data[i % each];
+    for (size_t i = 0, count = count_of(a), each = count_of(item); i < count; i++) a.data[i] = i < each ? item.data[i] : a.data[i - each];
     return a;
 }
 

@@ -31,6 +31,14 @@ static __declspec(thread) Machine *running;
 static __thread Machine *running;
 #endif
 
+/* A few multiplications take a tenth of pow's time. */
+double quick_pow(double x, double n) {
+    if (!(fabs(n) <= 8) || n != (int)n) return n == 0.5 && x > 0 ? sqrt(x) : pow(x, n);
+    double power = 1;
+    for (int rest = abs((int)n); rest > 0; rest /= 2, x *= x) power *= rest % 2 ? x : 1;
+    return n < 0 ? 1 / power : power;
+}
+
 void *take(Machine *m, Arena *arena, size_t count, size_t size) {
     if (count > MOST_MEMORY / size) raise_error(m, "an array is too large");
     const size_t cells = (count * size + sizeof(double) - 1) / sizeof(double);
@@ -163,26 +171,40 @@ static int attempt(Machine *m, const Routine *routine, const double *inputs, con
     return 1;
 }
 
+static uint64_t bits_of(double x) {
+    uint64_t bits;
+    memcpy(&bits, &x, sizeof bits);
+    return bits;
+}
+
 static double *entry_for(Machine *m, int number, double key, const double *inputs) {
     const Routine *routine = &routines[number];
-    const size_t width = 3 + (size_t)routine->input_count + routine->output_count;
+    const size_t width = 3 + (size_t)routine->input_count + routine->output_count * (routine->groups ? DIRECTIONS : 1);
     Memo *memo = &m->memos[number];
-    uint64_t hash, word;
-    memcpy(&hash, &key, sizeof hash);
-    for (int i = 0; i < routine->input_count; i++) {
-        memcpy(&word, inputs + i, sizeof word);
-        hash = ((hash ^ hash >> 32) ^ word) * 0x9e3779b97f4a7c15u;
-    }
+    uint64_t hash = bits_of(key) >> 32, factor = 0x9e3779b97f4a7c15u;
+    for (int i = 0; i < routine->input_count; i++, factor += 0x632be59bd9b4e01au) /* no term waits for the one before */
+        hash += (bits_of(inputs[i]) ^ bits_of(inputs[i]) >> 32) * factor;
+    hash = (hash ^ hash >> 32) * 0x9e3779b97f4a7c15u;
     if (!memo->entries && !(memo->entries = calloc((size_t)routine->memo_size * width, sizeof(double)))) return NULL;
-    return memo->entries + (hash >> 40) % (size_t)routine->memo_size * width;
+    return memo->entries + ((hash >> 32) * (uint64_t)routine->memo_size >> 32) * width;
+}
+
+static int are_same(const double *one, const double *other, int count) {
+    uint64_t difference = 0;
+    for (int i = 0; i < count; i++) difference |= bits_of(one[i]) ^ bits_of(other[i]);
+    return difference == 0;
 }
 
 /* The output -1 tells whether the call fails. */
 static double call(Machine *m, double time, int number, int output, const int by[], const double *inputs) {
     const Routine *routine = &routines[number];
-    const size_t size = (size_t)routine->input_count * sizeof(double);
     double key = 0;
     if (routine->is_impure && by[0] >= 0) return 0;
+    if (routine->groups && by[0] >= 0) {
+        const int input = by[0];
+        by = routine->groups[input];
+        for (int k = 0; by[k] != input; k++) output += routine->output_count;
+    }
     for (int k = 0; k < MOST_ORDER && by[k] >= 0; k++) key = key * (routine->input_count + 1) + by[k] + 1;
     if (routine->is_impure) key = time; /* it runs once at an instant, for all its outputs */
 
@@ -190,7 +212,7 @@ static double call(Machine *m, double time, int number, int output, const int by
     if (!entry) return output < 0 ? 1 : NAN;
     double *outputs = entry + 3 + routine->input_count;
     const int must_warn = output < 0 && entry[2] != 0 && !m->memos[number].has_warned;
-    if (must_warn || entry[0] == 0 || entry[1] != key || memcmp(entry + 3, inputs, size) != 0) {
+    if (must_warn || entry[0] == 0 || entry[1] != key || !are_same(entry + 3, inputs, routine->input_count)) {
         entry[0] = 0;
         if (routine->destroy && m->objects[number]) forget_results(m);
         if (routine->destroy) destroy_object(m, number);
@@ -200,7 +222,7 @@ static double call(Machine *m, double time, int number, int output, const int by
             outputs[0] = number + 1;
         }
         entry[0] = 1, entry[1] = key, entry[2] = m->warning != NULL;
-        memcpy(entry + 3, inputs, size);
+        memcpy(entry + 3, inputs, (size_t)routine->input_count * sizeof(double));
         if (output < 0 && m->warning && !m->memos[number].has_warned++) tell(m, m->warning);
     }
     m->memos[number].outputs = outputs;

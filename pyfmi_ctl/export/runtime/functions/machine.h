@@ -11,6 +11,8 @@
 
 typedef const char *Text;
 
+enum { DIRECTIONS = 3 }; /* of first derivatives, in one run of a function */
+
 /* In an array a string stands as its address, which a double holds exactly. */
 static inline double number_of_text(Text text) {
     return (double)(uintptr_t)text;
@@ -43,11 +45,13 @@ typedef struct Machine {
 } Machine;
 
 /* A function with the sizes of its arguments fixed. `derive` gives the outputs' derivative by the inputs in `by`.
+ * With `groups`, it gives one after the other the first derivatives by each input in `by`.
  * Without `run`, it gives the values too, as it does for a function that calls one declared as der(f, x). */
 typedef struct {
     void (*run)(Machine *, const double *inputs, double *outputs);
     void (*derive)(Machine *, const double *inputs, const int *by, double *outputs);
     int order; /* the highest that `derive` gives */
+    const int (*groups)[DIRECTIONS + 1]; /* for each input, the `by` that it is in; may be NULL */
     int input_count, output_count;
     int memo_size;
     int is_impure;
@@ -57,6 +61,7 @@ typedef struct {
 extern const Routine routines[];
 extern const int routine_count;
 
+double quick_pow(double x, double n);
 void *take(Machine *m, Arena *arena, size_t count, size_t size);
 void give_back(Machine *m, Arena *arena, Arena mark);
 #ifdef __GNUC__
