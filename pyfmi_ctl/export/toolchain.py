@@ -21,12 +21,11 @@ _FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=o
 
 # For C that is not ours, which may use POSIX, and whose style is not our concern.
 _FOREIGN_FLAGS = ["-std=gnu99", "-O1", "-w"]
-_LEVELS = {
-    "runtime.c": "-O2",
-    "machine.c": "-O2",
-    "numbers.c": "-O2",
-}  # what is generated gains little from more than -O1
-_SAME_IN_EVERY_MODEL = re.compile(r"Modelica\w+\.c|machine\.c|numbers\.c|lapack\.c")
+# The other files are generated, and would take twice as long with -O2 and run no faster. model.c has only tables.
+_LEVELS = {"runtime.c": "-O2", "machine.c": "-O2", "numbers.c": "-O2", "model.c": "-O0"}
+# These stay the same when a model's equations change, and most are the same in every model.
+_WORTH_KEEPING = re.compile(r"(Modelica\w+|machine|numbers|lapack|functions|derivatives)\.c")
+_BODIES, _USE_BODIES = "bodies.inc", ("functions.c", "derivatives.c")
 
 
 def compile_library(
@@ -49,13 +48,14 @@ def compile_library(
         if source.parent != folder:
             return _runtime_object(compiler, flags, key)
         compile_to = partial(_compile, compiler, flags, source, is_foreign=source.name in foreign)
-        if not _SAME_IN_EVERY_MODEL.fullmatch(source.name):
+        if not _WORTH_KEEPING.fullmatch(source.name):
             return compile_to(library.with_name(f"{source.stem}.o"))
-        content = [file.read_bytes() for file in (source, *sorted(folder.glob("*.h")))]
+        content = [file.read_bytes() for file in (*_parts(source), *sorted(folder.glob("*.h")))]
         return cached("runtime", digest(key, content), f"{source.stem}.o", compile_to)
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        largest_first = sorted(sources, key=lambda source: -source.stat().st_size)  # so that no core waits at the end
+        # So that no core waits at the end.
+        largest_first = sorted(sources, key=lambda source: -sum(file.stat().st_size for file in _parts(source)))
         objects = list(map(str, pool.map(object_of, [*[RUNTIME / "runtime.c"] * with_runtime, *largest_first])))
     link = [*compiler, "-shared", *["-s"] * with_zig, *objects, "-o", str(library), *_linking(libraries), "-lm"]
     # MinGW's own DLLs would be missing on other machines. With -static, a named library could not be a DLL.
@@ -72,6 +72,10 @@ def prepare_runtime(fmi: int) -> None:
     """Put the runtime for this machine into the cache, so that the first export need not wait for it at its end."""
     flags = _flags(compiler := find_compiler(), fmi, host.LIBRARY_EXTENSION)
     _runtime_object(compiler, flags, _key(compiler, flags))
+
+
+def _parts(source: Path) -> list[Path]:
+    return [source, source.with_name(_BODIES)] if source.name in _USE_BODIES else [source]
 
 
 def _flags(compiler: Sequence[str], fmi: int, extension: str) -> list[str]:

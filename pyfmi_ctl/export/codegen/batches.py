@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pyfmi_ctl.export.codegen import costs
 from pyfmi_ctl.export.codegen.arrays import Arrays
 from pyfmi_ctl.export.codegen.bytecode import bytecode
-from pyfmi_ctl.export.codegen.formulas import Formula, formula_of
+from pyfmi_ctl.export.codegen.formulas import Formula, Formulas
 from pyfmi_ctl.export.codegen.hoisting import Part, hoisted, with_reciprocal
 from pyfmi_ctl.export.codegen.kernels import Code, Layout, c_number, can_be_vectorised, scalar_source, vector_source
 from pyfmi_ctl.export.codegen.slots import Slots
@@ -48,7 +48,7 @@ class Batches:
 
     def __init__(self, slots: Slots, arrays: Arrays) -> None:
         self._slots, self._arrays = slots, arrays
-        self._formula_of = cache(formula_of)
+        self._formula_of = Formulas()
         self._variants: dict[tuple[Kernel, frozenset[int], bool], tuple[Code, list[Part]]] = {}
         self._kernels: dict[tuple[Code, tuple[int, ...]], int] = {}
         self._vectorised: dict[tuple[Code, tuple[tuple[int, Layout], ...]], str] = {}

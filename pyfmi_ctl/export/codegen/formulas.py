@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 
 from pyfmi_ctl.export.structure.schedule import Kernel
+from pyfmi_ctl.export.structure.shapes import Shape
 
 # As C calls them. The order is that of the table in runtime/batches.c.
 FUNCTIONS = ("floor", "ceil", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
@@ -98,24 +99,44 @@ class Builder:
         return self.node("if", one.operands[0], *branches)
 
     def formula(self, results: Iterable[int]) -> Formula:
-        """Without the nodes that these results do not need."""
-        wanted = list(map(self.as_number, results))
-        needed = set(wanted)
-        for at in range(len(self.nodes) - 1, -1, -1):
-            if at in needed:
-                needed.update(self.nodes[at].operands)
-        moved = {at: position for position, at in enumerate(sorted(needed))}
-        kept = (self.nodes[at] for at in moved)
-        nodes = (Node(name, tuple([moved[at] for at in operands]), detail) for name, operands, detail in kept)
-        return Formula(tuple(nodes), tuple(moved[at] for at in wanted))
+        return pruned(self.nodes, list(map(self.as_number, results)))
 
 
-def formula_of(kernel: Kernel) -> Formula:
-    shape = kernel.shape
-    if kernel.kind == "solve":
-        values = [shape.solved_for(kernel.selected[0])]
-    else:
-        values = [shape.partials[i] for i in kernel.selected] if kernel.kind == "partials" else [shape.value]
+def pruned(nodes: Sequence[Node], results: Sequence[int]) -> Formula:
+    """Without the nodes that these results do not need."""
+    needed = set(results)
+    for at in range(max(results, default=-1), -1, -1):
+        if at in needed:
+            needed.update(nodes[at].operands)
+    moved = {at: position for position, at in enumerate(sorted(needed))}
+    kept = map(nodes.__getitem__, moved)
+    found = [Node(name, tuple(map(moved.__getitem__, operands)), detail) for name, operands, detail in kept]
+    return Formula(tuple(found), tuple(moved[at] for at in results))
+
+
+class Formulas:
+    """Gives a kernel's formula. The partial derivatives of one shape serve for all that select from them."""
+
+    def __init__(self) -> None:
+        self._found: dict[Kernel, Formula] = {}
+        self._partials: dict[Shape, Formula] = {}
+
+    def __call__(self, kernel: Kernel) -> Formula:
+        if kernel not in self._found:
+            self._found[kernel] = _with_fewer_powers(self._as_written(*kernel))
+        return self._found[kernel]
+
+    def _as_written(self, shape: Shape, kind: str, selected: tuple[int, ...]) -> Formula:
+        if kind != "partials":
+            return _formula(shape, [shape.solved_for(selected[0]) if kind == "solve" else shape.value])
+        if shape not in self._partials:
+            self._partials[shape] = _formula(shape, [shape.partials[at] for at in shape.differentiable])
+        nodes, results = self._partials[shape]
+        by_argument = dict(zip(shape.differentiable, results, strict=True))
+        return pruned(nodes, [by_argument[at] for at in selected])
+
+
+def _formula(shape: Shape, values: list[Any]) -> Formula:
     # The operands of the calls come first, so they are known by the time that a call's symbol is read.
     outputs, first_operand = list[Any](), dict[int, int]()
     for call in shape.calls:
@@ -142,7 +163,7 @@ def formula_of(kernel: Kernel) -> Formula:
                 given = found[first_operand[id(call.operands)] :][: len(call.operands)]
                 calls.append(builder.node("call", *map(builder.as_number, given), detail=call.operation))
             nodes[target] = calls[operands[0] - 1]
-    return _with_fewer_powers(builder.formula(found[len(outputs) :]))
+    return builder.formula(found[len(outputs) :])
 
 
 def _translated(b: Builder, operation: int, operands: Sequence[int]) -> int:

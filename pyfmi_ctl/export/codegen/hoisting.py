@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from pyfmi_ctl.export.codegen.costs import node_cost
-from pyfmi_ctl.export.codegen.formulas import CONDITIONS, Builder, Formula
+from pyfmi_ctl.export.codegen.formulas import CONDITIONS, Builder, Formula, pruned
 
 _LEAST_COST = 3  # which two arguments and an operation have
 
@@ -42,18 +42,13 @@ def hoisted(formula: Formula, arity: int, fixed: Collection[int]) -> tuple[Formu
 
 
 def _part(formula: Formula, root: int) -> Part:
-    found = {root}
-    for at in (queue := [root]):
-        queue += set(formula.nodes[at].operands) - found
-        found.update(formula.nodes[at].operands)
-    builder, moved, arguments = Builder(), dict[int, int](), list[int]()
-    for at in sorted(found):
-        operation, operands, detail = formula.nodes[at]
-        if operation == "argument":
-            arguments.append(detail)
-            detail = len(arguments) - 1
-        moved[at] = builder.node(operation, *(moved[operand] for operand in operands), detail=detail)
-    return Part(builder.formula([moved[root]]), tuple(arguments))
+    nodes, results = pruned(formula.nodes, [root])
+    arguments = [node.detail for node in nodes if node.operation == "argument"]
+    places = {argument: place for place, argument in enumerate(arguments)}
+    builder = Builder()
+    for operation, operands, detail in nodes:
+        builder.node(operation, *operands, detail=places[detail] if operation == "argument" else detail)
+    return Part(builder.formula(results), tuple(arguments))
 
 
 def with_reciprocal(formula: Formula, fixed: Collection[int]) -> Formula:

@@ -17,6 +17,7 @@ from pyfmi_ctl.modelica.evaluation.routines import Routine
 from pyfmi_ctl.modelica.recursion import deep_recursion
 from pyfmi_ctl.modelica.types.functions import Function
 
+BODIES = "bodies.inc"  # which both functions.c and derivatives.c include
 MOST_ORDER = 3  # as in numbers.h
 _DIRECTIONS = 3  # as in machine.h
 _MOST_MEMO_CELLS = 1 << 20
@@ -63,6 +64,11 @@ class CompiledFunctions:
     can_be_saved: bool = True
     inputs: dict[Path, None] = field(default_factory=dict)  # the files that have gone into it
 
+    @property
+    def included(self) -> dict[str, bytes]:
+        """The files that are neither compiled on their own nor generated."""
+        return {name: content for name, content in self.files.items() if name not in (*self.units, BODIES)}
+
     @contextmanager
     def blaming_externals(self) -> Iterator[None]:
         """What the compiler says of an external function is told at that function's line."""
@@ -95,7 +101,7 @@ def compile_functions(routines: Mapping[Routine, Usage]) -> CompiledFunctions:
         texts["numbers.c"] = f"#define ORDER {order}\n{(SUPPORT / 'numbers.c').read_text('ascii')}"
     externals = program.externals
     foreign = list(externals.units)
-    files = {name: text.encode() for name, text in (texts | {"bodies.inc": bodies}).items()}
+    files = {name: text.encode() for name, text in (texts | {BODIES: bodies}).items()}
     if source := externals.source():
         files["externals.c"] = source.encode()
         foreign.append("externals.c")

@@ -43,6 +43,8 @@ class Program:
         self._unwritten: list[tuple[str, Body]] = []
         self._tables: dict[str, str] = {}
         self._data: dict[str, tuple[str, int]] = {}
+        self._derived_data: set[str] = set()
+        self._is_derived = True  # whether derivatives.c needs what is being written
         self._prototypes: list[str] = []
         self._definitions: list[str] = []
         self._known: dict[Node, Any] = {}
@@ -59,9 +61,8 @@ class Program:
             self._most_reals = max(self._most_reals, body.real_count)
         tables = [f"static const double {name}[] = {values};" for values, name in self._tables.items()]
         for bits, (name, size) in self._data.items():
-            tables.append(
-                f"static const union {{ uint64_t bits[{size}]; double values[{size}]; }} {name} = {{{bits}}};"
-            )
+            table = f"static const union {{ uint64_t bits[{size}]; double values[{size}]; }} {name} = {{{bits}}};"
+            tables.append(_for_orders(table, name in self._derived_data))
         frame = ["#if ORDER", *(f"#define r{at} r[{at + 2}]" for at in range(self._most_reals)), "#endif"]
         lines = [*self.externals.prototypes, *tables, *frame, *self._prototypes]
         return "\n".join([*lines, "", "\n\n".join(self._definitions), ""])
@@ -166,6 +167,7 @@ class Program:
             # A compiler reads the bits of a number many times faster than its digits.
             bits = value.astype(">f8").tobytes().hex(",", 8).replace(",", ",\n0x")
             table = self._data.setdefault(f"{{0x{bits}}}", (f"data{len(self._data)}", value.size))[0]
+            self._derived_data.update([table] * self._is_derived)
             return c.array(f"constant_array(m, {table}.values, {shape})", of.rank)
         if all(map(is_number, items)):
             table = self._tables.setdefault(braces([c_number(item) for item in items]), f"table{len(self._tables)}")
@@ -179,6 +181,7 @@ class Program:
     def add_routine(self, routine: Routine, name: str, is_derived: bool) -> None:
         """`name`_plain takes the inputs as doubles, and `name`_derived also what to differentiate by."""
         function, c = routine.function, Expressions(self)
+        self._is_derived = is_derived
         c.add(f"BEGIN({len(routine.kinds_out)});")
         place, symbols = routine.place, {symbol: f"INPUT({at})" for at, symbol in enumerate(routine.symbols)}
         if function.external_name.startswith("ModelicaStandardTables_"):
@@ -193,14 +196,19 @@ class Program:
             for line in _taken(result, nodes, (), place):
                 c.add(line)
         self._add_definition(c, f"ROUTINE({name})", is_derived)
+        self._is_derived = True
         if destructor := routine.destructor:
             c = Expressions(self)
             c.invoke(destructor, [Code("object", "double")], place)
             self._add_definition(c, f"void {name}_destroy(Machine *m, double object)", False)
 
     def _add_definition(self, c: Expressions, head: str, is_derived: bool) -> None:
-        self._definitions.append(c.definition(head) if is_derived else f"#if ORDER == 0\n{c.definition(head)}\n#endif")
+        self._definitions.append(_for_orders(c.definition(head), is_derived))
         self._most_reals = max(self._most_reals, c.real_count)
+
+
+def _for_orders(definition: str, is_derived: bool) -> str:
+    return definition if is_derived else f"#if ORDER == 0\n{definition}\n#endif"
 
 
 def _column(records: Any, name: str, of: Type) -> Any:

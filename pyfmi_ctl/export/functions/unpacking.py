@@ -19,7 +19,8 @@ Known = Callable[[Node], Any]
 
 def unpacked_arrays(function: Function, known: Known) -> dict[Element, list[float]]:
     """The first values of the protected vectors of Reals that are used only by elements with constant subscripts."""
-    found = {x: values for x in function.variables if (values := _first_values(x, known))}
+    protected = [x for x in function.variables if x not in function.inputs and x not in function.outputs]
+    found = {x: values for x in protected if (values := _first_values(x, known))}
     if function.external or not found:
         return {}
     parts = [*own_parts(function), *parts_of([declarations.sizes_of(variable) for variable in function.variables])]
@@ -33,7 +34,7 @@ def unpacked_arrays(function: Function, known: Known) -> dict[Element, list[floa
 
 def _first_values(variable: Element, known: Known) -> list[float]:
     of = type_of(variable)
-    if not variable.protected or (of.kind, of.rank) != ("Real", 1) or declarations.is_plain_constant(variable):
+    if (of.kind, of.rank) != ("Real", 1) or declarations.is_plain_constant(variable):
         return []
     (size,), binding = declarations.sizes_of(variable), declarations.binding_of(variable)
     count = known(size) if size else None

@@ -54,8 +54,8 @@ class Externals:
             functions = compile_functions(self._usages)
             self._library = _library(functions, {len(routine.symbols) for routine in self._usages})
             self.inputs = [*functions.inputs, self._library]
-            included = {name: content for name, content in functions.files.items() if name not in functions.units}
-            self.hashes = {name: sha256(x).hexdigest() for name, x in (included | functions.resources).items()}
+            files = functions.included | functions.resources
+            self.hashes = {name: sha256(content).hexdigest() for name, content in files.items()}
 
     def call(self, call: Compiled, operands: Sequence[Any]) -> Any:
         routine = call.routine
