@@ -16,7 +16,7 @@ import tempfile
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 
 import numpy as np
 from compared_models import Model, default_names, find_model
@@ -43,7 +43,7 @@ from a cache that holds only the compiled runtime. OpenModelica's is `buildModel
 its start and its loading of the libraries. Both include the C compiler. A peak is that of the largest process, and \
 OpenModelica's includes the libraries. Each ratio is its time over ours."""
 RUN_METHOD = """The times are CPU times. Ours is the call of `fc.simulate` on a loaded plant. OpenModelica's is its \
-executable; without its start-up, it is the total that its own timer reports. An error is the mean distance \
+executable; without its start-up, it is the share that its own timer covers. An error is the mean distance \
 from the reference as a share of the signal's range, for the worst signal. Each ratio is its time over ours."""
 
 
@@ -65,6 +65,7 @@ class Comparison:
         kept = self.model.kept
         theirs, their_own = (Trial(*one) for one in kept("its runs", self.their_runs, self.theirs_again))
         net = kept("its net time", partial(self.without_start_up, theirs), self.theirs_again)
+        # This vouches for the reference, which stays as it is, so it is never made again.
         difference = Trial(*kept("our reference", lambda: self.trial(self.ours, "ours", self.tight))).error
         remark = f"{difference:.0e}" + " **(they disagree)**" * (difference > self.target / 2)
         found = kept("our runs", self.our_runs, self.ours_again)
@@ -156,11 +157,11 @@ class Comparison:
     def without_start_up(self, theirs: Trial) -> float:
         """A long run is not made again for this: its first row tells what the start-up takes."""
         if theirs.seconds > LONG_RUN:
-            timer, whole = self.theirs.own_timer(self.experiment.beginning(0), theirs.solver, theirs.tolerance)
-            return theirs.seconds - max(whole - timer, 0)
+            share, cpu = self.theirs.own_timer(self.experiment.beginning(0), theirs.solver, theirs.tolerance)
+            return theirs.seconds - (1 - share) * cpu
         count = min(math.ceil(LONG_RUN / theirs.seconds), REPEATS)
-        timers = (self.theirs.own_timer(self.experiment, theirs.solver, theirs.tolerance)[0] for _ in range(count))
-        return min(theirs.seconds, *timers)
+        shares = (self.theirs.own_timer(self.experiment, theirs.solver, theirs.tolerance)[0] for _ in range(count))
+        return theirs.seconds * median(shares)
 
     def our_runs(self) -> tuple[Trial, Trial]:
         """At equal error, and at the model's own tolerance. The search starts where the last one ended."""
@@ -212,7 +213,7 @@ def main() -> None:
         "--again",
         choices=("ours", "both", "neither"),
         default="ours",
-        help="whose kept figures to measure again; OpenModelica keeps its solver and tolerance (default: ours)",
+        help="whose kept times to take again (default: ours). With both, OpenModelica keeps its solver and tolerance",
     )
     options = parser.parse_args()
     libraries = [folder.resolve() for folder in options.libraries]

@@ -163,13 +163,13 @@ class OpenModelica:
         return usage.cpu, rows
 
     def own_timer(self, experiment: Experiment, solver: str, tolerance: float) -> tuple[float, float]:
-        """The total time in its statistics, which leaves out its start and its XML file, and the executable's time."""
+        """The total in its statistics as a share of the executable's time on the clock, and the latter's CPU time."""
         with tempfile.TemporaryDirectory() as folder:
             flags = [*SOLVERS[solver], f"-tolerance={tolerance}", "-lv=LOG_STATS"]
             _, usage, messages = self._execute(experiment, flags, Path(folder, "result.mat"))
         if not (total := re.search(r"(\S+)s \[100.0%\] total", messages)):
             raise ToolError(f"OpenModelica has given no statistics: {messages[-500:].strip()}")
-        return float(total[1]), usage.cpu
+        return float(total[1]) / usage.seconds, usage.cpu
 
     def _execute(
         self, wanted: Experiment, flags: list[str], file: Path, limit: float = math.inf

@@ -25,6 +25,26 @@ RUNS = {
 }
 LAG = "model Lag input Real u(start=0); output Real y(start=0, fixed=true); equation der(y) = u - y; end Lag;"
 LOOP = "fc.simulate(plant, fc.PID('y', 'u', gain=2, setpoint=fc.Noise(std=1, hold=1, seed=1)), dt=1e-3, {})"
+# 12,500 connected components, each with a parameter of its own and 8 unknowns, make 100,000 equations.
+PIPE = """connector Port Real T; flow Real Q; end Port;
+model Cell
+  parameter Real G = 2;
+  Port a, b;
+  Real T(start=300, fixed=true), wall(start=300, fixed=true), heat, loss;
+equation
+  a.Q = G*(a.T - T); b.T = T; heat = 0.5*(T - wall); loss = 1e-10*(wall^4 - 290^4);
+  der(T) = a.Q + b.Q - heat; 5*der(wall) = heat - loss;
+end Cell;
+model Source input Real T; Port port; equation port.T = T; end Source;
+model Pipe
+  input Real inlet(start=350);
+  output Real outlet = cells[end].T;
+  Source source(T=inlet);
+  Cell cells[12500](G={2 + sin(k) for k in 1:12500});
+equation
+  connect(source.port, cells[1].a);
+  for k in 2:12500 loop connect(cells[k - 1].b, cells[k].a); end for;
+end Pipe;"""
 COLUMNS = 4  # time, y, u and the set point
 
 
@@ -51,6 +71,13 @@ def main() -> None:
         for label, small in figures[0].items():
             large = figures[1][label]
             print(f"{label:32} 20 cells {small:7.2f}, 200 cells {large:7.2f}: {large / small:.1f} x")
+
+        (folder / "Pipe.mo").write_text(PIPE)
+        export = measure("", "fc.load('Pipe.mo')", folder / "empty")
+        print(
+            f"100,000 equations: cold export in {export['seconds']:.1f} s, peak {export['peak'] / 1e6:.0f} MB", end=""
+        )
+        print(f"; the C compiler takes {export['compiler']:.1f} s of CPU")
 
         (folder / "Lag.mo").write_text(LAG)
         measure("", ready := f"plant = fc.load('Lag.mo'); {LOOP.format('stop=100')}", cache)

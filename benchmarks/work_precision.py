@@ -7,10 +7,11 @@ in one call, and beside the same FMU under FMPy's CVODE. The plots go into resul
 import contextlib
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from ctypes import c_double
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import casadi as ca
 import fmpy
@@ -22,6 +23,28 @@ from pyfmi_ctl.core.arrays import Array
 
 Way = Callable[[float], Callable[[], Array]]  # from a tolerance to a run that is ready to be timed
 TOLERANCES, ERRORS, ROUNDS = 10.0 ** -np.arange(2, 11), (1e-5, 1e-6, 1e-7), 3
+
+
+class Integrand(NamedTuple):
+    """What `casadi.integrator` needs. `output` takes the states without their `scales`."""
+
+    model: fc.analysis.Dynamics
+    scales: Array
+    plugin: str
+    equations: dict[str, ca.SX]
+    output: ca.Function
+
+
+def for_casadi(plant: fc.Plant, names: Sequence[str]) -> Integrand:
+    model = fc.analysis.dynamics(plant)
+    outputs = ca.vertcat(*(model[name] for name in names))
+    ode, alg, outputs = ca.cse(ca.substitute([model.rates, model.residuals, outputs], [model.p], [ca.SX(model.p0)]))
+    # Its absolute tolerance is one number, so the states are scaled by their nominal values, as ours are.
+    scales = np.array([plant.variables[name].nominal or 1.0 for name in model.states])
+    ode, alg = ca.substitute([ode / scales, alg], [model.x], [model.x * scales])
+    equations = {"x": model.x, "z": model.z, "u": model.u, "ode": ode, "alg": alg}
+    plugin = "idas" if model.algebraics else "cvodes"
+    return Integrand(model, scales, plugin, equations, ca.Function("read", [model.x], [outputs]))
 
 
 @dataclass
@@ -49,17 +72,10 @@ class Case:
 
     def casadi(self, linear_solver: str) -> Way:
         """It restarts at each sample. Given the samples as one time grid, it was slower and missed the errors."""
-        model = fc.analysis.dynamics(self.plant)
+        model, scales, plugin, equations, output = for_casadi(self.plant, self.outputs)
         inputs = np.tile(model.u0[:, None], self.samples)
         inputs[model.inputs.index(self.moved)] = self.signal(self.times[:-1])
-        outputs = ca.vertcat(*(model[name] for name in self.outputs))
-        ode, alg, outputs = ca.cse(ca.substitute([model.rates, model.residuals, outputs], [model.p], [ca.SX(model.p0)]))
-        read = ca.Function("read", [model.x], [outputs]).map(self.samples)
-        # Its absolute tolerance is one number, so the states are scaled by their nominal values, as ours are.
-        scales = np.array([self.plant.variables[name].nominal or 1.0 for name in model.states])
-        ode, alg = ca.substitute([ode / scales, alg], [model.x], [model.x * scales])
-        equations = {"x": model.x, "z": model.z, "u": model.u, "ode": ode, "alg": alg}
-        plugin = "idas" if model.algebraics else "cvodes"
+        read = output.map(self.samples)
         options = {"linear_solver": linear_solver, "max_num_steps": 10**6}
         library = self._compiled(ca.integrator("plain", plugin, equations, 0, self.dt, options))
 
