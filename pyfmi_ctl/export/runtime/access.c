@@ -111,8 +111,14 @@ static double cell_value(Request r, const void *in, size_t i) {
     }
 }
 
+static inline void change_value(Instance *m, int slot, double value) {
+    prepare_for_change(m, m->progress.mode == MODE_STEPPING);
+    m->values[slot] = value;
+    invalidate(m);
+}
+
 /* Every string is a constant, so none gets past its access. */
-static bool write_values(Instance *m, Request r, const void *in) {
+static bool write_any_values(Instance *m, Request r, const void *in) {
     if (!allowed(m, MODES_SETTABLE, r.function) || !given(m, r.count == 0 || (r.numbers && in), r.function)) return false;
     const int mode = m->progress.mode;
     const int access = mode & (MODE_INSTANTIATED | MODE_INITIALISING) ? ACCESS_INPUT | ACCESS_START
@@ -136,12 +142,24 @@ static bool write_values(Instance *m, Request r, const void *in) {
         if (m->values[reference->slot] == value) continue;
         if (mode == MODE_CONTINUOUS && r.type != TYPE_REAL)
             return fail(m, "%s is discrete, and can change only in Event Mode", reference->name);
-        prepare_for_change(m, mode == MODE_STEPPING);
-        m->values[reference->slot] = value;
-        invalidate(m);
+        change_value(m, reference->slot, value);
         if ((reference->access & access & ACCESS_TUNABLE) && !run_program(m, &model.tuning)) return false;
     }
     return true;
+}
+
+/* What a master sets before every step needs no further call. Values that are set again change nothing. */
+static inline bool write_values(Instance *m, Request r, const void *in) {
+    const bool is_usual = r.cell == CELL_DOUBLE && m && m->progress.mode == MODE_STEPPING && r.numbers && in;
+    size_t i = 0;
+    for (; is_usual && model.delay_count == 0 && i < r.count && r.numbers[i] < (unsigned)model.reference_count; i++) {
+        const Reference *reference = &model.references[r.numbers[i]];
+        const double value = ((const double *)in)[i];
+        const bool is_input = (reference->access & (ACCESS_INPUT | ACCESS_TUNABLE)) == ACCESS_INPUT;
+        if (reference->type != TYPE_REAL || !is_input || !isfinite(value)) break;
+        if (m->values[reference->slot] != value) change_value(m, reference->slot, value);
+    }
+    return (is_usual && i == r.count) || write_any_values(m, r, in);
 }
 
 static bool follow_seeds(Instance *m, Request unknowns, Request knowns, const double seeds[], double changes[]) {
