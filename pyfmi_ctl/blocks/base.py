@@ -130,9 +130,9 @@ class SingleOutput(RunningBlock):
 
     def step(self, t: float, y: Sequence[float]) -> tuple[float]:
         run = self._started()
-        run.inputs, run.wanted = y, self._next(run, y)
-        run.output = self._limited(run, run.wanted)
-        return (run.output,)
+        run.inputs, run.wanted = y, (wanted := self._next(run, y))
+        run.output = output = self._limited(run, wanted)
+        return (output,)
 
     def input_limits(self) -> Mapping[str, Range]:
         return {"y": self.limits} if self.limits else {}

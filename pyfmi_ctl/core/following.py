@@ -31,7 +31,6 @@ def follower(signal: Signal, dt: float) -> Callable[[float], float]:
         return signal.function if isinstance(signal, _Function) else signal
     closeness, dt = 0.1 * ROUNDING, float(dt)
     window = Window(math.nan, dt, closeness)
-    values = window.values
 
     def constant(t: float) -> float:
         return level
@@ -41,15 +40,15 @@ def follower(signal: Signal, dt: float) -> Callable[[float], float]:
         if -0.5 < (place := (t - first) / dt) < _SAMPLES_AHEAD - 0.75:
             k = int(place + 0.5)
             if abs(t - (first + dt * k)) <= closeness * abs(t):
-                return values[k]  # type: ignore[no-any-return]
+                return window.values[k]  # type: ignore[no-any-return]
         window.first, window.earliest = math.nan, min(window.earliest, t)
         times = t + dt * np.arange(_SAMPLES_AHEAD, dtype=float)
-        np.frombuffer(values)[:] = signal._sample(times + round_off(window.earliest))
+        np.frombuffer(window.values)[:] = signal._sample(times + round_off(window.earliest))
         window.first = t
-        return values[0]  # type: ignore[no-any-return]
+        return window.values[0]  # type: ignore[no-any-return]
 
     if isinstance(signal, _Constant):
-        window.dt, values[0] = 0.0, (level := signal.value)
+        window.dt, window.values[0] = 0.0, (level := signal.value)
     read = value_at if window.dt else constant
     vars(read)["window"] = window
     return read

@@ -6,6 +6,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from ctypes import addressof, byref, c_bool, c_double, c_size_t, c_void_p
 from functools import cache, partial
 from pathlib import Path
@@ -43,8 +44,8 @@ KINDS = (
 )
 
 _SOURCE = Path(__file__).with_name("native") / "kernel.c"
-# A run of fewer calls is over before the compiler would be.
-_WORTH_COMPILING = 200_000
+# Fewer calls are over before the compiler would be.
+_WORTH_COMPILING = 500_000
 _RAISED_BY_USER, _FLAGGED = -1001, 1000
 _ARGUMENTS = 9
 _QUICK_INSTANT = 20e-6  # seconds
@@ -66,7 +67,9 @@ class _Run(ctypes.Structure):
     )
 
 
-_in_process: list[Any] = []  # the kernel, once it is loaded
+class _Process:
+    kernel: Any = None  # once it is loaded
+    calls_in_python = 0  # since it was last tried to compile it, so that many short runs count as a long one
 
 
 def load_kernel(calls: int) -> Any:
@@ -74,10 +77,11 @@ def load_kernel(calls: int) -> Any:
     setting = os.environ.get(SWITCH, "")
     if setting == "0" or sys.implementation.name != "cpython":
         return None
-    if _in_process:
-        return _in_process[0]
+    if _Process.kernel:
+        return _Process.kernel
+    _Process.calls_in_python += calls
     name, key = f"kernel{fmpy.sharedLibraryExtension}", _key()
-    if setting != "1" and calls < _WORTH_COMPILING and not is_cached("kernel", key, name):
+    if setting != "1" and _Process.calls_in_python < _WORTH_COMPILING and not is_cached("kernel", key, name):
         return None
 
     def build(library: Path) -> None:
@@ -85,11 +89,10 @@ def load_kernel(calls: int) -> Any:
         flags = ["-std=c99", "-O2", "-ffp-contract=off", "-shared", *["-fPIC"] * (os.name != "nt")]
         run_compiler([*find_compiler(), *flags, str(_SOURCE), "-o", str(library)])
 
-    try:
-        _in_process.append(_loaded(cached("kernel", key, name, build)))
-    except (Error, OSError):
-        return None
-    return _in_process[0]
+    _Process.calls_in_python = 0
+    with suppress(Error, OSError):
+        _Process.kernel = _loaded(cached("kernel", key, name, build))
+    return _Process.kernel
 
 
 @cache

@@ -153,6 +153,18 @@ print(fc.simulate(fc.load({str(file)!r}), stop=1e5, dt=1, inputs={{'u': 2}})['y'
     assert (float(done.stdout), done.stderr) == (pytest.approx(2), "")
 
 
+@pytest.mark.parametrize("file", [2], indirect=True)
+def test_many_short_runs_compile_the_kernel(file, tmp_path):
+    script = f"""import pathlib, pyfmi_ctl as fc
+plant, kernels = fc.load({str(file)!r}), pathlib.Path({str(tmp_path)!r}, "kernel")
+for _ in range(30):
+    fc.simulate(plant, stop=5000, dt=1)
+    print(int(kernels.exists()), end="")"""
+    environment = os.environ | {"PYFMI_CTL_CACHE": str(tmp_path), SWITCH: ""}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert (printed[0], printed[-1]) == ("0", "1")
+
+
 def test_streamed_rows_are_those_of_the_result(lag, tmp_path):
     settings = {"stop": 30_000, "dt": 1, "inputs": {"u": fc.Pulse(at=9000, duration=5, during=101)}}
     with pytest.warns(fc.ModelWarning, match="u is 101 at t = 9000 s") as warned:
