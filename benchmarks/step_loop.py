@@ -59,10 +59,10 @@ def structure(file: Path) -> ArrayLike:
     system.add("master", fc.PID("vessel", "demand", setpoint=setpoint, gain=2, integral_time=40))
     system.add("slave", fc.PID("jacket", "demand", setpoint="remote", gain=0.05, integral_time=5), plant="plant")
     system.add("limit", fc.PID("jacket", "demand", setpoint=6, gain=0.05, integral_time=5), plant="plant")
-    sensor = {"noise": fc.SensorNoise(std=0.02, seed=1), "pipe": fc.DeadTime(2), "filter": blocks.Filter(1)}
-    forward = {"lead": blocks.LeadLag(5, 1, gain=-1), "sum": blocks.Sum()}
+    sensor: dict[str, Any] = {"noise": fc.SensorNoise(std=0.02, seed=1), "pipe": fc.DeadTime(2)}
+    compensation = {"filter": blocks.Filter(1), "lead": blocks.LeadLag(5, 1, gain=-1), "sum": blocks.Sum()}
     valves = {"select": blocks.Select("low"), "split": blocks.SplitRange([(0.5, 0), (0.5, 1)])}
-    for name, part in (sensor | forward | valves).items():
+    for name, part in (sensor | compensation | valves).items():
         system.add(name, part)
     for origin, target in (
         *(("plant.vessel", "noise.u"), ("noise.y", "pipe.u"), ("pipe.y", "filter.u"), ("filter.y", "master.vessel")),
