@@ -190,13 +190,16 @@ class Plan:
     def _plan_initialisation(self, initialisation: Initialisation) -> None:
         parameters, unknowns = self.parameters, initialisation.matching.unknowns
         self.given_states = initialisation.given_states
-        # The run's own order leads from the states to everything else, so it also turns their guesses into the rest.
         steps = self.dynamics + self.remainder
         loops = [step for step in steps if isinstance(step, Loop)]
-        explicit = [step for step in steps if isinstance(step, Batch)] + [s for loop in loops for s in loop.inner]
-        torn = {*self.first_states, *(p for p in parameters.solved if p.binding is None)}
-        preferences = Preferences(torn.union(*(loop.torn for loop in loops)), dict(_pairs(explicit)))
-        self.initial = schedule(self._solved(initialisation.matching, preferences, _varies_in_initialisation))
+        if not loops and (before := self._before_the_run(initialisation.matching)) is not None:
+            self.initial = schedule(before) + steps
+        else:
+            # The run's order leads from the states to all else, so it also turns their guesses into the rest.
+            explicit = [step for step in steps if isinstance(step, Batch)] + [s for loop in loops for s in loop.inner]
+            torn = {*self.first_states, *(p for p in parameters.solved if p.binding is None)}
+            preferences = Preferences(torn.union(*(loop.torn for loop in loops)), dict(_pairs(explicit)))
+            self.initial = schedule(self._solved(initialisation.matching, preferences, _varies_in_initialisation))
 
         dependent = self._assignments((p, p.binding) for p in parameters.dependent if p.binding is not None)
         self.parameter_pairs, solved = dependent, set(parameters.solved)
@@ -219,6 +222,17 @@ class Plan:
         given = guesses + [(holder, expr) for expr, holder in self.attributes.items()]
         self.preparation = schedule(dependent + self._assignments(given))
         self.initial_sensitivity = system(dependent + _pairs(self.initial), _varies_in_initialisation)
+
+    def _before_the_run(self, initial: Matching) -> list[Pair] | None:
+        """The assignments of start values, if initialisation is no more than those and the equations of the run."""
+        run = dict(self.sensitivity.pairs)
+        if not run.items() <= initial.unknown_of.items():
+            return None
+        others = [(row, unknown) for row, unknown in initial.unknown_of.items() if row not in run]
+        for row, unknown in others:
+            if not row.solves(unknown) or any(v is not unknown and v in initial.row_of for v in row.arguments):
+                return None
+        return others
 
     def _plan_constraints(self, blocks: list[Block], doubtful: list[Scalar]) -> None:
         """The systems that the run watches for singular points, each with whether it is nonlinear."""

@@ -6,11 +6,10 @@ export follows the length of the source, and hardly the size of its arrays.
 
 from __future__ import annotations
 
-import operator
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -20,40 +19,23 @@ from pyfmi_ctl.modelica.flat import Equation, Role, Scalar
 from pyfmi_ctl.modelica.places import Place
 from pyfmi_ctl.modelica.terms import Opaque, Subroutine, WithPartials
 
+_UNARY = {
+    **{name: name for name in ("neg", "not", "sqrt", "exp", "log", "floor", "ceil", "sign")},
+    **{name: name for name in ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")},
+    "abs": "fabs",
+}
+_BINARY = {name: name for name in ("add", "sub", "mul", "div", "pow", "atan2", "lt", "le", "eq", "ne", "and", "or")}
+_BINARY |= {"min": "fmin", "max": "fmax"}
+# CasADi's operators take ten times as long, to find out the types of their operands.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne", "pow")},
-    **{name: getattr(ca, name) for name in ("sqrt", "exp", "log", "floor", "ceil", "sign", "sinh", "cosh", "tanh")},
-    **{name: getattr(ca, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
-    "div": operator.truediv,
+    **{name: partial(ca.SX.unary, getattr(ca, f"OP_{code.upper()}")) for name, code in _UNARY.items()},
+    **{name: partial(ca.SX.binary, getattr(ca, f"OP_{code.upper()}")) for name, code in _BINARY.items()},
     "log10": ca.log10,
-    "abs": ca.fabs,
-    "min": ca.fmin,
-    "max": ca.fmax,
-    "not": ca.logic_not,
-    "and": ca.logic_and,
-    "or": ca.logic_or,
     "if": ca.if_else,
     "trunc": lambda x: ca.if_else(x < 0, ca.ceil(x), ca.floor(x)),
     "held": lambda is_live, held, live: ca.if_else(is_live, live, held),
 }
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
-
-
-class Instruction(NamedTuple):
-    """One step of straight-line code; see `casadi.Function.instruction_input` for the meaning of the fields."""
-
-    operation: int
-    inputs: list[int]
-    outputs: list[int]
-    constant: float
-
-
-def instructions(inputs: Sequence[Any], values: Sequence[Any]) -> Iterator[Instruction]:
-    function = ca.Function("f", list(inputs), [ca.cse(ca.densify(ca.vertcat(*values)))], {"live_variables": False})
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
-        constant = function.instruction_constant(k) if operation == ca.OP_CONST else 0.0
-        yield Instruction(operation, function.instruction_input(k), function.instruction_output(k), constant)
 
 
 class Call(NamedTuple):
@@ -133,15 +115,17 @@ class Shape:
     @cached_property
     def jumping(self) -> frozenset[int]:
         """The arguments that reach a relation, a rounding or a call."""
-        reads: dict[int, frozenset[int]] = {}
-        found = self._passed
-        for operation, inputs, outputs, _ in instructions([self.symbols, self.results], [self.value]):
-            if operation == ca.OP_INPUT:
-                reads[outputs[0]] = frozenset(inputs[1:] if inputs[0] == 0 else ())
-            elif operation != ca.OP_OUTPUT:
-                reads[outputs[0]] = frozenset().union(*(reads[i] for i in inputs))
-                found |= reads[outputs[0]] if operation in _JUMPS else frozenset()
-        return found
+        function = ca.Function("f", [self.symbols, self.results], [ca.densify(self.value)], {"live_variables": False})
+        operations = list(map(function.instruction_id, range(function.n_instructions())))
+        found, needed = set(self._passed), set[int]()
+        for at, operation in reversed(list(enumerate(operations))) if _JUMPS.intersection(operations) else ():
+            if operation in _JUMPS or (operation != ca.OP_OUTPUT and function.instruction_output(at)[0] in needed):
+                inputs = function.instruction_input(at)
+                if operation != ca.OP_INPUT:
+                    needed.update(inputs)
+                elif inputs[0] == 0:
+                    found.add(inputs[1])
+        return frozenset(found)
 
     def is_linear_in(self, arguments: set[int]) -> bool:
         return self.jumping.isdisjoint(arguments) and all(
