@@ -7,9 +7,10 @@ export follows the length of the source, and hardly the size of its arrays.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import compress, count
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -36,6 +37,13 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "held": lambda is_live, held, live: ca.if_else(is_live, live, held),
 }
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_SIGN}
+# These have finite derivatives at all finite operands.
+_TAME = _JUMPS | {
+    getattr(ca, f"OP_{name}")
+    for name in ("INPUT", "OUTPUT", "CONST", "ADD", "SUB", "NEG", "MUL", "SQ", "TWICE", "FABS", "FMIN", "FMAX")
+}
+_TAME |= {ca.OP_NOT, ca.OP_AND, ca.OP_OR, ca.OP_IF_ELSE_ZERO}
+_WIDE = 64  # arguments
 
 
 class Call(NamedTuple):
@@ -54,6 +62,9 @@ class Shape:
         self.value = value
         self.calls = list(calls)
         self.arity: int = symbols.numel()
+        self._linear: dict[frozenset[int], bool] = {}
+        self._coefficients: dict[int, frozenset[int]] = {}
+        self.solves = cache(self._solves)
 
     @property
     def results(self) -> Any:
@@ -61,8 +72,49 @@ class Shape:
         return ca.vertcat(ca.SX(0, 1), *(call.symbol for call in self.calls))
 
     @cached_property
+    def _operands(self) -> list[Any]:
+        lists = {id(call.operands): call.operands for call in self.calls}  # a call shares them with its derivatives
+        return [operand for listed in lists.values() for operand in listed]
+
+    @cached_property
+    def _function(self) -> Any:
+        return ca.Function("f", [self.symbols, self.results], [ca.densify(self.value)], {"live_variables": False})
+
+    @cached_property
+    def _operations(self) -> list[int]:
+        return list(map(self._function.instruction_id, range(self._function.n_instructions())))
+
+    @cached_property
     def partials(self) -> list[Any]:
-        # Forward mode keeps a NaN in the inactive branch of an if-expression out of the result; reverse mode does not.
+        """Forward mode keeps a NaN in the inactive branch of an if-expression out of the result, and reverse mode does
+        not. But its work grows with the square of the arity, as for the maximum of a long array."""
+        return (
+            self._partials_in_reverse()
+            if self.arity > _WIDE and self._is_safe_in_reverse()
+            else self._partials_forward()
+        )
+
+    def _is_safe_in_reverse(self) -> bool:
+        if not self.calls and _TAME.issuperset(self._operations):
+            return True
+        whole = ca.Function("f", [self.symbols, self.results], [self.value, *self._operands])
+        return ca.OP_IF_ELSE_ZERO not in map(whole.instruction_id, range(whole.n_instructions()))
+
+    def _partials_in_reverse(self) -> list[Any]:
+        known = ca.vertcat(self.symbols, self.results)
+        adjoints = ca.gradient(self.value, known)
+        for number, call in reversed(list(enumerate(self.calls))):
+            if (adjoint := adjoints[self.arity + number]).is_zero():
+                continue
+            seeds = ca.SX.zeros(len(call.operands))
+            for at in filter(call.operation.is_smooth_in, range(len(call.operands))):
+                if not call.operands[at].is_constant():
+                    self.calls.append(Call(ca.SX.sym("c"), call.operation.partial(at), call.operands))
+                    seeds[at] = adjoint * self.calls[-1].symbol
+            adjoints += ca.jtimes(ca.vertcat(*call.operands), known, seeds, True)
+        return list(ca.vertsplit(ca.densify(adjoints[: self.arity])))
+
+    def _partials_forward(self) -> list[Any]:
         known, seeds = self.symbols, ca.SX(ca.DM.eye(self.arity).full())
         for call in list(self.calls):
             tangents = ca.densify(ca.jtimes(ca.vertcat(*call.operands), known, seeds))
@@ -79,44 +131,34 @@ class Shape:
         """The arguments that the value changes with, other than by jumps."""
         return tuple(i for i in range(self.arity) if not self.partials[i].is_zero())
 
-    def _reads(self, values: Sequence[Any]) -> list[set[int]]:
-        """For each value the arguments that it depends on, and after those, the calls."""
-        found: list[set[int]] = [set() for _ in values]
-        pattern = ca.jacobian_sparsity(ca.vertcat(*values), ca.vertcat(self.symbols, self.results))
-        for row, column in zip(*pattern.get_triplet(), strict=True):
-            found[row].add(column)
-        return found
+    def _reads(self, values: Sequence[Any]) -> frozenset[int]:
+        """The arguments that any of the values depends on, and after those, the calls."""
+        depends = ca.which_depends(ca.vertcat(ca.SX(0), *values), ca.vertcat(self.symbols, self.results), 1, False)
+        return frozenset(compress(count(), depends))
 
     def calls_needed(self, values: Sequence[Any]) -> list[int]:
-        needed = {at - self.arity for reads in self._reads(values) for at in reads} if self.calls else set()
+        needed = {at - self.arity for at in self._reads(values)} if self.calls else set()
         for at in (at for at in reversed(range(len(self.calls))) if at in needed):
-            needed.update(column - self.arity for reads in self._reads(self.calls[at].operands) for column in reads)
+            needed.update(column - self.arity for column in self._reads(self.calls[at].operands))
         return sorted(at for at in needed if at >= 0)
 
     @cached_property
     def _passed(self) -> frozenset[int]:
         """The arguments that reach a call."""
-        operands = [operand for call in self.calls for operand in call.operands]
-        return (
-            frozenset(at for reads in self._reads(operands) for at in reads if at < self.arity)
-            if operands
-            else frozenset()
-        )
+        return frozenset(at for at in (self._reads(self._operands) if self._operands else ()) if at < self.arity)
 
-    @cached_property
-    def coefficient_arguments(self) -> list[frozenset[int]]:
-        """For each argument, those that the partial derivative by it depends on."""
-        arguments = frozenset(range(self.arity))
-        return [
-            frozenset(reads) if reads <= arguments else arguments & reads | self._passed
-            for reads in self._reads(self.partials)
-        ]
+    def coefficient_arguments(self, argument: int) -> frozenset[int]:
+        """The arguments that the partial derivative by this one depends on."""
+        if argument not in self._coefficients:
+            reads = self._reads([self.partials[argument]])
+            direct = frozenset(at for at in reads if at < self.arity)
+            self._coefficients[argument] = direct if direct == reads else direct | self._passed
+        return self._coefficients[argument]
 
     @cached_property
     def jumping(self) -> frozenset[int]:
         """The arguments that reach a relation, a rounding or a call."""
-        function = ca.Function("f", [self.symbols, self.results], [ca.densify(self.value)], {"live_variables": False})
-        operations = list(map(function.instruction_id, range(function.n_instructions())))
+        function, operations = self._function, self._operations
         found, needed = set(self._passed), set[int]()
         for at, operation in reversed(list(enumerate(operations))) if _JUMPS.intersection(operations) else ():
             if operation in _JUMPS or (operation != ca.OP_OUTPUT and function.instruction_output(at)[0] in needed):
@@ -127,15 +169,16 @@ class Shape:
                     found.add(inputs[1])
         return frozenset(found)
 
-    def is_linear_in(self, arguments: set[int]) -> bool:
-        return self.jumping.isdisjoint(arguments) and all(
-            self.coefficient_arguments[i].isdisjoint(arguments) for i in arguments
-        )
+    def is_linear_in(self, arguments: Iterable[int]) -> bool:
+        if (key := frozenset(arguments)) not in self._linear:
+            self._linear[key] = self.jumping.isdisjoint(key) and not (
+                key and ca.depends_on(ca.vertcat(*(self.partials[at] for at in key)), self.symbols[list(key)])
+            )
+        return self._linear[key]
 
-    @cached_property
-    def solvable(self) -> frozenset[int]:
-        """The arguments that it can be rearranged to give."""
-        return frozenset(at for at in self.differentiable if self.is_linear_in({at}))
+    def _solves(self, argument: int) -> bool:
+        """Whether it can be rearranged to give the argument."""
+        return not self.partials[argument].is_zero() and self.is_linear_in([argument])
 
     def solved_for(self, argument: int) -> Any:
         return -ca.substitute(self.value, self.symbols[argument], ca.SX(0)) / self.partials[argument]
@@ -163,7 +206,7 @@ class Row:
 
     def solves(self, variable: Scalar) -> bool:
         """Whether the equation can be rearranged to give the variable."""
-        return self.arguments.index(variable) in self.shape.solvable
+        return self.shape.solves(self.arguments.index(variable))
 
 
 class Shapes:

@@ -89,5 +89,5 @@ def _tear(
 
 def _has_constant_coefficient(row: Row, variable: Scalar) -> bool:
     """Any other coefficient might be zero in some run, although the loop as a whole has a solution."""
-    arguments = row.shape.coefficient_arguments[row.arguments.index(variable)]
+    arguments = row.shape.coefficient_arguments(row.arguments.index(variable))
     return all(row.arguments[i].role is Role.CONSTANT and row.arguments[i].binding != 0 for i in arguments)
