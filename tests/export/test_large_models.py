@@ -1,7 +1,6 @@
 """Models that are large in the ways for which the exporter has a path of its own."""
 
 import numpy as np
-from pytest import approx
 
 import pyfmi_ctl as fc
 from pyfmi_ctl.fmu.plant import fmu_of
@@ -25,7 +24,7 @@ def test_equations_of_very_many_variables_have_exact_derivatives(modelica):
     x = np.sin(np.arange(1, 71))
     size = np.linalg.norm(x)
     expected = [x == x.max(), 5**0.5 * (x[0] * x / size + size * np.eye(70)[0]), (x > 0) / 2 / np.sqrt(np.abs(x))]
-    assert fc.linearize(plant).C == approx(np.array(expected), abs=1e-12)
+    np.testing.assert_allclose(fc.linearize(plant).C, expected, rtol=0, atol=1e-12)
 
 
 def test_dependencies_pass_through_pre_and_are_left_out_where_they_are_too_many(modelica):
