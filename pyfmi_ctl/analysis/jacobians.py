@@ -10,13 +10,13 @@ import numpy as np
 
 from pyfmi_ctl.analysis.differences import Differences
 from pyfmi_ctl.analysis.equations import has_derivatives
+from pyfmi_ctl.analysis.matrices import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.fmu.colouring import ColouredJacobian, Pattern
 from pyfmi_ctl.fmu.dependencies import declared_pattern
 from pyfmi_ctl.fmu.directional import DirectionalDerivatives
 from pyfmi_ctl.fmu.partials import Partials, has_partials
 from pyfmi_ctl.fmu.plant import fmu_of
-from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.fmu.sparse_jacobian import SparseJacobian
 
 if TYPE_CHECKING:

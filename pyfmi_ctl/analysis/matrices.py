@@ -14,6 +14,7 @@ from pyfmi_ctl.core.parameters import finite_number
 
 Complex = NDArray[np.complex128]
 
+MOST_DENSE_UNKNOWNS = 100  # beyond that, the Jacobians of a plant are sparse
 MANY_STATES = 150  # as a long dead time gives
 _SPARSE = 0.1  # the share of entries that are not 0
 

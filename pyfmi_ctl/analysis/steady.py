@@ -13,6 +13,7 @@ import numpy as np
 
 from pyfmi_ctl.analysis.equations import Equations, has_equations, require_real, start_time
 from pyfmi_ctl.analysis.hidden_memory import has_hidden_memory, has_openmodelica_pipe
+from pyfmi_ctl.analysis.matrices import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.analysis.responses import settled_inputs, trial
 from pyfmi_ctl.analysis.steady_solver import SteadyProblem
 from pyfmi_ctl.core.arrays import Array
@@ -21,7 +22,6 @@ from pyfmi_ctl.core.hooks import hook
 from pyfmi_ctl.core.parameters import by_name, checked_value, names_in, scalar_settings
 from pyfmi_ctl.fmu.plant import Plant, with_inputs, with_settings
 from pyfmi_ctl.fmu.running import chosen_interface, open_stepper
-from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.fmu.stepper import FmuError, ModelEnded
 
 if TYPE_CHECKING:

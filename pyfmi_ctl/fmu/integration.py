@@ -13,11 +13,12 @@ import numpy as np
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.fmu.instance import DISCARD, Instance
 from pyfmi_ctl.fmu.scales import Scales
-from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS, Function, Solver, SolverFailure
+from pyfmi_ctl.fmu.solver import Function, Solver, SolverFailure
 
 if TYPE_CHECKING:
     from pyfmi_ctl.fmu.state_jacobian import StateJacobian
 
+_MOST_DENSE_STATES = 200  # beyond that, a sparse Jacobian is faster
 # CVODE takes an indicator of 0 for neither side, and FMI for the negative one.
 _JUST_NEGATIVE = -1e-100
 # BDF starts again at first order, which damps. With a restart at every row, that adds up unless it is kept this small.
@@ -59,7 +60,7 @@ class Integrator:
         self._time = c_double()
         self._set_time = instance.prepared("SetTime", self._time)
         self._jacobian: StateJacobian | None = None
-        if size > MOST_DENSE_UNKNOWNS:
+        if size > _MOST_DENSE_STATES:
             from pyfmi_ctl.fmu import state_jacobian
 
             self._jacobian = state_jacobian.StateJacobian(instance, size, self._derivatives)

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 
 from pyfmi_ctl.core.arrays import Array
 
-MOST_DENSE_UNKNOWNS = 100  # beyond that, Jacobians are sparse
 # It takes the time and pointers to the states and to its result. It returns 0, or 1 to ask for a shorter step.
 Function = Callable[[float, c_void_p, c_void_p], int]
 

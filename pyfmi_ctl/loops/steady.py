@@ -10,10 +10,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pyfmi_ctl.analysis.matrices import or_one
+from pyfmi_ctl.analysis.matrices import MOST_DENSE_UNKNOWNS, or_one
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
-from pyfmi_ctl.fmu.solver import MOST_DENSE_UNKNOWNS
 from pyfmi_ctl.fmu.stepper import FmuError, FmuLost
 from pyfmi_ctl.loops.jacobians import DenseNetworkJacobian, SparseNetworkJacobian
 from pyfmi_ctl.loops.network import Network
