@@ -11,7 +11,7 @@ import numpy as np
 from pyfmi_ctl.analysis.delayed import LinearModel
 from pyfmi_ctl.analysis.equations import has_equations
 from pyfmi_ctl.analysis.hidden_memory import has_hidden_memory, has_openmodelica_pipe
-from pyfmi_ctl.analysis.matrices import zero_order_hold
+from pyfmi_ctl.analysis.matrices import needs_sparse_methods, zero_order_hold
 from pyfmi_ctl.analysis.responses import input_size, step_response, trial
 from pyfmi_ctl.analysis.steady import OperatingPoint
 from pyfmi_ctl.core.arrays import Array
@@ -59,14 +59,22 @@ class StepTest:
     def _errors(self, model: LinearModel) -> list[Array]:
         """Return for each input the model's errors at some times, as shares of the responses' peaks."""
         a, b, c, d = model.pade()
-        n, rates, errors = len(a), np.hstack([a, b]), []
+        errors = []
         for column, (times, changes) in enumerate(self._responses):
             places = np.linspace(0, len(times) - 1, _COMPARED_TIMES).astype(int)
             with np.errstate(all="ignore"):
-                expected = zero_order_hold(rates, times[places])[:, :n, n + column] @ c.T + d[:, column]
+                expected = _step_states(a, b[:, column], times[places]) @ c.T + d[:, column]
                 shares = np.abs(expected - changes[places]) / (np.abs(changes).max(axis=0) + 1e-9 / _TOLERANCE)
             errors.append(np.nan_to_num(shares, nan=np.inf).max(axis=1))
         return errors
+
+
+def _step_states(a: Array, drive: Array, times: Array) -> Array:
+    if needs_sparse_methods(a):
+        from pyfmi_ctl.analysis.sparse_systems import step_states
+
+        return step_states(a, drive, times)
+    return zero_order_hold(np.column_stack([a, drive]), times)[:, :-1, -1]
 
 
 def settling_at(plant: Plant, point: OperatingPoint, inputs: Mapping[str, float]) -> Plant:

@@ -15,7 +15,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyfmi_ctl.analysis.matrices import Matrices, or_one, zero_order_hold
+from pyfmi_ctl.analysis.matrices import Matrices, or_one, product, zero_order_hold
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
 
@@ -124,7 +124,7 @@ class _Sampling:
         for start, end in pairwise(self._instants()):
             middle = (start + end) / 2
             now = np.vstack([states, np.eye(m, self._width, self._size), self._delayed_signals(middle)])
-            states, integrals = np.split(hold(round(end - start, 14)) @ now, [n])
+            states, integrals = np.split(product(hold(round(end - start, 14)), now), [n])
             for one in self._registers:
                 if one.instant is None:
                     coming[one.coming - known + int(middle * one.cells)] += integrals[one.source] * one.cells / self._dt

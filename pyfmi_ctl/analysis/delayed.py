@@ -86,15 +86,17 @@ class LinearModel:
         return np.isfinite(self._shortest_paths())
 
     def _shortest_paths(self) -> Array:
-        from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
+        from scipy import sparse
+        from scipy.sparse.csgraph import dijkstra
 
         (a, b, c, d), (p, m) = self.matrices, self.shape
         # The nodes are the states, the delays, the outputs and the inputs.
         n, count = len(a), len(self.delays)
         links = np.block([[a, b[:, m:], b[:, :m]], [c[p:], d[p:, m:], d[p:, :m]], [c[:p], d[:p, m:], d[:p, :m]]]) != 0
-        links = np.pad(np.insert(links, [n + count] * p, False, axis=1), ((0, m), (0, 0)))
-        lengths = np.where(links, np.pad(self.delays, (n, p + m))[:, None], np.inf)
-        times = dijkstra(csgraph_from_dense(lengths.T, np.inf), indices=np.arange(m) + n + count + p)
+        ends, starts = np.array(links.nonzero(), np.intc)
+        starts[starts >= n + count] += p
+        graph = sparse.csr_array((np.pad(self.delays, (n, p))[ends], (starts, ends)), (n + count + p + m,) * 2)
+        times = dijkstra(graph, indices=np.arange(m) + n + count + p)
         return np.asarray(times[:, n + count : n + count + p].T)
 
     def has_recycle(self) -> bool:

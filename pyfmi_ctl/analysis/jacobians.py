@@ -46,8 +46,7 @@ class Jacobian:
         if self._parts:
             return np.hstack([part.dense() for part in self._parts])[:, self._order]
         if self._is_large and not self._partials:
-            if not fmu_of(self._model.plant).is_own:
-                self._coloured.distrust()
+            self._coloured.distrust()
             matrix = self._by_colours()
             # If the check still fails, the FMU may be wrong for several seeds at once.
             if self._differences or self._coloured.agrees:

@@ -16,6 +16,7 @@ Complex = NDArray[np.complex128]
 
 MOST_DENSE_UNKNOWNS = 100  # beyond that, the Jacobians of a plant are sparse
 MANY_STATES = 150  # as a long dead time gives
+_MOST_DENSE_STATES, _MOST_ENTRIES_A_STATE = 500, 20
 _SPARSE = 0.1  # the share of entries that are not 0
 
 
@@ -51,6 +52,11 @@ def zero_order_hold(rates: Array, time: float | Array) -> Array:
 
     square = np.zeros((rates.shape[1],) * 2)
     square[: len(rates)] = rates
+    if np.ndim(time) == 0 and needs_sparse_methods(square):
+        from pyfmi_ctl.analysis.sparse_systems import exponential
+
+        if (held := exponential(time * square)) is not None:
+            return held
     return np.asarray(expm(np.multiply.outer(time, square)))
 
 
@@ -108,6 +114,11 @@ def is_large_and_sparse(a: Array) -> bool:
     return len(a) > MANY_STATES and bool(np.count_nonzero(a) < _SPARSE * a.size)
 
 
+def needs_sparse_methods(a: Array) -> bool:
+    """Whether a dense factorisation would take much longer than many sparse ones."""
+    return len(a) > _MOST_DENSE_STATES and bool(np.count_nonzero(a) < _MOST_ENTRIES_A_STATE * len(a))
+
+
 def sparse_if_large(a: Array) -> Any:
     """Return the matrix in the form that multiplies faster."""
     if not is_large_and_sparse(a):
@@ -115,6 +126,18 @@ def sparse_if_large(a: Array) -> Any:
     from scipy import sparse
 
     return sparse.csr_array(a)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return `left @ right`, fast also where one of them is large and nearly empty, as an identity is."""
+    from scipy import sparse
+
+    if min(*left.shape, *right.shape) > _MOST_DENSE_STATES:
+        if np.count_nonzero(left) < _MOST_ENTRIES_A_STATE * len(left):
+            return np.asarray(sparse.csr_array(left) @ right)
+        if np.count_nonzero(right) < _MOST_ENTRIES_A_STATE * len(right):
+            return np.asarray(left @ sparse.csr_array(right))
+    return left @ right
 
 
 def frequency_response(a: Array, b: Array, c: Array, points: Complex) -> Complex:
@@ -127,6 +150,11 @@ def frequency_response(a: Array, b: Array, c: Array, points: Complex) -> Complex
         with suppress(np.linalg.LinAlgError):  # at a pole
             if (response := register_response(a, b, c, points)) is not None:
                 return response
+    if needs_sparse_methods(a):
+        from pyfmi_ctl.analysis import sparse_systems
+
+        with suppress(np.linalg.LinAlgError):
+            return sparse_systems.frequency_response(a, b, c, points)
     triangle, basis = linalg.rsf2csf(*linalg.schur(a))
     left, right, poles = c @ basis, basis.conj().T @ b, triangle.diagonal().copy()
     values = []

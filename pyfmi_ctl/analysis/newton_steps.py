@@ -32,7 +32,7 @@ class NewtonSteps:
             # Only a shift that is the same for all of a total's states keeps that total.
             common = share * (np.max(terms / scales, where=self.is_conserved, initial=0.0) or 1.0)
             self._shift = np.where(self.is_conserved, common, 1e-3 * self._shift)
-            self._factors = jacobian.factorised(self._shift, scales)
+            self._factors = jacobian.factorised(self._shift, scales, self._factors.order)
 
     def __call__(self, residual: Array) -> Array:
         return self.without_change_of_totals(self._factors.solve(residual))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyfmi_ctl.analysis.delayed import LinearModel
+from pyfmi_ctl.analysis.matrices import needs_sparse_methods
 from pyfmi_ctl.analysis.pade import DEFAULT_ORDER, valid_band
 from pyfmi_ctl.core.errors import warn
 
@@ -45,10 +46,16 @@ def as_state_space(
 
 def _sufficient_order(model: LinearModel, name: str) -> int:
     """Return the least order that is close at all frequencies, or else the highest, with a warning if it is far off."""
-    longest = model.delays.max()
-    resonances = np.abs(np.linalg.eigvals(model.matrices.a).imag)
+    (a, b, _, _), longest = model.matrices, model.delays.max()
     # An integrator's gain has no peak. What counts is then its gain where a loop around it may cross over.
-    frequencies = np.append(np.geomspace(0.1 / longest, 300 / model.delays.min(), 400), 1.0001 * resonances)
+    band = 0.1 / longest, 300 / model.delays.min()
+    if needs_sparse_methods(a):
+        from pyfmi_ctl.analysis.sparse_systems import dominant_poles
+
+        poles = dominant_poles(a, b, band[0], max(band[1], np.abs(a).max()))
+    else:
+        poles = np.asarray(np.linalg.eigvals(a), complex)
+    frequencies = np.append(np.geomspace(*band, 400), 1.0001 * np.abs(poles.imag))
     frequencies = frequencies[frequencies >= 0.1 / longest]
     exact = model.frequency_response(frequencies)
     peaks = np.abs(exact).max(axis=0) + 1e-11 * np.abs(exact).max() + 1e-300

@@ -104,13 +104,13 @@ class ColouredJacobian:
         def wrong_rows(matrix: Any) -> Flags:
             return np.asarray(np.abs(matrix @ direction - product) > tolerance * (abs(matrix) @ direction) + noise)
 
-        if self._unknown_rows.any():
-            matrix = self._searched(self._unknown_rows, along, steps, direction)
+        if (unknown := self._unknown_rows).any():
+            matrix = self._searched(unknown, along, steps, direction)
             self._unknown_rows = np.zeros(len(product), bool)
         elif (matrix := self._with_last_long_rows(along, steps)) is None or wrong_rows(matrix).any():
             matrix = self.pattern.filled(self.pattern.values(along, steps))
-            if (wrong := wrong_rows(matrix)).any():
-                matrix = self._repaired(matrix, wrong, along, steps, direction)
+        if (wrong := wrong_rows(matrix) & ~unknown).any():
+            matrix = self._repaired(matrix, wrong, along, steps, direction)
         self.agrees, is_long = not wrong_rows(matrix).any(), self.pattern.row_lengths > LONG_ROW
         self._long_rows = _only(is_long, matrix) if is_long.any() else None
         return matrix

@@ -36,6 +36,7 @@ class SparseLinearSolver:
         self._evaluate, self._array, self._scales = jacobian, array, scales
         self._jacobian: SparseJacobian | None = None
         self._factors: Factors
+        self._order: Any = None
         self.linear_system = _LINEAR_SYSTEM(guarded(self._factorise))
         self._operations = _TYPE(lambda _: _DIRECT), _SOLVE(guarded(self._solve))
 
@@ -52,13 +53,14 @@ class SparseLinearSolver:
         scales = self._scales(states)
         is_new[0] = not (may_keep and self._jacobian)
         if is_new[0]:
-            self._jacobian = self._evaluate(time, states, scales, gamma)
+            self._jacobian, self._order = self._evaluate(time, states, scales, gamma), None
         if self._jacobian is None:
             return _TRY_SHORTER_STEP
         try:
-            self._factors, self._gamma = self._jacobian.factorised(np.full(len(states), 1 / gamma), scales), gamma
+            self._factors = self._jacobian.factorised(np.full(len(states), 1 / gamma), scales, self._order)
         except np.linalg.LinAlgError:
             return _TRY_SHORTER_STEP
+        self._gamma, self._order = gamma, self._factors.order
         return 0
 
     def _solve(self, _: int, __: int, solution: int, right: int, ___: float) -> int:

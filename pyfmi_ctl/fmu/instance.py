@@ -13,13 +13,14 @@ import numpy as np
 
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import UsageError
+from pyfmi_ctl.fmu.directional import DirectionalDerivatives
 from pyfmi_ctl.fmu.libraries import loaded_library
 from pyfmi_ctl.fmu.messages import WARNING, Log
 from pyfmi_ctl.fmu.plant import Plant, fmu_of
 from pyfmi_ctl.fmu.scalars import Address
 from pyfmi_ctl.fmu.stepper import Buffered, Call, FmuError, FmuLost, Getter, Setter, Stepper
 from pyfmi_ctl.fmu.thread_keys import reclaiming_key
-from pyfmi_ctl.fmu.transfers import Transfers, value_offsets
+from pyfmi_ctl.fmu.transfers import Transfers
 
 DISCARD, ERROR, FATAL = 2, 3, 4
 
@@ -178,18 +179,7 @@ class Instance(Stepper):
         return self.with_native_form(self.prepared("DoStep", *arguments), "step", "DoStep", *arguments)
 
     def jacobian(self, of: Sequence[str], by: Sequence[str]) -> Array:
-        unknowns = self.addresses(of)
-        starts, count = value_offsets(unknowns)
-        places = [starts[one.reference] + one.index for one in unknowns]
-        jacobian, result = np.zeros((len(of), len(by))), (c_double * count)()
-        for column, known in enumerate(self.addresses(by) if of else ()):
-            seed = (c_double * known.size)()
-            seed[known.index] = 1 / known.factor
-            by_reference = known.reference if known.stand_in is None else known.stand_in
-            self.directional_derivative(list(starts), [by_reference], seed, result)
-            jacobian[:, column] = np.ctypeslib.as_array(result)[places]
-        jacobian *= np.reshape([one.factor for one in unknowns], (-1, 1))
-        return jacobian
+        return DirectionalDerivatives(self.addresses(of), self.addresses(by)).by_columns(self)
 
     def save(self, depth: int) -> None:
         self._forget(depth)
@@ -240,9 +230,6 @@ class Instance(Stepper):
     derivatives_function: str
 
     def update_discrete_states(self) -> Event:
-        raise NotImplementedError
-
-    def directional_derivative(self, of: Sequence[int], by: Sequence[int], seed: Any, result: Any) -> None:
         raise NotImplementedError
 
     def finish_event(self, next_mode: str = "EnterContinuousTimeMode") -> Event:

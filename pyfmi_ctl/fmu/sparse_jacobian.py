@@ -98,12 +98,12 @@ class SparseJacobian:
         used = reached(abs(self.inner), rows @ abs(self.through) > 0)
         return np.asarray(rows @ abs(self.direct) + used @ abs(self.into) > 0)
 
-    def factorised(self, shift: Array, scales: Array) -> Factors:
+    def factorised(self, shift: Array, scales: Array, order: Any = None) -> Factors:
         """Factorise `diag(shift) - self`, for unknowns of about the size of `scales`."""
         template, diagonal = self._template
         matrix = sparse.csc_array((template.data.copy(), template.indices, template.indptr), template.shape)
         matrix.data[diagonal] += shift
-        return Factors(matrix, scales)
+        return Factors(matrix, scales, order)
 
     @cached_property
     def _template(self) -> tuple[Any, Any]:
@@ -123,10 +123,10 @@ class Factors:
     """The LU factors of a matrix, which is used up. It raises `LinAlgError` if that is singular.
 
     `scales` are the sizes of the first unknowns. Any further ones have the size 1 and right sides of 0, and are not
-    returned.
+    returned. The `order` of the columns from earlier factors of the same pattern saves half of the work.
     """
 
-    def __init__(self, matrix: Any, scales: Array) -> None:
+    def __init__(self, matrix: Any, scales: Array, order: Any = None) -> None:
         self._count, self._size = len(scales), matrix.shape[0]
         sizes = np.repeat(np.append(scales, np.ones(self._size - self._count)), np.diff(matrix.indptr))
         terms = np.bincount(matrix.indices, np.abs(matrix.data) * sizes, self._size)
@@ -134,20 +134,23 @@ class Factors:
         weights = np.where(is_dense, _DENSE_ROW_WEIGHT, 1.0) / np.where(terms > 1e-300, terms, 1.0)
         self._weights, matrix.data = weights[: self._count], matrix.data * weights[matrix.indices]
         try:
-            self._lu = splu(matrix, relax=1, panel_size=1)
+            ordered, method = (matrix, "COLAMD") if order is None else (matrix[:, order], "NATURAL")
+            self._lu = splu(ordered, method, relax=1, panel_size=1)
         except RuntimeError:
             raise np.linalg.LinAlgError("Singular matrix") from None
+        self._columns = slice(None) if order is None else order
+        self.order = np.argsort(self._lu.perm_c) if order is None else order
 
     def solve(self, right: Array) -> Array:
-        return self._solve((right.T * self._weights).T, "N")
+        solution = np.empty((self._size, *right.shape[1:]))
+        solution[self._columns] = self._lu.solve(self._padded((right.T * self._weights).T))
+        return solution[: self._count]
 
     def solve_transposed(self, right: Array) -> Array:
-        return self._solve(right, "T") * self._weights
+        return np.asarray(self._lu.solve(self._padded(right)[self._columns], "T")[: self._count] * self._weights)
 
-    def _solve(self, right: Array, form: str) -> Array:
-        if self._size > self._count:
-            right = np.concatenate([right, np.zeros((self._size - self._count, *right.shape[1:]))])
-        return np.asarray(self._lu.solve(right, form)[: self._count])
+    def _padded(self, right: Array) -> Array:
+        return np.concatenate([right, np.zeros((self._size - self._count, *right.shape[1:]))])
 
 
 def selection(places: Any, size: int, factors: Array | None = None) -> Any:

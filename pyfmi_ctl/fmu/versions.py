@@ -111,9 +111,6 @@ class Fmi2(Instance):
         ended, changed = bool(info.terminateSimulation), bool(info.valuesOfContinuousStatesChanged)
         return Event(ended, changed, next_time, bool(info.newDiscreteStatesNeeded))
 
-    def directional_derivative(self, of: Sequence[int], by: Sequence[int], seed: Any, result: Any) -> None:
-        self.call("GetDirectionalDerivative", *counted(of), *counted(by), seed, result)
-
 
 class Fmi3(Instance):
     prefix, state_noun, derivatives_function = "fmi3", "FMUState", "GetContinuousStateDerivatives"
@@ -171,7 +168,3 @@ class Fmi3(Instance):
         next_time = c_double()
         self.call("UpdateDiscreteStates", *map(byref, flags), byref(next_time))
         return Event(ended.value, states.value, next_time.value if timed else None, needs_iteration.value)
-
-    def directional_derivative(self, of: Sequence[int], by: Sequence[int], seed: Any, result: Any) -> None:
-        sizes = c_size_t(len(seed)), c_size_t(len(result))
-        self.call("GetDirectionalDerivative", *counted(of), *counted(by), seed, sizes[0], result, sizes[1])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pyfmi_ctl.analysis.delayed import LinearModel
-from pyfmi_ctl.analysis.matrices import Matrices, closure, or_one, sparse_if_large
+from pyfmi_ctl.analysis.matrices import Matrices, closure, or_one, product, sparse_if_large
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
 from pyfmi_ctl.loops.clock import Clock, clock_of
@@ -65,7 +65,7 @@ class Diagram:
             into, out_of = frame.reached_basis(columns)
         n = into.shape[1]
         states, readings = frame.passed(np.pad(into, ((0, 0), (0, columns))), np.eye(columns, n + columns, n))
-        return split(np.vstack([out_of @ states, readings]), n)
+        return split(np.vstack([product(out_of, states), readings]), n)
 
     def _connected(
         self, held: Sequence[Port], inputs: Sequence[Port], outputs: Sequence[Mapping[Port, float]]
@@ -195,7 +195,8 @@ class _Frame:
 
     def _advance(self, forms: Array, given: Array) -> None:
         n = len(self.a)
-        forms[:n] = self._a @ forms[:n] + self._b @ np.vstack([forms[n : n + self.held], given])
+        free = product(self.a, forms[:n]) if self._a is self.a else self._a @ forms[:n]
+        forms[:n] = free + self._b @ np.vstack([forms[n : n + self.held], given])
 
     def _read(self, rows: slice, forms: Array, given: Array) -> Array:
         n = len(self.a)
