@@ -63,11 +63,12 @@ class Jacobian:
         precision = {"precision": self._differences.precision} if self._differences else {}
         if not (self._is_large and self._of):
             return SparseJacobian.of(self.dense(), **precision)
-        if not self._partials:
-            return SparseJacobian.of(self._by_colours(), **precision)
-        jacobian = self._partials.jacobian(self._model.instance)
-        # The directional derivatives name the cause.
-        return jacobian if jacobian and jacobian.is_finite() else SparseJacobian.of(self.dense())
+        if self._partials:
+            # This fails, and names the cause, if the equations are singular or an infinite slope matters.
+            self._directional.along(self._model.instance, np.random.default_rng(0).uniform(0.5, 1, len(self._by)))
+            if jacobian := self._partials.jacobian(self._model.instance):
+                return jacobian
+        return SparseJacobian.of(self._by_colours(), **precision)
 
     def _by_colours(self) -> Any:
         if differences := self._differences:
@@ -87,7 +88,7 @@ class Jacobian:
             return []
         groups = np.flatnonzero(self._is_smooth), np.flatnonzero(~self._is_smooth)
         self._order = np.argsort(np.concatenate(groups))
-        return [Jacobian(self._model, self._of, [self._by[k] for k in group]) for group in groups]
+        return [Jacobian(self._model, self._of, [self._by[k] for k in group.tolist()]) for group in groups]
 
     @cached_property
     def _whole(self) -> Pattern:

@@ -98,7 +98,7 @@ def _partial_fractions() -> list[tuple[complex, complex]]:
         Polynomial([sign**k * math.comb(degree, k) / math.perm(sum(_PADE), k) for k in range(degree + 1)])
         for sign, degree in zip((1, -1), _PADE, strict=True)
     )
-    poles = [pole - below(pole) / below.deriv()(pole) for pole in below.roots() if pole.imag > 0]
+    poles = [pole - below(pole) / below.deriv()(pole) for pole in np.asarray(below.roots(), complex) if pole.imag > 0]
     return [(-2 * above(pole) / below.deriv()(pole), pole) for pole in poles]
 
 

@@ -37,8 +37,8 @@ class Partials:
         self._factors = signs * np.array([*(one.factor for one in of), *(1 / one.factor for one in by)], float)
         self._used: np.ndarray | None = None
 
-    def jacobian(self, instance: Instance, drops_infinite: bool = False) -> SparseJacobian | None:
-        """Return None if the FMU cannot evaluate them here."""
+    def jacobian(self, instance: Instance) -> SparseJacobian | None:
+        """Return None if the FMU cannot evaluate them here. An infinite slope counts as none."""
         room = max(self._room, 0)
         places, values = np.empty((room + 1, 2), np.intc), np.empty((room + 1, 2))
         buffers = c_size_t(room), as_ctypes(places), as_ctypes(values)
@@ -50,8 +50,7 @@ class Partials:
             links = sparse.csr_array((np.ones(count), (unknowns, slots)), (size, size))
             is_needed = reached(links, np.isin(np.arange(size), self._slots[:rows]))
             self._used = np.flatnonzero(is_needed & (np.diff(links.indptr) > 0))
-        if drops_infinite:
-            partials = np.where(np.isfinite(partials), partials, 0.0)
+        partials = np.where(np.isfinite(partials), partials, 0.0)
         equations = sparse.csr_array((partials, (unknowns, slots)), (size, size))[self._used]
         equations.eliminate_zeros()
         sizes = np.ones(size)

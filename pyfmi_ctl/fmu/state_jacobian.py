@@ -27,7 +27,7 @@ class _Refused(Exception):
 
 
 class StateJacobian:
-    """It takes differences, as an error in a directional derivative would end the run at a point that is only tried."""
+    """It comes from our FMUs' partials, or from differences: a directional derivative that fails would end the run."""
 
     def __init__(self, instance: Instance, size: int, derivatives: Function) -> None:
         self._instance, self._derivatives, (of, by) = instance, derivatives, _rates_and_states(instance)
@@ -46,11 +46,10 @@ class StateJacobian:
 
     def at(self, time: float, states: Array, scales: Array, step: float) -> SparseJacobian | None:
         """Return the Jacobian for a solver's step of about that length, or None if the FMU refuses the point."""
+        exact = None
         if self._partials and self._rates(time, states) is not None:
-            return self._partials.jacobian(self._instance, drops_infinite=True) or self.by_differences(
-                time, states, scales, step
-            )
-        return self.by_differences(time, states, scales, step)
+            exact = self._partials.jacobian(self._instance)
+        return exact or self.by_differences(time, states, scales, step)
 
     def by_differences(self, time: float, states: Array, scales: Array, step: float) -> SparseJacobian | None:
         if (rates := self._rates(time, states)) is None:

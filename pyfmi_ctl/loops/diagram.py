@@ -206,6 +206,6 @@ class _Frame:
 def pruned(model: Matrices) -> Matrices:
     """Drop the states that no input reaches or no output depends on."""
     a, b, c, d = model
-    links, reached, seen = a != 0, b.any(axis=1), c.any(axis=0)
+    links, reached, seen = a != 0, np.asarray(b.any(axis=1)), np.asarray(c.any(axis=0))
     kept = closure(links.T, reached) & closure(links, seen)
     return Matrices(a[np.ix_(kept, kept)], b[kept], c[:, kept], d)

@@ -85,6 +85,7 @@ class SparseNetworkJacobian:
 
 def _acting(network: Network, wanted: list[int]) -> Flags:
     """Mark the rows but for those of the signals that feed nothing and are not wanted."""
-    acting = np.concatenate([np.ones(len(network.states)), network.feeding.any(axis=0), np.ones(len(wanted))]) > 0
+    acting = np.ones(len(network.start) + len(wanted), bool)
+    acting[len(network.states) : len(network.start)] = network.feeding.any(axis=0)
     acting[wanted] = True
     return acting
