@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import re
+import shutil
+import sys
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -12,6 +14,7 @@ from pathlib import Path
 from pyfmi_ctl._support import host
 from pyfmi_ctl._support.cache import cached, digest
 from pyfmi_ctl._support.compilers import compiler_version, find_compiler, is_zig, run_compiler
+from pyfmi_ctl.core.errors import ExportError
 
 RUNTIME = Path(__file__).parent / "runtime"
 
@@ -89,7 +92,25 @@ def _key(compiler: Sequence[str], flags: Sequence[str]) -> str:
 
 
 def _runtime_object(compiler: Sequence[str], flags: Sequence[str], key: str) -> Path:
-    return cached("runtime", key, "runtime.o", partial(_compile, compiler, flags, RUNTIME / "runtime.c"))
+    return cached("runtime", key, "runtime.o", partial(_compile_runtime, compiler, flags))
+
+
+def _compile_runtime(compiler: Sequence[str], flags: Sequence[str], target: Path) -> None:
+    """It is one file that takes seconds. GCC's link-time optimiser can share that work out, with the help of make."""
+    source, cores = RUNTIME / "runtime.c", os.cpu_count() or 1
+    is_usual_gcc = not (os.environ.get("CC") or is_zig(compiler) or "clang" in compiler_version(compiler))
+    if is_usual_gcc and sys.platform == "linux" and cores > 1 and shutil.which("make"):
+        parsed = target.with_name("parsed.o")
+        try:
+            _compile(compiler, [*flags, "-flto", "-frandom-seed=0"], source, parsed)
+            in_parts = [f"-flto={cores}", "-r", "-nostdlib", "-flinker-output=nolto-rel", _LEVELS[source.name]]
+            run_compiler([*compiler, *flags, *in_parts, str(parsed), "-o", str(target)])
+            return
+        except ExportError:
+            pass  # not every installation has the optimiser, and any other fault will show again
+        finally:
+            parsed.unlink(missing_ok=True)
+    _compile(compiler, flags, source, target)
 
 
 def _compile(

@@ -2,7 +2,10 @@
 
 import math
 import random
+import subprocess
+from pathlib import Path
 
+import fmpy
 import numpy as np
 import pytest
 from pytest import approx
@@ -141,3 +144,15 @@ def test_the_derivatives_of_random_statements_in_a_compiled_function(modelica):
     assert np.count_nonzero(slopes) > 20
     found = fc.linearize(plant, at="start").D
     assert found == approx(slopes, rel=1e-11)
+
+
+def test_large_tables_are_files_of_their_own_and_the_sources_still_compile(source_file, tmp_path):
+    file = source_file("""model M constant Integer n = 3000; Real x[n](each start=0, each fixed=true);
+      output Real y = x[n]; equation for i in 1:n loop der(x[i]) = i - x[i]; end for; end M;""")
+    fmu = fc.build(file, output=tmp_path)
+    assert fc.simulate(fc.load(fmu), stop=1, dt=1)["y"][-1] == approx(3000 * (1 - math.exp(-1)), rel=1e-5)
+    sources = Path(fmpy.extract(fmu, tmp_path / "unpacked")) / "sources"
+    assert list(sources.glob("tables*.c"))
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", "-fsyntax-only", f"-I{Path(fmpy.__file__).parent / 'c-code'}"]
+    for lanes in ([], ["-DLANES=0"], ["-DLANES=2"]):
+        subprocess.run(["cc", *flags, *lanes, sources / "all.c"], check=True)

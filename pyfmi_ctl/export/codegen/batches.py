@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyfmi_ctl.export.codegen import costs
-from pyfmi_ctl.export.codegen.arrays import Arrays
+from pyfmi_ctl.export.codegen.arrays import Arrays, Source
 from pyfmi_ctl.export.codegen.bytecode import bytecode
 from pyfmi_ctl.export.codegen.formulas import Formula, Formulas
 from pyfmi_ctl.export.codegen.hoisting import Part, hoisted, with_reciprocal
@@ -34,13 +34,6 @@ class Item(NamedTuple):
 
     text: str
     calls: int
-
-
-class Source(NamedTuple):
-    """A C function, and what it costs to compile."""
-
-    text: str
-    cost: int
 
 
 class Batches:
@@ -108,7 +101,7 @@ class Batches:
         for (code, selected), number in self._kernels.items():
             fields = f"{code.arity}, {len(selected)}, {arrays('int', selected)}, {ways[code]}"
             kernels.append(f"static const Kernel info{number} = {{{fields}}};")
-        return [*declarations, *arrays.definitions, *kernels], sources
+        return [*declarations, *arrays.definitions, *kernels], sources + arrays.large
 
     def _calls(self, batch: Batch) -> Calls:
         rows, arity = batch.rows, batch.kernel.shape.arity

@@ -70,7 +70,8 @@ class Body(Expressions):
                 self.declared(variable)
         with self.block(""):
             external.write_call(self) if function.external else self.statements(function.body)
-        self.add("finish:;")
+        if any(isinstance(part, typed.Jump) and part.keyword != "break" for part in own_parts(function)):
+            self.add("finish:;")
         for result, output in zip(self.results, function.outputs, strict=True):
             copy = mapped(lambda x: Code(f"copy_of(m, {x.text})", x.type, x.rank) if x.rank else x, self.frame[output])
             self.set(result, copy)

@@ -9,6 +9,10 @@
 #include <stddef.h>
 #include <string.h>
 
+#ifdef __clang__
+#pragma STDC FP_CONTRACT OFF /* or results would depend on the processor */
+#endif
+
 /* all.c makes these static, so that several FMUs can be linked into one program. */
 #ifndef SHARED
 #define SHARED
