@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from ctypes import Structure, addressof, c_double
+from typing import Any
 
 import numpy as np
 
@@ -31,21 +32,26 @@ def follower(signal: Signal, dt: float) -> Callable[[float], float]:
         return signal.function if isinstance(signal, _Function) else signal
     closeness, dt = 0.1 * ROUNDING, float(dt)
     window = Window(math.nan, dt, closeness)
+    rows: list[Any] = []  # in place of its values, for a signal that has several at a time
 
     def constant(t: float) -> float:
         return level
 
-    def value_at(t: float) -> float:
+    def value_at(t: float) -> Any:
         first = window.first
         if -0.5 < (place := (t - first) / dt) < _SAMPLES_AHEAD - 0.75:
             k = int(place + 0.5)
             if abs(t - (first + dt * k)) <= closeness * abs(t):
-                return window.values[k]  # type: ignore[no-any-return]
+                return (rows or window.values)[k]
         window.first, window.earliest = math.nan, min(window.earliest, t)
         times = t + dt * np.arange(_SAMPLES_AHEAD, dtype=float)
-        np.frombuffer(window.values)[:] = signal._sample(times + round_off(window.earliest))
+        values = signal._sample(times + round_off(window.earliest))
+        if values.ndim > 1:
+            rows[:] = values.tolist()
+        else:
+            np.frombuffer(window.values)[:] = values
         window.first = t
-        return window.values[0]  # type: ignore[no-any-return]
+        return (rows or window.values)[0]
 
     if isinstance(signal, _Constant):
         window.dt, window.values[0] = 0.0, (level := signal.value)
