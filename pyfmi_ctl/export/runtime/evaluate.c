@@ -29,6 +29,7 @@ static bool run_program(Instance *m, const Program *program) {
 }
 
 static bool derivatives_are_finite(Instance *m) {
+    if (is_finite_pair(m->values + SLOT_STATES)) return true;
     for (int slot = SLOT_STATES; slot < SLOT_STATES + 2 * model.state_count; slot++) {
         if (!isfinite(m->values[slot])) return fail_not_finite(m, slot);
     }

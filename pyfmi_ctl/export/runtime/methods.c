@@ -20,7 +20,7 @@ static void estimate_costs(Instance *m, const Matrix *matrix) {
     const double n = model.state_count, evaluation = model.dynamics_cost + 30 + n, solution = matrix_solve_cost(matrix);
     m->factoring_cost = model.partials_cost + matrix_factor_cost(matrix);
     m->costs[METHOD_RODAS] = m->factoring_cost + RODAS_STAGES * (evaluation + solution + 12 * n);
-    m->costs[METHOD_DOPRI] = (DOPRI_STAGES - 1) * (evaluation + 6 * n);
+    m->costs[METHOD_EXPLICIT] = (DORMAND_PRINCE.stages - 1) * (evaluation + 6 * n);
     m->costs[METHOD_BDF] = m->factoring_cost / 8 + 2 * evaluation + 1.5 * solution + 40 * n + 200;
 }
 
@@ -97,15 +97,15 @@ static bool review_method(Step *s) {
     solver->next_review = solver->stint + larger(FIRST_REVIEW, smaller(solver->stint, LONGEST_REVIEW));
     memset(m->sensitivities, 0, (size_t)model.state_count * sizeof(double));
     /* The step with which the explicit method would cost as much as the present one. */
-    const double even = mean * costs[METHOD_DOPRI] / costs[method];
-    if (method == METHOD_DOPRI) {
+    const double even = mean * costs[METHOD_EXPLICIT] / costs[method];
+    if (method == METHOD_EXPLICIT) {
         solver->stable_step = STABLE_PRODUCT / spectral_radius(s, STABLE_PRODUCT / mean);
         const double odds = could_use_bdf(m) ? 0.7 : 1.2, h = smaller(mean, solver->stable_step);
-        return mean > 0.4 * solver->stable_step && rodas_wins(s, odds * h * costs[METHOD_RODAS] / costs[METHOD_DOPRI]);
+        return mean > 0.4 * solver->stable_step && rodas_wins(s, odds * h * costs[METHOD_RODAS] / costs[METHOD_EXPLICIT]);
     }
-    if (TUNE(D, 1) && !is_barred(m, METHOD_DOPRI) && !needs_rodas(m) && even < mean * (method == METHOD_BDF ? BDF_STEPS : 1)) {
+    if (TUNE(D, 1) && !is_barred(m, METHOD_EXPLICIT) && !needs_rodas(m) && even < mean * (method == METHOD_BDF ? BDF_STEPS : 1)) {
         solver->stable_step = STABLE_PRODUCT / spectral_radius(s, STABLE_PRODUCT / even);
-        if (solver->stable_step > 1.2 * even) change_method(m, METHOD_DOPRI);
+        if (solver->stable_step > 1.2 * even) change_method(m, METHOD_EXPLICIT);
     }
     return solver->method == METHOD_BDF && solver->stint > 0 &&
            rodas_wins(s, TUNE(TR, 1.3) * larger(mean, m->progress.step_size) * costs[METHOD_RODAS] / costs[METHOD_BDF]);
@@ -117,7 +117,7 @@ static bool take_step_by_best_method(Step *s) {
     const bool reviews = solver->stint >= solver->next_review && is_long_run(m), has_left_origin = reviews || solver->method != METHOD_RODAS;
     if (reviews && review_method(s)) return true;
     if (reviews) restore_guesses(s);
-    if (solver->method == METHOD_DOPRI && take_dopri_step(s)) return true;
+    if (solver->method == METHOD_EXPLICIT && take_explicit_step(s)) return true;
     if (solver->method == METHOD_BDF && take_bdf_step(s)) return true;
     if (solver->method != METHOD_RODAS) solver->smooth_steps = 0, COUNT(fallbacks);
     change_method(m, METHOD_RODAS);

@@ -1,6 +1,6 @@
 /* What the integration remembers from step to step. It is part of an instance's saved state. */
 
-typedef enum { METHOD_RODAS, METHOD_DOPRI, METHOD_BDF, METHOD_COUNT } Method;
+typedef enum { METHOD_RODAS, METHOD_EXPLICIT, METHOD_BDF, METHOD_COUNT } Method;
 
 enum { MOST_ORDER = 5, DIFFERENCE_VECTORS = MOST_ORDER + 2 };
 
@@ -20,5 +20,5 @@ typedef struct {
     int32_t smooth_steps;     /* since the last event or change from outside, as far as that matters */
     int32_t known_indicators; /* 1 if their last values are, and 2 if their rates are too */
     int32_t is_undisturbed;   /* whether nothing has been changed from outside since the last communication step */
-    int32_t unused;           /* a saved state has no padding */
+    int32_t low_order_wait;   /* steps with a slight error, until the explicit method tries its low order again */
 } Solver;

@@ -87,6 +87,19 @@ static WITH_LANES size_t bounded_lanes(const double *values, const double *scale
     LEAVE_LANES();
     return i;
 }
+
+/* It gives 0 unless all that it has looked at are finite, in the vector and in the one after it. */
+static WITH_LANES size_t finite_lanes(const double *pair) {
+    Mask invalid = {0};
+    size_t i = 0;
+    EACH_BLOCK(i, LANES) {
+        const Lanes zero = 0 * LANES_AT(pair + i) + 0 * LANES_AT(pair + model.state_count + i);
+        invalid |= (Mask)(zero != zero);
+    }
+    i = any_lane(invalid) ? 0 : i;
+    LEAVE_LANES();
+    return i;
+}
 #else
 #define IN_LANES(call) 0
 #endif
@@ -96,6 +109,12 @@ static WITH_LANES size_t bounded_lanes(const double *values, const double *scale
 static inline void copy_vector(double *to, const double *from) {
     if (model.state_count >= 8) memcpy(to, from, (size_t)model.state_count * sizeof(double));
     else for (int i = 0; i < model.state_count % 8; i++) to[i] = from[i]; /* which is too short to be made a call */
+}
+
+static inline bool is_finite_pair(const double *pair) {
+    double zero = 0;
+    EACH_LEFT(i, finite_lanes(pair)) zero += 0 * pair[i] + 0 * pair[end + i];
+    return zero == 0;
 }
 
 /* to = factor * base + the weighted sum of `count` vectors. `to` may be any of them. */
