@@ -50,6 +50,7 @@ def model_description(
     _interfaces(root, identifier, sources, fmi, saves)
     variables = _Variables(plan, ports, root, fmi)
     categories = add(root, "LogCategories")
+    add(categories, "Category", name="logSolver", description="The solver's steps, at the end of a co-simulation")
     add(categories, "Category", name="logStatusWarning", description="Assertions of level warning")
     add(categories, "Category", name="logStatusError", description="The cause of every error")
     add(root, "DefaultExperiment", **_experiment(model))

@@ -105,7 +105,7 @@ static bool advance(Instance *m, double end) {
     start_slopes(m);
     Course course = {.passes_rows = may_pass_rows(m)};
     while (m->values[SLOT_TIME] < end && !m->progress.terminated) {
-        const double instant = next_instant(m);
+        const double instant = model.instants.total > 0 ? next_instant(m) : INFINITY;
         end = snapped(end, instant, span);
         course.row = smaller(instant, end);
         course.horizon = course.passes_rows ? smaller(instant, horizon_after(m, end, span)) : course.row;
@@ -113,7 +113,7 @@ static bool advance(Instance *m, double end) {
         if (model.resets.total > 0) watch_resets(m);
         if (course.steps >= MOST_STEPS)
             return fail(m, "The solver is at t = %.9g after %d steps of one communication step", m->values[SLOT_TIME], course.steps);
-        if (m->progress.phase != PHASE_HELD && !watch_constraints(m, &m->progress.step_size)) return false;
+        if (m->progress.phase != PHASE_HELD && model.constraint_count > 0 && !watch_constraints(m, &m->progress.step_size)) return false;
         set_phase(m, PHASE_HELD);
         if (!move_on(m, &course)) return false;
         const double now = m->values[SLOT_TIME];

@@ -31,6 +31,7 @@ static bool must_stop(Instance *m) {
 
 /* Within an event, only those of when-clauses count: the others may hold again once it is over. */
 static bool check_assertions(Instance *m, bool within_event) {
+    if (model.violations.total == 0) return true;
     double *has_warned = m->values + 2 * (size_t)model.slot_count;
     compute_violations(m);
     for (int i = 0; i < model.violations.total; i++) {
@@ -72,7 +73,7 @@ static bool blame_assertion(Instance *m, const System *unsolved) {
     return blamed >= 0;
 }
 
-static bool evaluate_or_blame(Instance *m) {
+static inline bool evaluate_or_blame(Instance *m) {
     if (evaluate(m, VALID_ALL)) return true;
     if (m->progress.phase != PHASE_INITIAL) blame_assertion(m, model.sensitivity);
     return false;

@@ -114,7 +114,7 @@ static double extend_polynomial(const Corrector *c, bool judges_higher_order) {
         blend(c->move, 1 / (product * span), c->correction, -1 / span, difference_of(m, k + 1));
         growth = growth_at(c, k + 1, c->move, TUNE(UP, 0.7) * BDF_AIM);
     }
-    blend(difference_of(m, k + 1), 0, c->correction, 1 / product, c->correction);
+    scale_vector(difference_of(m, k + 1), 1 / product, c->correction);
     for (int j = k; j >= 0; j--) {
         blend(difference_of(m, j), 1, difference_of(m, j), end - nodes[j], difference_of(m, j + 1));
         nodes[j + 1] = nodes[j];

@@ -23,13 +23,13 @@ typedef void (*Callback)(void);
 typedef struct {
     Instance instance; /* first, so that either pointer serves for the other */
     bool co_simulation;
-    bool logs_warnings, logs_errors;
+    bool logs_warnings, logs_errors, logs_solver;
     Callback logger;
     void *environment;
     char *name;
 } Component;
 
-static const char WARNING_CATEGORY[] = "logStatusWarning", ERROR_CATEGORY[] = "logStatusError";
+static const char WARNING_CATEGORY[] = "logStatusWarning", ERROR_CATEGORY[] = "logStatusError", SOLVER_CATEGORY[] = "logSolver";
 
 static void call_logger(const Component *c, Status status, const char *category, const char *text);
 
@@ -70,11 +70,11 @@ static const char *mode_name(int mode) {
     }
 }
 
-static bool allowed(Instance *m, int modes, const char *function) {
+static inline bool allowed(Instance *m, int modes, const char *function) {
     return m && ((m->progress.mode & modes) || fail(m, "%s is not allowed %s", function, mode_name(m->progress.mode)));
 }
 
-static bool given(Instance *m, bool present, const char *function) {
+static inline bool given(Instance *m, bool present, const char *function) {
     return present || fail(m, "%s was given a null pointer", function);
 }
 
@@ -147,11 +147,12 @@ static Component *create_component(Component settings, const char *name, const c
 
 static bool choose_logging(Component *c, bool on, size_t count, const char *const categories[], const char *function) {
     if (!c || !given(&c->instance, count == 0 || categories, function)) return false;
-    if (count == 0) c->logs_warnings = c->logs_errors = on;
+    if (count == 0) c->logs_warnings = c->logs_errors = c->logs_solver = on;
     for (size_t i = 0; i < count; i++) {
         if (!given(&c->instance, categories[i], function)) return false;
         if (strcmp(categories[i], WARNING_CATEGORY) == 0) c->logs_warnings = on;
         else if (strcmp(categories[i], ERROR_CATEGORY) == 0) c->logs_errors = on;
+        else if (strcmp(categories[i], SOLVER_CATEGORY) == 0) c->logs_solver = on;
         else return fail(&c->instance, "There is no log category %s", categories[i]);
     }
     return true;
@@ -180,8 +181,18 @@ static bool exit_initialisation(Instance *m, const char *function) {
     return true;
 }
 
+static void log_steps(const Component *c) {
+    const double *steps = c->instance.progress.solver.steps;
+    char text[128];
+    if (!c->logger || !c->logs_solver || !c->co_simulation) return;
+    snprintf(text, sizeof text, "Steps: %.0f RODAS, %.0f explicit, %.0f BDF", steps[METHOD_RODAS], steps[METHOD_EXPLICIT], steps[METHOD_BDF]);
+    call_logger(c, STATUS_OK, SOLVER_CATEGORY, text);
+}
+
 static bool terminate_run(Instance *m, const char *function) {
-    return allowed(m, MODES_RUNNING, function) && end_run(m) && change_mode(m, MODES_RUNNING, MODE_TERMINATED, function);
+    if (!allowed(m, MODES_RUNNING, function) || !end_run(m)) return false;
+    log_steps((const Component *)m);
+    return change_mode(m, MODES_RUNNING, MODE_TERMINATED, function);
 }
 
 static bool reset_component(Instance *m) {

@@ -154,8 +154,8 @@ static int cut_delay_at(const Instance *m, int slot) {
 
 /* Co-Simulation, where the FMU can look into the step that it has taken */
 
-static bool record_delays(Instance *m) {
-    return record_all(m, false);
+static inline bool record_delays(Instance *m) {
+    return model.delay_count == 0 || record_all(m, false);
 }
 
 static bool is_interpolated_well(const Instance *m, int number, double from) {

@@ -31,7 +31,7 @@ static const Tableau DORMAND_PRINCE = {
      {9017.0 / 3168, -355.0 / 33, 46732.0 / 5247, 49.0 / 176, -5103.0 / 18656},
      {B1, 0, B3, B4, B5, B6}},
     {71.0 / 57600, 0, -71.0 / 16695, 71.0 / 1920, -17253.0 / 339200, 22.0 / 525, -1.0 / 40},
-    {4, 7, true,
+    {4, 7,
      {{1 - B1, 0, -B3, -B4, -B5, -B6, 0},
       {2 * B1 - 1 + D1, 0, 2 * B3 + D3, 2 * B4 + D4, 2 * B5 + D5, 2 * B6 + D6, D7 - 1},
       {-D1, 0, -D3, -D4, -D5, -D6, -D7}}},
@@ -54,7 +54,7 @@ static const Tableau BOGACKI_SHAMPINE = {
     {0, 1.0 / 2, 3.0 / 4, 1},
     {{0}, {1.0 / 2}, {0, 3.0 / 4}, {2.0 / 9, 1.0 / 3, 4.0 / 9}},
     {-5.0 / 72, 1.0 / 12, 1.0 / 9, -1.0 / 8},
-    {3, 4, true, {{7.0 / 9, -1.0 / 3, -4.0 / 9, 0}, {-5.0 / 9, 2.0 / 3, 8.0 / 9, -1}}},
+    {3, 4, {{7.0 / 9, -1.0 / 3, -4.0 / 9, 0}, {-5.0 / 9, 2.0 / 3, 8.0 / 9, -1}}},
 };
 
 enum { MOST_EXPLICIT_ATTEMPTS = 4, LOW_ORDER_WAIT = 20 };
@@ -71,21 +71,20 @@ static double attempt_explicit_step(Step *s, const Tableau *method, const double
     s->interpolant = &method->interpolant;
     m->progress.solver.work += m->costs[METHOD_EXPLICIT] * (method->stages - 1) / (MOST_STAGES - 1);
     COUNT(dopri);
+    scale_vector(s->stages, h, s->slope);
     for (int stage = 1; stage < method->stages; stage++) {
-        double weights[MOST_STAGES];
-        for (int j = 0; j < stage; j++) weights[j] = h * method->weights[stage][j];
-        combine(states_of(m), 1, s->origin, s->stages, weights, stage);
+        combine(states_of(m), 1, s->origin, s->stages, method->weights[stage], stage);
         const double time = method->times[stage] == 1 ? s->end : s->start + method->times[stage] * h;
         if (!evaluate_trial(m, time, stage == method->stages - 1 ? needed_at_end(s) : VALID_DERIVATIVES)) return INFINITY;
-        copy_vector(stage_of(s, stage), derivatives_of(m));
+        scale_vector(stage_of(s, stage), h, derivatives_of(m));
         if (stage > 1) continue;
         /* If the model has turned stiff, the next stages would take it to absurd values. */
-        blend(s->right, h, stage_of(s, 1), -h, s->slope);
+        blend(s->right, 1, stage_of(s, 1), -1, s->stages);
         if (weighted_norm(s->right, error_weights) * m->progress.tolerance > 1) return INFINITY;
     }
     copy_vector(s->solution, states_of(m));
     combine(s->right, 0, s->origin, s->stages, method->error_weights, method->stages);
-    return h * weighted_norm(s->right, error_weights);
+    return weighted_norm(s->right, error_weights);
 }
 
 static bool take_low_order_step(Step *s, double wanted, const double *error_weights) {
@@ -104,7 +103,6 @@ static bool take_explicit_step(Step *s) {
     Solver *solver = &m->progress.solver;
     double wanted = smaller(m->progress.step_size, solver->stable_step), most_growth = 5, *error_weights = s->end_slope;
     weigh_errors(s, EXPLICIT_SHARE, error_weights);
-    copy_vector(s->stages, s->slope);
     if (take_low_order_step(s, wanted, error_weights)) return true;
     for (int attempt = 0; attempt < MOST_EXPLICIT_ATTEMPTS && wanted > 100 * time_resolution(s->start); attempt++) {
         s->end = end_of_step(s->start, wanted, s->limit);

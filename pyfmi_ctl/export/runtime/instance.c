@@ -75,14 +75,14 @@ static size_t stored_value_count(void) {
            (size_t)model.constraint_count * (sizeof(Watch) / sizeof(double));
 }
 
-static void invalidate(Instance *m) {
+static inline void invalidate(Instance *m) {
     m->progress.validity = VALID_NOTHING;
     m->factored_sensitivity = NULL;
     m->free_slot = 0;
     if (m->host) m->host->failure[0] = 0;
 }
 
-static void signal_phase(Instance *m, int phase) {
+static inline void signal_phase(Instance *m, int phase) {
     m->progress.phase = phase;
     m->values[SLOT_LIVE] = phase != PHASE_HELD;
     m->values[SLOT_FIRING] = phase == PHASE_EVENT;
@@ -197,7 +197,7 @@ static Matrix *matrix_of(Instance *m, const System *system) {
     return m->matrices[system->id];
 }
 
-static void assign(const Batches *batches, double *values) {
+static inline void assign(const Batches *batches, double *values) {
     for (int b = 0; b < batches->count; b++) {
         const Batch *batch = &batches->items[b];
         run_batch(batch, values, NULL);

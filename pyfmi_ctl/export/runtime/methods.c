@@ -141,6 +141,7 @@ static bool take_step(Instance *m, double row, double limit, Step *s) {
     begin_step(s);
     solver->stint++;
     if (!take_step_by_best_method(s)) return false;
+    solver->steps[!s->interpolant ? METHOD_BDF : solver->method == METHOD_EXPLICIT ? METHOD_EXPLICIT : METHOD_RODAS]++;
     follow_scales(m);
     solver->smooth_steps += solver->smooth_steps < STEPS_BEFORE_BDF;
     solver->mean_step += (s->end - s->start - solver->mean_step) / 6;

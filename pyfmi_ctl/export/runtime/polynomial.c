@@ -1,7 +1,7 @@
 /* The states over the last step, as a polynomial in Newton's form. It is saved with the instance, and is both the
  * history of the multistep method and what is left of a step that has passed a communication point. */
 
-static double *difference_of(const Instance *m, int order) {
+static inline double *difference_of(const Instance *m, int order) {
     return m->differences + (size_t)order * model.state_count;
 }
 

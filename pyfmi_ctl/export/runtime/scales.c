@@ -2,11 +2,11 @@
 
 static const double FIRST_SCALE = 1e-6; /* of a state that starts at 0 */
 
-static double scale_of(const Instance *m, int state) {
+static inline double scale_of(const Instance *m, int state) {
     return m->scales[state] == 0 ? nominal_of(m->values, SLOT_STATES + state) : m->scales[state];
 }
 
-static bool has_small_scale(const Instance *m, int state) {
+static inline bool has_small_scale(const Instance *m, int state) {
     return !model.has_nominal[state] && m->scales[state] > 0 && m->scales[state] < 1;
 }
 

@@ -6,6 +6,7 @@ enum { MOST_ORDER = 5, DIFFERENCE_VECTORS = MOST_ORDER + 2 };
 
 typedef struct {
     double work;        /* of the whole run, in arithmetic operations */
+    double steps[METHOD_COUNT]; /* that were accepted */
     double mean_step;   /* of the last few */
     double stable_step; /* the longest for the explicit method */
     double stint, next_review;                              /* in steps since the method took over */

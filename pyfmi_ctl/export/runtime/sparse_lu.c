@@ -33,7 +33,7 @@ static void *allocate(size_t count, size_t size) {
     return calloc(count + 1, size);
 }
 
-static double larger(double a, double b) {
+static inline double larger(double a, double b) {
     return a > b ? a : b;
 }
 

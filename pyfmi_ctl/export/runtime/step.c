@@ -7,11 +7,10 @@ enum { MOST_STAGES = 7 };
 typedef struct {
     int degree; /* of the whole interpolant */
     int stages;
-    bool has_rates; /* whether the stages are rates, and not moves */
     double weights[3][MOST_STAGES];
 } Interpolant;
 
-static const Interpolant STRAIGHT_LINE = {1, 0, false, {{0}}};
+static const Interpolant STRAIGHT_LINE = {1, 0, {{0}}};
 
 typedef struct {
     Instance *instance;
@@ -25,32 +24,32 @@ typedef struct {
     bool is_contradictory; /* whether a singular matrix has ignored an equation that did not hold */
 } Step;
 
-static Step step_between(Instance *m, double start, double end) {
+static inline Step step_between(Instance *m, double start, double end) {
     const size_t n = (size_t)model.state_count;
     double *vectors = m->integration;
     return (Step){m, m->matrices[model.integration->id], start, end, end, end,
                   vectors, vectors + n, vectors + 2 * n, vectors + 3 * n, vectors + 4 * n, vectors + 5 * n, NULL, 0, false};
 }
 
-static double *stage_of(const Step *s, int stage) {
+static inline double *stage_of(const Step *s, int stage) {
     return s->stages + (size_t)stage * model.state_count;
 }
 
-static double *states_of(const Instance *m) {
+static inline double *states_of(const Instance *m) {
     return m->values + SLOT_STATES;
 }
 
-static double *derivatives_of(const Instance *m) {
+static inline double *derivatives_of(const Instance *m) {
     return m->values + SLOT_STATES + model.state_count;
 }
 
 /* Two times this close are one. */
-static double time_resolution(double time) {
+static inline double time_resolution(double time) {
     return larger(8 * DBL_EPSILON * fabs(time), 1e-30);
 }
 
 /* Where a step of about the wanted length ends, so that it leaves no sliver before the limit. */
-static double end_of_step(double start, double wanted, double limit) {
+static inline double end_of_step(double start, double wanted, double limit) {
     const double room = limit - start;
     return 1.05 * wanted >= room ? limit : start + (2 * wanted > room ? room / 2 : wanted);
 }
@@ -66,23 +65,23 @@ static bool evaluate_trial(Instance *m, double time, Validity wanted) {
     return evaluate(m, wanted);
 }
 
-static bool has_loop(const Program *program) {
+static inline bool has_loop(const Program *program) {
     return program->count > 0 && program->stages[0].loop != NULL;
 }
 
 /* Whether more than the derivatives must be evaluated after each step. A loop would lose track of its solution. */
-static bool is_watched(void) {
+static inline bool is_watched(void) {
     return model.indicators.total > 0 || model.violation_batches_in_run > 0 || has_loop(&model.remainder) ||
            model.constraint_count > 0 || model.delay_count > 0;
 }
 
-static Validity needed_at_end(const Step *s) {
+static inline Validity needed_at_end(const Step *s) {
     return s->end == s->row || is_watched() ? VALID_ALL : VALID_DERIVATIVES;
 }
 
 /* The loops of each attempt start from their solutions at the step's origin. From those of a step that was too long
  * they might find another solution, such as the other rail of a Schmitt trigger. */
-static void keep_guesses(const Step *s) {
+static inline void keep_guesses(const Step *s) {
     const System *system = model.integration;
     if (!has_loop(&model.dynamics)) return;
     for (int k = 0; k < system->size; k++) s->instance->guesses[k] = s->instance->values[system->unknowns[k]];
@@ -93,7 +92,7 @@ static void restore_guesses(const Step *s) {
 }
 
 /* The derivatives are valid. */
-static void begin_step(const Step *s) {
+static inline void begin_step(const Step *s) {
     copy_vector(s->origin, states_of(s->instance));
     copy_vector(s->slope, derivatives_of(s->instance));
     keep_guesses(s);
@@ -106,19 +105,19 @@ static bool return_to_origin(const Step *s) {
 }
 
 /* The error that a state may have in this step. */
-static double allowed_error(const Step *s, int state) {
+static inline double allowed_error(const Step *s, int state) {
     const Instance *m = s->instance;
     return m->progress.tolerance * larger(larger(fabs(s->origin[state]), fabs(m->values[SLOT_STATES + state])), scale_of(m, state));
 }
 
 /* For each state, 1 over a share of the error that it may have at the origin. */
-static void weigh_errors(const Step *s, double share, double *weights) {
+static inline void weigh_errors(const Step *s, double share, double *weights) {
     weigh_by_size(weights, 1 / (share * s->instance->progress.tolerance), s->origin, s->instance->scales);
 }
 
 /* The weights of the stages in the interpolant, at a share of the step. */
 static void weigh_stages(const Step *s, double share, double *weights) {
     const Interpolant *p = s->interpolant;
-    const double bend = share * (1 - share) * (p->has_rates ? s->end - s->start : 1);
+    const double bend = share * (1 - share);
     for (int j = 0; j < p->stages; j++) weights[j] = bend * (p->weights[0][j] + share * (p->weights[1][j] + share * p->weights[2][j]));
 }

@@ -1,7 +1,7 @@
 /* Arithmetic on vectors that have an element for each state. Vectors of one kind lie one after the other.
  * Each operation does the bulk of a long vector in lanes, and the rest with the same arithmetic one by one. */
 
-static double smaller(double a, double b) {
+static inline double smaller(double a, double b) {
     return a < b ? a : b;
 }
 
@@ -39,6 +39,13 @@ static WITH_LANES size_t combine_lanes(double *to, double factor, const double *
 static WITH_LANES size_t blend_lanes(double *to, double factor, const double *base, double weight, const double *vector) {
     size_t i = 0;
     EACH_BLOCK(i, LANES) LANES_AT(to + i) = factor * LANES_AT(base + i) + weight * LANES_AT(vector + i);
+    LEAVE_LANES();
+    return i;
+}
+
+static WITH_LANES size_t scale_lanes(double *to, double factor, const double *from) {
+    size_t i = 0;
+    EACH_BLOCK(i, LANES) LANES_AT(to + i) = factor * LANES_AT(from + i);
     LEAVE_LANES();
     return i;
 }
@@ -121,7 +128,8 @@ static inline bool is_finite_pair(const double *pair) {
 static inline void combine(double *to, double factor, const double *base, const double *vectors, const double *weights, int count) {
     EACH_LEFT(i, combine_lanes(to, factor, base, vectors, weights, count)) {
         double sum = 0;
-        for (int j = 0; j < count; j++) sum += weights[j] * vectors[j * end + i];
+        const double *element = vectors + i;
+        for (int j = 0; j < count; j++, element += end) sum += weights[j] * *element;
         to[i] = sum + factor * base[i];
     }
 }
@@ -129,6 +137,10 @@ static inline void combine(double *to, double factor, const double *base, const 
 /* to = factor * base + weight * vector */
 static inline void blend(double *to, double factor, const double *base, double weight, const double *vector) {
     EACH_LEFT(i, blend_lanes(to, factor, base, weight, vector)) to[i] = factor * base[i] + weight * vector[i];
+}
+
+static inline void scale_vector(double *to, double factor, const double *from) {
+    EACH_LEFT(i, scale_lanes(to, factor, from)) to[i] = factor * from[i];
 }
 
 /* The largest magnitude of the vector times the weights; infinite if one is not a number. */
