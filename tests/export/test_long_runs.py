@@ -39,10 +39,12 @@ def rod_after(seconds, rate, start, u):
 class Run:
     """An instance under FMPy, which tells its steps at the end."""
 
-    def __init__(self, plant, capture, **values):
+    def __init__(self, plant, log, **values):
         archive = fmu_of(plant).archive
-        self.entries, self.capture, self.time = archive.entries, capture, 0.0
-        self.fmu = fmpy.instantiate_fmu(str(archive.folder), fmu_of(plant).description, "CoSimulation")
+        self.entries, self.log, self.time = archive.entries, log, 0.0
+        self.fmu = fmpy.instantiate_fmu(
+            str(archive.folder), fmu_of(plant).description, "CoSimulation", logger=lambda *parts: log.append(parts[-1])
+        )
         self.fmu.setDebugLogging(True, ["logSolver"])
         self.set(**values)
         self.fmu.setupExperiment()
@@ -65,16 +67,17 @@ class Run:
 
     def steps(self):
         self.fmu.terminate()
-        return {method: int(count) for count, method in re.findall(r"(\d+) (\w+)", self.capture.readouterr().out)}
+        return {method: int(count) for count, method in re.findall(r"(\d+) (\w+)", self.log[-1].decode())}
 
     def close(self):
         self.fmu.fmi2FreeInstance(self.fmu.component)
 
 
 @pytest.fixture
-def start(capsys):
+def start():
+    log = []  # FMPy sends the messages of all instances to the last logger
     with contextlib.ExitStack() as stack:
-        yield lambda plant, **values: stack.enter_context(contextlib.closing(Run(plant, capsys, **values)))
+        yield lambda plant, **values: stack.enter_context(contextlib.closing(Run(plant, log, **values)))
 
 
 @pytest.fixture(scope="module")
