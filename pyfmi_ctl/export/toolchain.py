@@ -25,8 +25,8 @@ _FLAGS = ["-std=c99", "-fvisibility=hidden", "-fno-math-errno", "-ffp-contract=o
 # For C that is not ours, which may use POSIX, and whose style is not our concern.
 _FOREIGN_FLAGS = ["-std=gnu99", "-O1", "-w"]
 # The other files are generated, and would take twice as long with -O2 and run no faster. model.c has only tables.
-# The rest gets -O1. At -O2 the runtime is a tenth faster, but the first export waits twice as long for it.
-_LEVELS = {"machine.c": "-O2", "numbers.c": "-O2", "model.c": "-O0"}
+# What is generated gets -O1. At -O2 the runtime is a tenth faster, but the first export waits twice as long for it.
+_LEVELS = {"runtime.c": "-O1", "machine.c": "-O2", "numbers.c": "-O2", "model.c": "-O0"}
 # These stay the same when a model's equations change, and most are the same in every model.
 _WORTH_KEEPING = re.compile(r"(Modelica\w+|machine|numbers|lapack|functions|derivatives)\.c")
 _BODIES, _USE_BODIES = "bodies.inc", ("functions.c", "derivatives.c")
