@@ -1,4 +1,4 @@
-/* Gaussian elimination with the pivots on the diagonal, worked out once as flat lists of operations.
+/* Gaussian elimination with given pivots, worked out once as flat lists of operations.
  *
  * The columns of a model's matrix are too short for loops over them to pay. The lists are sorted by when their
  * operands are ready, so that the processor overlaps operations that follow each other.

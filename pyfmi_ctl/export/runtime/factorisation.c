@@ -11,25 +11,33 @@ static const double SWAMPING = 10;
 static bool state_solver_create(Matrix *m);
 static void state_solver_free(StateSolver *solver);
 
-static void matrix_free(Matrix *m) {
-    if (!m) return;
-    free(m->entries);
-    free(m->partials);
-    free(m->square.starts);
-    factors_free(&m->diagonal);
-    factors_free(&m->pivoted);
+static void matrix_forget_plan(Matrix *m) {
     elimination_free(&m->elimination);
     free(m->rates);
     free(m->repeats);
-    free(m->sized);
     for (int i = 0; i < 2; i++) substitution_free(m->substitutions[i]);
     state_solver_free(m->state_solver);
+    m->elimination = (Elimination){0};
+    m->rates = NULL, m->repeats = NULL, m->substitutions[0] = m->substitutions[1] = NULL, m->state_solver = NULL;
+    m->rate_count = m->repeat_count = m->sized_count = 0;
+    m->weight = NAN;
+}
+
+static void matrix_free(Matrix *m) {
+    if (!m) return;
+    matrix_forget_plan(m);
+    free(m->entries);
+    free(m->partials);
+    free(m->square.starts);
+    free(m->sized);
+    factors_free(&m->planned);
+    factors_free(&m->pivoted);
     free(m);
 }
 
 /* The partials are the first cells, so that they only need to be copied. */
 static bool number_cells(Matrix *m) {
-    const Factors *pattern = &m->diagonal;
+    const Factors *pattern = &m->planned;
     const Sparse *a = &m->square;
     const int n = a->size, entries = pattern->starts[n];
     Elimination *e = &m->elimination;
@@ -50,7 +58,7 @@ static bool number_cells(Matrix *m) {
         }
         e->cell_count = m->entry_count;
         for (int k = 0; k < n; k++) {
-            for (int p = a->starts[k]; p < a->starts[k + 1]; p++) cell_in[a->rows[p]] = first[p];
+            for (int p = a->starts[k]; p < a->starts[k + 1]; p++) cell_in[pattern->step_of_row[a->rows[p]]] = first[p];
             for (int p = pattern->starts[k]; p <= pattern->starts[k + 1]; p++) {
                 const bool is_pivot = p == pattern->starts[k + 1];
                 int *cell = &cell_in[is_pivot ? k : pattern->rows[p]];
@@ -76,13 +84,12 @@ static bool *find_assigned(const Matrix *m) {
     return is_assigned;
 }
 
-static bool list_sized(Matrix *m) {
+static void list_sized(Matrix *m) {
     const Elimination *e = &m->elimination;
-    if (!(m->sized = allocate((size_t)m->system->size, sizeof(Unknown)))) return false;
+    memset(m->sizes, 0, (size_t)m->system->size * sizeof(double));
     for (int i = 0; i < e->rival_count; i++) m->sizes[e->rivals[i].pivot] = m->sizes[e->rivals[i].column] = 1;
     for (int k = 0, last = m->system->size; k < m->system->size; k++)
         m->sized[m->sizes[k] != 0 ? m->sized_count++ : --last] = (Unknown){k, slot_of_column(m, k)};
-    return true;
 }
 
 static bool plan_whole_substitution(Matrix *m) {
@@ -90,21 +97,24 @@ static bool plan_whole_substitution(Matrix *m) {
     char *roles = allocate((size_t)n, 1);
     int *places = allocate((size_t)n, sizeof(int));
     for (int k = 0; roles && places && k < n; k++) roles[k] = IS_GIVEN | IS_WANTED, places[k] = k;
-    if (roles && places) m->substitutions[0] = substitution_create(&m->elimination, &m->diagonal, roles, places, n);
+    if (roles && places) m->substitutions[0] = substitution_create(&m->elimination, &m->planned, roles, places, n);
     free(roles);
     free(places);
     return m->substitutions[0];
 }
 
-static bool matrix_plan(Matrix *m) {
-    if (!matrix_find_pattern(m) || lu_factor(&m->diagonal, &m->square, true, &m->failed_column) != LU_DONE) return false;
-    if (lu_update_count(&m->diagonal) <= larger(MOST_UPDATES, MOST_UPDATES_BY_ENTRY * m->diagonal.starts[m->square.size])) {
+/* `pivot_rows` has one for each column. */
+static bool matrix_plan(Matrix *m, const int *pivot_rows) {
+    matrix_forget_plan(m);
+    if (lu_factor(&m->planned, &m->square, pivot_rows, &m->failed_column) != LU_DONE) return false;
+    if (lu_update_count(&m->planned) <= larger(MOST_UPDATES, MOST_UPDATES_BY_ENTRY * m->planned.starts[m->square.size])) {
         bool *is_assigned = find_assigned(m);
-        const bool done = is_assigned && number_cells(m) && elimination_plan(&m->elimination, &m->diagonal, is_assigned);
+        const bool done = is_assigned && number_cells(m) && elimination_plan(&m->elimination, &m->planned, is_assigned);
         free(is_assigned);
         if (!done || (m->system != model.integration && !plan_whole_substitution(m))) return false;
     }
-    return list_sized(m) && (m->system != model.integration || state_solver_create(m));
+    list_sized(m);
+    return m->system != model.integration || state_solver_create(m);
 }
 
 static Matrix *matrix_create(const System *system) {
@@ -116,19 +126,22 @@ static Matrix *matrix_create(const System *system) {
         m->entry_count += system->partials.items[b].count * system->partials.items[b].kernel->selected_count;
     const size_t count = (size_t)m->entry_count;
     m->entries = allocate(count, sizeof(Entry));
-    m->partials = allocate(3 * count + 1 + (2 + MATRIX_VECTORS) * n, sizeof(double));
-    m->square.starts = allocate(n + 1 + count, sizeof(int));
-    if (m->entries && m->partials && m->square.starts && factors_create(&m->diagonal, system->size)) {
+    m->partials = allocate(3 * count + 1 + (3 + MATRIX_VECTORS) * n, sizeof(double));
+    m->square.starts = allocate(2 * n + 1 + count, sizeof(int));
+    m->sized = allocate(n, sizeof(Unknown));
+    if (m->entries && m->sized && m->partials && m->square.starts && factors_create(&m->planned, system->size)) {
         m->square.size = system->size;
         m->square.rows = m->square.starts + n + 1;
         m->square.values = m->partials + count + 1;
         m->row_scales = m->square.values + count;
         m->factored = m->row_scales + n;
         m->sizes = m->factored + count;
-        m->vectors = m->sizes + n;
-        m->weight = NAN;
+        m->planned_order = m->sizes + n;
+        m->vectors = m->planned_order + n;
+        int *diagonal = m->square.rows + count;
+        for (int k = 0; k < system->size; k++) diagonal[k] = k;
         matrix_list_entries(m);
-        if (matrix_plan(m)) return m;
+        if (matrix_find_pattern(m) && matrix_plan(m, diagonal)) return m;
     }
     matrix_free(m);
     return NULL;
@@ -182,18 +195,20 @@ static void matrix_scale(Matrix *m, const double *values, double derivative_weig
 
 static LuStatus factor_anew(Matrix *m, const double *values, double derivative_weight) {
     m->factors = NULL;
-    if (factor_as_planned(m, values, derivative_weight)) return LU_DONE;
+    m->was_made_to_pivot = m->must_pivot;
+    if (!m->must_pivot && factor_as_planned(m, values, derivative_weight)) return LU_DONE;
     matrix_scale(m, values, derivative_weight);
-    m->factors = &m->diagonal;
-    if (!m->elimination.cells && lu_refactor(&m->diagonal, &m->square)) return LU_DONE;
+    m->factors = &m->planned;
+    if (!m->must_pivot && !m->elimination.cells && lu_refactor(&m->planned, &m->square)) return LU_DONE;
     if (!m->pivoted.starts && !factors_create(&m->pivoted, m->square.size)) return LU_NO_MEMORY;
     m->factors = &m->pivoted;
-    return lu_factor(&m->pivoted, &m->square, false, &m->failed_column);
+    return lu_factor(&m->pivoted, &m->square, NULL, &m->failed_column);
 }
 
 /* Whether factor_anew would give the factors that are there. */
 static bool has_these_factors(Matrix *m, const double *values, double derivative_weight) {
     if (derivative_weight != m->weight || memcmp(m->partials, m->factored, (size_t)m->entry_count * sizeof(double))) return false;
+    if (m->must_pivot ? m->factors != &m->pivoted : m->was_made_to_pivot) return false;
     if (m->factors) return !measure_columns(m, values, m->square.size);
     return !measure_columns(m, values, m->sized_count) || has_sound_pivots(&m->elimination, m->sizes);
 }
@@ -230,7 +245,7 @@ static LuStatus matrix_factor_nearby(Matrix *m, const double *values) {
             if (a->rows[p] == k) a->values[p] += 1e-7 / magnitude(values, m->system->unknowns[k]);
         }
     }
-    return lu_factor(&m->pivoted, a, false, &m->failed_column);
+    return lu_factor(&m->pivoted, a, NULL, &m->failed_column);
 }
 
 /* Whether a coefficient has vanished, as that of a closed valve does. */
@@ -249,7 +264,7 @@ static double matrix_solve(const Matrix *m, const double *right, double *solutio
         for (int i = 0; i < n; i++) solution[m->factors->step_of_row[i]] = right[i] * m->row_scales[i];
         return lu_solve(m->factors, solution);
     }
-    memcpy(solution, right, (size_t)n * sizeof(double));
+    for (int i = 0; i < n; i++) solution[m->planned.step_of_row[i]] = right[i];
     substitute(m->substitutions[0], &m->elimination, solution);
     for (int k = 0; k < n; k++) solution[k] *= m->elimination.inverse_pivots[k];
     return 0;

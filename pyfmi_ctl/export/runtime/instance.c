@@ -57,6 +57,7 @@ typedef struct Instance {
     double *seeds;       /* by slot; zero between calls */
     double *accepted, *passed; /* the slots at the importer's last completed step, and at the last time that it left behind */
     Matrix **matrices;   /* by system, each made when it is first needed */
+    double **pivot_orders; /* by system, or NULL; they are stored before the watches */
     const System *factored_sensitivity;
     Watch *watches;      /* by constraints; they end the stored values */
     History *histories;  /* by delay */
@@ -71,7 +72,7 @@ typedef struct Instance {
 static size_t stored_value_count(void) {
     return (size_t)model.slot_count * (model.memory_count > 0 ? 4 : 3) + (size_t)model.violations.total +
            (2 + DIFFERENCE_VECTORS) * (size_t)model.state_count +
-           2 * (size_t)(model.indicators.total + model.guard_count + model.input_count) +
+           2 * (size_t)(model.indicators.total + model.guard_count + model.input_count) + place_pivot_orders(NULL, NULL) +
            (size_t)model.constraint_count * (sizeof(Watch) / sizeof(double));
 }
 
@@ -109,13 +110,15 @@ static bool instance_create(Instance *m) {
     double *block = allocate(2 + stored_value_count() + outcomes + integration + 3 * (size_t)model.slot_count, sizeof(double));
     m->values = block ? block + 2 : NULL;
     m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
+    m->pivot_orders = allocate((size_t)model.system_count, sizeof(double *));
     m->host = model.create_host ? model.create_host() : NULL;
     m->histories = allocate((size_t)model.delay_count, sizeof(History));
-    if (!m->values || !m->matrices || !m->histories || (model.create_host && !m->host)) return false;
+    if (!m->values || !m->matrices || !m->pivot_orders || !m->histories || (model.create_host && !m->host)) return false;
     memcpy(block, &m->histories, sizeof m->histories);
     memcpy(block + 1, &m->host, sizeof m->host);
     m->outcomes = m->values + stored_value_count();
     m->watches = (Watch *)m->outcomes - model.constraint_count;
+    place_pivot_orders((double *)m->watches - place_pivot_orders(NULL, NULL), m->pivot_orders);
     m->scales = m->values + 2 * (size_t)model.slot_count + model.violations.total;
     m->sensitivities = m->scales + model.state_count;
     m->differences = m->sensitivities + model.state_count;
@@ -140,6 +143,7 @@ static bool instance_create(Instance *m) {
 static void instance_free(Instance *m) {
     for (int i = 0; m->matrices && i < model.system_count; i++) matrix_free(m->matrices[i]);
     free(m->matrices);
+    free(m->pivot_orders);
     for (int i = 0; m->histories && i < model.delay_count; i++) free(m->histories[i].points);
     free(m->histories);
     if (m->host) {

@@ -58,7 +58,7 @@ static bool plan_substitution_for_states(Matrix *m, bool with_time) {
         roles[solver->terms[i].row] |= IS_WANTED;
         places[solver->terms[i].row] = i;
     }
-    m->substitutions[with_time] = substitution_create(&m->elimination, &m->diagonal, roles, places, model.state_count);
+    m->substitutions[with_time] = substitution_create(&m->elimination, &m->planned, roles, places, model.state_count);
     free(roles);
     return m->substitutions[with_time];
 }
@@ -110,12 +110,12 @@ static double solve_for_states(const Instance *m, const Matrix *matrix, const do
 /* Rough costs from the pattern alone, in arithmetic operations of a kernel. This one is that of solve_for_states. */
 static inline double matrix_solve_cost(const Matrix *m) {
     const Substitution *s = m->substitutions[0];
-    if (!s) return 6.0 * m->square.size + 3.0 * m->diagonal.starts[m->square.size];
+    if (!s) return 6.0 * m->square.size + 3.0 * m->planned.starts[m->square.size];
     return 30 + 3.0 * model.state_count + larger(2.0 * s->count, 10.0 * s->depth);
 }
 
 static inline double matrix_factor_cost(const Matrix *m) {
     const Elimination *e = &m->elimination;
-    if (!e->cells) return 6.0 * m->entry_count + 4.0 * m->diagonal.starts[m->square.size] + 2 * lu_update_count(&m->diagonal);
+    if (!e->cells) return 6.0 * m->entry_count + 4.0 * m->planned.starts[m->square.size] + 2 * lu_update_count(&m->planned);
     return 60 + 2.0 * m->entry_count + 5.0 * m->square.size + 3.0 * (e->update_count + e->rival_count) + 20.0 * e->round_count;
 }

@@ -40,8 +40,7 @@ static bool solve_linear_loop(Instance *m, const Loop *loop) {
     if (!matrix) return false;
     double *guess = matrix->vectors + 4 * (size_t)system->size, *values = m->values;
     for (int k = 0; k < system->size; k++) guess[k] = values[system->unknowns[k]], values[system->unknowns[k]] = 0;
-    matrix_differentiate(matrix, values);
-    if (matrix_factor(matrix, values, 1) == LU_DONE && correct_unknowns(m, loop, matrix) &&
+    if (factor_loop(matrix, values, m->pivot_orders[system->id]) == LU_DONE && correct_unknowns(m, loop, matrix) &&
         (!matrix_needs_refinement(matrix) || refine_unknowns(m, loop, matrix))) {
         set_free_unknown(m, matrix, 0);
         return true;

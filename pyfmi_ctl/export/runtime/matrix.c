@@ -29,7 +29,7 @@ typedef struct {
     LuStatus status;
     int swamping; /* what matrix_needs_refinement has found, or -1 */
     double *vectors; /* MATRIX_VECTORS times the size, for whoever solves the system */
-    Factors diagonal, pivoted;
+    Factors planned, pivoted;
     const Factors *factors; /* one of those, or NULL if the elimination has them */
     Elimination elimination; /* without cells if the factors are too dense for it */
     int rate_count, repeat_count, sized_count;
@@ -38,6 +38,8 @@ typedef struct {
     Unknown *sized;  /* all columns, of which the elimination needs the sizes of the first sized_count */
     Substitution *substitutions[2]; /* the integrator's are for the states, without and with the time */
     StateSolver *state_solver;
+    double *planned_order; /* see pivot_orders.c */
+    bool must_pivot, was_made_to_pivot; /* whether the next and the last factorisation pass the plan over */
     int failed_column;
     int free_slot; /* an unknown that the loop's last solution has left open, or 0 */
 } Matrix;

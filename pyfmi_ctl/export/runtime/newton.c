@@ -190,8 +190,7 @@ static bool newton_iterate(Newton *s) {
         /* Start values that happen to fit are not spared the matrix, which tells whether others would fit too. */
         const bool is_exact = !s->loop->linear && newton_is_exact(s);
         if (is_exact && (iteration > 0 || s->instance->values[SLOT_INITIAL] == 0)) return true;
-        matrix_differentiate(s->matrix, s->instance->values);
-        LuStatus status = matrix_factor(s->matrix, s->instance->values, 1);
+        LuStatus status = factor_loop(s->matrix, s->instance->values, s->instance->pivot_orders[s->loop->system->id]);
         s->singular = status == LU_SINGULAR;
         if (s->singular && s->regularises) status = matrix_factor_nearby(s->matrix, s->instance->values);
         if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
@@ -262,8 +261,7 @@ static bool is_singular_nearby(Newton *s) {
     for (int k = 0; k < system->size; k++) solution[k] = values[system->unknowns[k]];
     newton_start(s, 1);
     assign(&s->loop->inner, values);
-    matrix_differentiate(s->matrix, values);
-    const LuStatus status = matrix_factor(s->matrix, values, 1);
+    const LuStatus status = factor_loop(s->matrix, values, NULL);
     place_guess(s->instance, system, solution);
     return status == LU_SINGULAR;
 }
@@ -321,12 +319,24 @@ static bool prefer_limits(Instance *m, const Loop *loop, int attempts) {
     return try_guesses(m, loop, ALL_ATTEMPTS, true) || try_guesses(m, loop, attempts, false);
 }
 
+/* Pivots that were planned may be to blame for a failure, which the first attempt at a linear loop has met already. */
+static bool try_pivots(Instance *m, const Loop *loop, int attempts) {
+    Matrix *matrix = matrix_of(m, loop->system);
+    if (!matrix) return false;
+    if (!loop->linear && try_guesses(m, loop, attempts, false)) return true;
+    if (!loop->linear && !has_exchanges(m->pivot_orders[loop->system->id], loop->system->size)) return false;
+    matrix->must_pivot = true;
+    const bool solved = try_guesses(m, loop, attempts, false);
+    matrix->must_pivot = false;
+    return solved;
+}
+
 static bool solve_loop(Instance *m, const Loop *loop) {
     if (loop->linear && solve_linear_loop(m, loop)) return true;
     /* Within a step other guesses might lead to another solution, and a shorter step cures all but a vanishing slope. */
     const int phase = m->progress.phase;
     const int attempts = loop->linear || phase == PHASE_HELD ? 1 : phase == PHASE_SEARCH ? ALL_ATTEMPTS : NEAR_ATTEMPTS;
-    if (!try_guesses(m, loop, attempts, false)) return false;
+    if (!try_pivots(m, loop, attempts)) return false;
     /* With the relations held, a solution is only a step of their search. */
     const bool starts = m->values[SLOT_INITIAL] != 0 && m->values[SLOT_LIVE] != 0;
     return !starts || is_within_limits(m, loop) || prefer_limits(m, loop, attempts);

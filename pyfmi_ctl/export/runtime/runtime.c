@@ -19,6 +19,7 @@
 #include "substitution.c"
 #include "matrix.c"
 #include "factorisation.c"
+#include "pivot_orders.c"
 #include "history.c"
 #include "profile.c"
 #include "solver.c"

@@ -102,10 +102,11 @@ static int lu_reach(Factors *f, const Sparse *a, int k) {
     return top;
 }
 
-/* Factorise with row pivoting, or with pattern_only just lay out the factors for pivots on the diagonal.
+/* Factorise with row pivoting, or with `pivot_rows` just lay out the factors for those, one for each column.
  * A singular matrix leaves the first column that depends on others in *failed. Its factors still serve: they give 0
  * for such columns, and ignore as many rows. */
-static LuStatus lu_factor(Factors *f, const Sparse *a, bool pattern_only, int *failed) {
+static LuStatus lu_factor(Factors *f, const Sparse *a, const int *pivot_rows, int *failed) {
+    const bool pattern_only = pivot_rows;
     const int n = f->size;
     double *x = f->work;
     int used = 0;
@@ -134,7 +135,8 @@ static LuStatus lu_factor(Factors *f, const Sparse *a, bool pattern_only, int *f
             if (fabs(x[row]) < CANCELLATION * f->term_sizes[row]) x[row] = 0;
             if (f->step_of_row[row] < 0 && fabs(x[row]) > largest) largest = fabs(x[pivot = row]);
         }
-        if (pattern_only || (pivot >= 0 && f->step_of_row[k] < 0 && fabs(x[k]) >= 0.01 * largest)) pivot = k;
+        if (pattern_only) pivot = pivot_rows[k];
+        else if (pivot >= 0 && f->step_of_row[k] < 0 && fabs(x[k]) >= 0.01 * largest) pivot = k;
         f->inverse_pivots[k] = pattern_only || pivot < 0 ? 0 : 1 / x[pivot];
         if (pivot >= 0) f->step_of_row[pivot] = k;
         else if (*failed < 0) *failed = k;
@@ -166,12 +168,12 @@ static double lu_update_count(const Factors *f) {
     return count;
 }
 
-/* Factorise into a pattern that has its pivots on the diagonal. False if one of them is too small. */
+/* Factorise into a pattern that was laid out. False if one of its pivots is too small. */
 static bool lu_refactor(Factors *f, const Sparse *a) {
     double *x = f->work, *values = f->values;
     const int *rows = f->rows;
     for (int k = 0; k < f->size; k++) {
-        for (int p = a->starts[k]; p < a->starts[k + 1]; p++) x[a->rows[p]] = a->values[p];
+        for (int p = a->starts[k]; p < a->starts[k + 1]; p++) x[f->step_of_row[a->rows[p]]] = a->values[p];
         const double diagonal = x[k];
         for (int p = f->starts[k]; p < f->splits[k]; p++) {
             const int step = rows[p];
