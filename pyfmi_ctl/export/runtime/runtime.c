@@ -18,6 +18,7 @@
 #include "elimination.c"
 #include "substitution.c"
 #include "matrix.c"
+#include "matrix_plan.c"
 #include "factorisation.c"
 #include "pivot_orders.c"
 #include "history.c"
