@@ -9,9 +9,9 @@ static const double HARMONIC_SUMS[MOST_ORDER + 1] = {0, 1, 3.0 / 2, 11.0 / 6, 25
 /* The share of the tolerance with which its results are about as accurate as those of RODAS. */
 static const double BDF_SHARE = TUNE(BS, 0.3);
 /* Shares of the allowed error: what a step aims at, and what Newton's method may leave with and without a last solution. */
-static const double BDF_AIM = TUNE(AIM, 0.2), LAST_CORRECTION = TUNE(LC, 0.3), NEGLIGIBLE_RESIDUAL = TUNE(NR, 0.03);
+static const double BDF_AIM = TUNE(AIM, 0.1), LAST_CORRECTION = TUNE(LC, 0.3), NEGLIGIBLE_RESIDUAL = TUNE(NR, 0.01);
 /* A new step size needs new factors, so it must be worth it. */
-static const double LEAST_GROWTH = TUNE(LG, 1.3), MOST_GROWTH = TUNE(MG, 2.5);
+static const double LEAST_GROWTH = TUNE(LG, 1.3), MOST_GROWTH = TUNE(MG, 4);
 
 typedef struct {
     Step *step;
@@ -127,7 +127,7 @@ static void accept_bdf_step(const Corrector *c, double error, double wanted) {
     Instance *m = c->step->instance;
     Solver *solver = &m->progress.solver;
     const int k = solver->order;
-    const bool is_settled = ++solver->steps_alike > TUNE(SET, 2), must_shrink = error > TUNE(SH, 0.6);
+    const bool is_settled = ++solver->steps_alike > TUNE(SET, 1), must_shrink = error > TUNE(SH, 0.6);
     const double higher = extend_polynomial(c, is_settled && k < MOST_ORDER), h = c->step->end - c->step->start;
     if (!is_settled && !must_shrink) return;
     const double lower = k > 1 ? growth_at(c, k - 1, difference_of(m, k), BDF_AIM) : 0;
