@@ -9,6 +9,7 @@ import fmpy
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.special import lambertw
 
 import pyfmi_ctl as fc
 from pyfmi_ctl.export.codegen import batches, costs
@@ -86,6 +87,17 @@ def test_what_parameters_decide_follows_them(modelica):
 def test_an_invariant_of_a_branch_that_is_not_taken_gets_no_blame(modelica):
     with pytest.raises(fc.SimulationError, match=r"z is not a number \(M\.mo:2, with u = -1\)"):
         fc.simulate(modelica(INVARIANTS), stop=1, inputs={"u": -1})
+
+
+def test_what_a_loop_does_not_change_is_computed_before_each_solution(modelica):
+    plant = modelica("""model M parameter Real p = 2; Real x(start=0, fixed=true); output Real w(start=0.5), z(start=1);
+      equation der(x) = 1 + 1e-300*w*z; w*exp(w) = exp(sin(x))*(1 + x)^p;
+      z^3 + z = (if z > 1.2 then 2*cosh(x) else 2*exp(x)) + (if z > 1.2 then 5 else 0); end M;""")
+    result = fc.simulate(plant, stop=2, dt=0.25, record=["x", "w", "z"], tolerance=1e-10)
+    x, w, z = (result[name] for name in ("x", "w", "z"))
+    assert x == approx(result.time)
+    assert w == approx(lambertw(np.exp(np.sin(x)) * (1 + x) ** 2).real, rel=1e-9)
+    assert z**3 + z == approx(np.where(x > math.log(1.464), 2 * np.cosh(x) + 5, 2 * np.exp(x)), rel=1e-9)
 
 
 EXPONENTS = [0.25, 0.5, 0.75, 1.25, 1.5, 3.75, -0.25, -1.5, 1.3, 2.3, -0.05]

@@ -4,29 +4,27 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pyfmi_ctl.export.codegen import costs
 from pyfmi_ctl.export.codegen.arrays import Arrays, Source
 from pyfmi_ctl.export.codegen.bytecode import bytecode
-from pyfmi_ctl.export.codegen.formulas import Formula, Formulas
-from pyfmi_ctl.export.codegen.hoisting import Part, hoisted, with_reciprocal
+from pyfmi_ctl.export.codegen.formulas import Formulas
+from pyfmi_ctl.export.codegen.hoisting import with_reciprocal
+from pyfmi_ctl.export.codegen.invariants import Calls, Invariants, Splits
 from pyfmi_ctl.export.codegen.kernels import Code, Layout, c_number, can_be_vectorised, scalar_source, vector_source
 from pyfmi_ctl.export.codegen.slots import Slots
 from pyfmi_ctl.export.functions import Usage
-from pyfmi_ctl.export.structure.schedule import Batch, Kernel
+from pyfmi_ctl.export.structure.schedule import Batch, Loop
 from pyfmi_ctl.modelica.evaluation.routines import Compiled, Routine
 from pyfmi_ctl.modelica.flat import Role
 
 _LEAST_RUN = 4  # of calls for a vector kernel, as in lanes.h
 _LEAST_VECTORISED = 16  # calls in a batch, for each evaluation of the derivatives
-
-Calls = NDArray[np.int64]  # a row for each call: the slots of its arguments, and then its place
 
 
 class Item(NamedTuple):
@@ -42,12 +40,12 @@ class Batches:
     def __init__(self, slots: Slots, arrays: Arrays) -> None:
         self._slots, self._arrays = slots, arrays
         self._formula_of = Formulas()
-        self._variants: dict[tuple[Kernel, frozenset[int], bool], tuple[Code, list[Part]]] = {}
+        self._splits: Splits = {}
         self._kernels: dict[tuple[Code, tuple[int, ...]], int] = {}
         self._vectorised: dict[tuple[Code, tuple[tuple[int, Layout], ...]], str] = {}
         self._runs: dict[Code, float] = defaultdict(float)
         self._rows: Counter[Code] = Counter()
-        self._invariants: dict[Formula, dict[tuple[int, ...], int]] = defaultdict(dict)
+        self.of_parameters = Invariants(slots, slots.is_fixed.__getitem__, False, self._splits)
         self.run_cost = 0.0  # of all that is done for each evaluation of the derivatives
         self.routines: dict[Routine, Usage] = {}
 
@@ -56,30 +54,28 @@ class Batches:
         listed = self._arrays("Batch", (item.text for item in items), 1)
         return f"{{{len(items)}, {sum(item.calls for item in items)}, {listed}}}"
 
-    def items(self, batches: Iterable[Batch], frequency: float | None) -> list[Item]:
-        """They run `frequency` times for each evaluation of the derivatives, or with None before the invariants."""
-        items, runs_each_time = list[Item](), frequency or 0
+    def of_loop(self, loop: Loop) -> Invariants:
+        """Solving a loop changes its unknowns, and what its relations hold."""
+        moving = [self._slots.of[v] for v in (*(v for _, v in loop.system.pairs), *loop.held, *self._slots.signals)]
+        return Invariants(self._slots, partial(np.isin, test_elements=moving, invert=True), True, self._splits)
+
+    def items(self, batches: Iterable[Batch], frequency: float, invariants: Sequence[Invariants]) -> list[Item]:
+        """They run `frequency` times for each evaluation of the derivatives, when these invariants are known."""
+        items = list[Item]()
         for kernel, rows in batches:
-            calls = self._calls(Batch(kernel, rows))
-            assigns = kernel.kind == "solve"
-            is_rate = assigns and all(row.arguments[kernel.selected[0]].role is Role.DERIVATIVE for row in rows)
-            code, calls = self._variant(kernel, calls, is_rate, frequency)
-            is_long = runs_each_time * len(rows) >= _LEAST_VECTORISED and can_be_vectorised(code.formula)
-            runs: Iterable[tuple[Calls, dict[int, Layout]]] = [(calls, {})]
-            if is_long and _are_independent(code, calls):
-                runs = _regular_runs(code, calls[np.argsort(calls[:, code.target])] if assigns else calls)
-            items += (self._item(code, kernel.selected, run, layouts, runs_each_time) for run, layouts in runs)
+            calls, formula = self._calls(Batch(kernel, rows)), self._formula_of(kernel)
+            target = kernel.selected[0] if kernel.kind == "solve" else None
+            if invariants and target is not None and all(row.arguments[target].role is Role.DERIVATIVE for row in rows):
+                formula = with_reciprocal(formula, self.of_parameters.fixed_arguments(calls))
+            code = Code(formula, kernel.shape.arity, target)
+            for some in invariants:
+                code, calls = some.taken_from(code, calls, is_rare=frequency <= costs.SELDOM)
+            items += self._items(code, kernel.selected, calls, frequency)
         return items
 
-    @cached_property
-    def invariants(self) -> list[Item]:
-        """The batches that compute what has been taken out of all the others."""
-        items = []
-        for formula, slots in self._invariants.items():
-            calls = np.array([(*arguments, slot, 0) for arguments, slot in slots.items()])
-            arity = calls.shape[1] - 1
-            items.append(self._item(Code(formula, arity, arity - 1), (), calls, {}, 0))
-        return items
+    def items_for(self, invariants: Invariants, frequency: float) -> list[Item]:
+        """Those that compute invariants, once all that use them have been given."""
+        return [item for code, calls in invariants.batches() for item in self._items(code, (), calls, frequency)]
 
     def kernels(self, equations: int) -> tuple[list[str], list[Source]]:
         """What the tables need to be declared before them, and the C functions."""
@@ -111,27 +107,12 @@ class Batches:
         calls[:, arity] = [self._slots.place(row.equation.place) for row in rows]
         return calls
 
-    def _variant(self, kernel: Kernel, calls: Calls, is_rate: bool, frequency: float | None) -> tuple[Code, Calls]:
-        """The code for these calls, and the calls with the slots of its invariants."""
-        arity = kernel.shape.arity
-        fixed = frozenset(np.flatnonzero(self._slots.is_fixed[calls[:, :arity]].all(axis=0)).tolist())
-        if frequency is None or (frequency <= costs.SELDOM and (kernel, fixed, is_rate) not in self._variants):
-            fixed, is_rate = frozenset(), False
-        if (kernel, fixed, is_rate) not in self._variants:
-            formula = with_reciprocal(self._formula_of(kernel), fixed) if is_rate else self._formula_of(kernel)
-            formula, parts = hoisted(formula, arity, fixed) if fixed else (formula, [])
-            target = kernel.selected[0] if kernel.kind == "solve" else None
-            self._variants[kernel, fixed, is_rate] = Code(formula, arity + len(parts), target), parts
-        code, parts = self._variants[kernel, fixed, is_rate]
-        if not parts:
-            return code, calls
-        return code, np.column_stack([calls[:, :arity], *(self._slots_of(x, calls) for x in parts), calls[:, arity]])
-
-    def _slots_of(self, part: Part, calls: Calls) -> list[int]:
-        known = self._invariants[part.formula]
-        keys = list(map(tuple, calls[:, list(part.arguments)].tolist()))
-        known.update({key: self._slots.new() for key in dict.fromkeys(keys) if key not in known})
-        return [known[key] for key in keys]
+    def _items(self, code: Code, selected: tuple[int, ...], calls: Calls, frequency: float) -> list[Item]:
+        is_long = frequency * len(calls) >= _LEAST_VECTORISED
+        if not (is_long and can_be_vectorised(code.formula) and _are_independent(code, calls)):
+            return [self._item(code, selected, calls, {}, frequency)]
+        runs = _regular_runs(code, calls if code.target is None else calls[np.argsort(calls[:, code.target])])
+        return [self._item(code, selected, run, layouts, frequency) for run, layouts in runs]
 
     def _item(
         self, code: Code, selected: tuple[int, ...], calls: Calls, layouts: dict[int, Layout], frequency: float

@@ -15,9 +15,10 @@ NEWTON_ITERATIONS = 3
 
 BATCH_COST, ELIMINATION_COST = 10, 15  # the latter for each partial derivative of a loop
 SOLVER_COST, SOLVER_COST_PER_PARTIAL = 400, 4  # of the integrator, for each evaluation
-VECTOR_GAIN = 3
+FUNCTION_COST, VECTOR_GAIN = 40, 4
 
-_COSTS = {**dict.fromkeys((*FUNCTIONS, "pow", "atan2"), 40), "floor": 4, "ceil": 4, "div": 4, "sqrt": 4, "number": 0}
+_COSTS = dict.fromkeys((*FUNCTIONS, "pow", "atan2"), FUNCTION_COST)
+_COSTS |= {"floor": 4, "ceil": 4, "div": 4, "sqrt": 4, "number": 0}
 _CALL, _EXTERNAL_FUNCTION = 50, 200
 _INTERPRETING = 11  # beyond the operation's own cost
 

@@ -1,14 +1,14 @@
-"""Taking out of a formula what only parameters decide, so that it is computed when they change and not in each step."""
+"""Taking out of a formula the parts that depend only on arguments that stay fixed (see invariants.py)."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from typing import NamedTuple
 
-from pyfmi_ctl.export.codegen.costs import node_cost
-from pyfmi_ctl.export.codegen.formulas import CONDITIONS, Builder, Formula, pruned
+from pyfmi_ctl.export.codegen.costs import FUNCTION_COST, node_cost
+from pyfmi_ctl.export.codegen.formulas import CONDITIONS, Builder, Formula
 
-_LEAST_COST = 3  # which two arguments and an operation have
+_LEAST_COST = 3  # which an operation on two arguments has
 
 
 class Part(NamedTuple):
@@ -18,14 +18,15 @@ class Part(NamedTuple):
     arguments: tuple[int, ...]
 
 
-def hoisted(formula: Formula, arity: int, fixed: Collection[int]) -> tuple[Formula, list[Part]]:
-    """The rest of the formula, which has the parts as further arguments."""
+def hoisted(formula: Formula, arity: int, fixed: Collection[int], only_costly: bool) -> tuple[Formula, list[Part]]:
+    """The rest of the formula, which has the parts as further arguments. A costly part has a function such as exp."""
     nodes, costs = formula.nodes, dict[int, int]()  # of the nodes that depend on `fixed` arguments alone
     for at, node in enumerate(nodes):
         if node.operation == "argument" and node.detail not in fixed:
             continue
         if node.operation != "call" and all(operand in costs for operand in node.operands):
-            costs[at] = min(node_cost(node) + sum(costs[operand] for operand in node.operands), _LEAST_COST)
+            own = node_cost(node) if node_cost(node) >= FUNCTION_COST or not only_costly else 0
+            costs[at] = min(own + sum(costs[operand] for operand in node.operands), _LEAST_COST)
     read = {operand for at, node in enumerate(nodes) if at not in costs for operand in node.operands}
     chosen = sorted(at for at in read.union(formula.results) if costs.get(at) == _LEAST_COST)
     if not chosen:
@@ -42,13 +43,18 @@ def hoisted(formula: Formula, arity: int, fixed: Collection[int]) -> tuple[Formu
 
 
 def _part(formula: Formula, root: int) -> Part:
-    nodes, results = pruned(formula.nodes, [root])
-    arguments = [node.detail for node in nodes if node.operation == "argument"]
-    places = {argument: place for place, argument in enumerate(arguments)}
-    builder = Builder()
-    for operation, operands, detail in nodes:
-        builder.node(operation, *operands, detail=places[detail] if operation == "argument" else detail)
-    return Part(builder.formula(results), tuple(arguments))
+    """Its nodes are in the order of its tree, so that it is the same from whatever formula it is taken."""
+    builder, moved, arguments, stack = Builder(), dict[int, int](), list[int](), [root]
+    while stack:
+        operation, operands, detail = formula.nodes[stack[-1]]
+        if waiting := [operand for operand in operands if operand not in moved]:
+            stack += reversed(waiting)
+        elif (at := stack.pop()) not in moved:
+            if operation == "argument":
+                arguments.append(detail)
+                detail = len(arguments) - 1
+            moved[at] = builder.node(operation, *(moved[operand] for operand in operands), detail=detail)
+    return Part(builder.formula([moved[root]]), tuple(arguments))
 
 
 def with_reciprocal(formula: Formula, fixed: Collection[int]) -> Formula:

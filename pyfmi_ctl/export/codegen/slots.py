@@ -18,6 +18,7 @@ class Slots:
 
     def __init__(self, plan: Plan) -> None:
         model = plan.model
+        self.signals = model.signals
         self.inputs = [variable for variable in model.with_role(Role.INPUT) if variable.continuous]
         derivatives = [state.derivative for state in plan.states if state.derivative]
         # The same variable of all components in an array lies side by side, as vector kernels read it fastest.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from pyfmi_ctl.export.codegen import costs
 from pyfmi_ctl.export.codegen.arrays import Arrays, Source, wrapped
-from pyfmi_ctl.export.codegen.batches import Batches
+from pyfmi_ctl.export.codegen.batches import Batches, Item
 from pyfmi_ctl.export.codegen.costs import ALWAYS, EACH_JACOBIAN, EACH_STEP, ONCE, SELDOM
 from pyfmi_ctl.export.codegen.interface import Port, start_value, type_of
 from pyfmi_ctl.export.codegen.kernels import c_number, c_string
@@ -68,6 +68,7 @@ class _Tables:
         self._slots, self._place = self._layout.of, self._layout.place
         self._table = self.arrays = Arrays("table")
         self.batches = Batches(self._layout, self.arrays)
+        self._invariants = [self.batches.of_parameters]  # those that are known where the next batches will run
         self._systems: dict[System, str] = {}
         self._followers = set(plan.stand_ins.values())
 
@@ -126,8 +127,8 @@ class _Tables:
         fields["remainder"] = self._program(plan.remainder, EACH_STEP)
         for name, frequency in (("indicators", EACH_STEP), ("instants", EACH_STEP), ("resets", SELDOM)):
             fields[name] = self._batches(getattr(plan, name), frequency)
-        in_run = batches.items(plan.violations_in_run, EACH_STEP)
-        at_start = batches.items(plan.violations[len(plan.violations_in_run) :], ONCE)
+        in_run = self._items(plan.violations_in_run, EACH_STEP)
+        at_start = self._items(plan.violations[len(plan.violations_in_run) :], ONCE)
         return fields | {
             "violations": batches.table(in_run + at_start),
             "violation_batches_in_run": len(in_run),
@@ -137,8 +138,7 @@ class _Tables:
             "initial": self._program(plan.initial, ONCE),
             "initial_sensitivity": self._system(plan.initial_sensitivity, 0),
             "assertions": self._assertions(),
-            "preparation": self._of_parameters(plan.preparation),
-            "tuning": self._of_parameters(plan.tuning),
+            **self._parameter_programs(),
         }
 
     def _nominal(self, variable: Scalar) -> float:
@@ -196,22 +196,34 @@ class _Tables:
             items.append(f"{{{wrapped([OPERATIONS.index(operation), *positions, number])}}}")
         return f"{{{int(guard.is_indicator)}, {len(items)}, {self._table('Instruction', items, 4)}}}"
 
+    def _items(self, steps: Sequence[Step], frequency: float) -> list[Item]:
+        return self.batches.items([step for step in steps if isinstance(step, Batch)], frequency, self._invariants)
+
     def _batches(self, steps: Sequence[Step], frequency: float) -> str:
-        return self.batches.table(self.batches.items([x for x in steps if isinstance(x, Batch)], frequency))
+        return self.batches.table(self._items(steps, frequency))
 
     def _program(self, steps: Sequence[Step], frequency: float) -> str:
         stages, first = [], 0
         for at, step in enumerate([*steps, None]):
-            if not isinstance(step, Batch):
-                stages.append(f"{{{self._batches(steps[first:at], frequency)}, {self._loop(step, frequency)}}}")
-                first = at + 1
+            if isinstance(step, Batch):
+                continue
+            items, first = self._items(steps[first:at], frequency), at + 1
+            if step is None or step.linear:
+                loop = self._loop(step, frequency)
+            else:
+                self._invariants.append(self.batches.of_loop(step))
+                loop = self._loop(step, frequency)
+                items += self.batches.items_for(self._invariants.pop(), frequency)
+            stages.append(f"{{{self.batches.table(items)}, {loop}}}")
         return f"{{{len(stages)}, {self._table('Stage', stages, 1)}}}"
 
-    def _of_parameters(self, steps: Sequence[Step]) -> str:
-        """A program that changes parameters, and so ends by computing the invariants. Those must all be known."""
-        items = self.batches.items([step for step in steps if isinstance(step, Batch)], None)
-        stage = f"{{{self.batches.table(items + self.batches.invariants)}, NULL}}"
-        return f"{{1, {self._table('Stage', [stage])}}}"
+    def _parameter_programs(self) -> dict[str, str]:
+        """They change parameters, and so end by computing the invariants. No batch that has any may follow."""
+        last, programs = self.batches.items_for(self._invariants.pop(), 0), {}
+        for name in ("preparation", "tuning"):
+            stage = f"{{{self.batches.table(self._items(getattr(self._plan, name), 0) + last)}, NULL}}"
+            programs[name] = f"{{1, {self._table('Stage', [stage])}}}"
+        return programs
 
     def _rows(self, system: System, batches: Sequence[Batch]) -> str:
         """The matrix row of each equation, in the order of the batches."""

@@ -157,7 +157,7 @@ class Writer:
             frame_size = max(frame_size, tape.frame_size)
             lines += ["#if ORDER", tape.source(), "#else", *(one.line for one in assignments), "#endif"]
         names = ", ".join(f"r{at}" for at in range(self.real_count))
-        frame = ["#if ORDER", f"    real r[{frame_size + 2}];", "#else", f"    real {names};", "#endif"] * bool(names)
+        frame = ["#if ORDER", f"    FRAME r[{frame_size + 2}];", "#else", f"    real {names};", "#endif"] * bool(names)
         return "\n".join([f"{head} {{", *frame, *lines, "}"])
 
     @contextmanager

@@ -1,4 +1,5 @@
 /* Running a batch. Nothing else calls a kernel. One that runs seldom is not compiled, but interpreted here. */
+#include "processor.h"
 
 enum { MOST_REGISTERS = 2048 };
 enum { DO_END, DO_ADD, DO_SUB, DO_MUL, DO_DIV, DO_NEG, DO_FABS, DO_SQRT, DO_LT, DO_LE, DO_EQ, DO_NE, DO_NOT, DO_AND, DO_OR,
@@ -69,26 +70,6 @@ static void interpret(const Batch *batch, double *values, double *out) {
         out = interpret_call(arguments + argument_count, registers, values, call, out);
     }
 }
-
-#if LANES == 4
-#include <cpuid.h>
-
-static bool has_lanes; /* a fact of the machine, which is settled when the library is loaded */
-
-/* The processor must have AVX2, and the system must keep the wide registers. */
-__attribute__((constructor)) static void look_for_lanes(void) {
-    unsigned a, b, c, d;
-    if (__get_cpuid_max(0, NULL) < 7) return;
-    __cpuid(1, a, b, c, d);
-    if (!(c & bit_OSXSAVE) || !(c & bit_AVX)) return;
-    __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
-    if ((a & 6) != 6) return;
-    __cpuid_count(7, 0, a, b, c, d);
-    has_lanes = b & bit_AVX2;
-}
-#else
-static const bool has_lanes = LANES > 0;
-#endif
 
 static inline void run_batch(const Batch *batch, double *values, double *out) {
     KernelFunction *run = batch->vectorised && has_lanes ? batch->vectorised : batch->kernel->run;

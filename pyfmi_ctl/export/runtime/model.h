@@ -36,7 +36,8 @@ static inline double quick_tanh(double x) {
 
 typedef void KernelFunction(double *values, const int *calls, int count, double *out);
 
-/* After an equation's own arguments come its invariants: slots with what parameters alone decide. */
+/* After an equation's own arguments come its invariants: slots with what parameters alone decide, or in a loop
+ * with what its unknowns do not affect. */
 typedef struct {
     int arity;
     int selected_count;  /* 0 for one that assigns an invariant */

@@ -19,7 +19,7 @@ struct Chunk {
 
 /* For each entry: whether it is filled, what it is derived by, the inputs, and then the outputs. */
 typedef struct Memo {
-    double *entries;
+    double *entries, *last;
     int has_warned;
     double *staged;        /* inputs that have come a few at a time */
     const double *outputs; /* of the last call, until other inputs are staged */
@@ -158,7 +158,7 @@ static void forget_results(Machine *m) {
     for (int number = 0; number < routine_count; number++) {
         if (routines[number].destroy || routines[number].is_impure) continue;
         free(m->memos[number].entries);
-        m->memos[number].entries = NULL;
+        m->memos[number].entries = m->memos[number].last = NULL;
         m->memos[number].outputs = NULL;
     }
 }
@@ -189,10 +189,12 @@ static double *entry_for(Machine *m, int number, double key, const double *input
     return memo->entries + ((hash >> 32) * (uint64_t)routine->memo_size >> 32) * width;
 }
 
-static int are_same(const double *one, const double *other, int count) {
-    uint64_t difference = 0;
-    for (int i = 0; i < count; i++) difference |= bits_of(one[i]) ^ bits_of(other[i]);
-    return difference == 0;
+static int holds(const double *entry, double key, const double *inputs, int count) {
+    if (entry[0] == 0 || entry[1] != key) return 0;
+    for (int i = 0; i < count; i++) {
+        if (bits_of(entry[3 + i]) != bits_of(inputs[i])) return 0;
+    }
+    return 1;
 }
 
 /* The output -1 tells whether the call fails. */
@@ -208,11 +210,17 @@ static double call(Machine *m, double time, int number, int output, const int by
     for (int k = 0; k < MOST_ORDER && by[k] >= 0; k++) key = key * (routine->input_count + 1) + by[k] + 1;
     if (routine->is_impure) key = time; /* it runs once at an instant, for all its outputs */
 
-    double *entry = entry_for(m, number, key, inputs);
+    /* A kernel asks for a function's outputs and derivatives one after the other. */
+    double *entry = m->memos[number].last;
+    int is_known = entry && holds(entry, key, inputs, routine->input_count);
+    if (!is_known) {
+        entry = m->memos[number].last = entry_for(m, number, key, inputs);
+        is_known = entry && holds(entry, key, inputs, routine->input_count);
+    }
     if (!entry) return output < 0 ? 1 : NAN;
     double *outputs = entry + 3 + routine->input_count;
     const int must_warn = output < 0 && entry[2] != 0 && !m->memos[number].has_warned;
-    if (must_warn || entry[0] == 0 || entry[1] != key || !are_same(entry + 3, inputs, routine->input_count)) {
+    if (must_warn || !is_known) {
         entry[0] = 0;
         if (routine->destroy && m->objects[number]) forget_results(m);
         if (routine->destroy) destroy_object(m, number);

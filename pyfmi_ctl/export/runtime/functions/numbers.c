@@ -1,5 +1,8 @@
 /* The operations on numbers that carry derivatives. The exporter defines ORDER before this text. */
 #include "numbers.h"
+#if ORDER == 1 && LANES == 4
+#include "processor.h"
+#endif
 
 /* Through the parts of a mixed derivative. Those of the first order have none but themselves. */
 #define NEXT_SUBSET(t, s) (ORDER == 1 ? 0 : (t - 1) & s)
@@ -50,8 +53,7 @@ static inline Packed constant(double x) {
 }
 
 static inline int has_nan(Packed x) {
-    const Pair both = x.low + x.high;
-    return isunordered(both[0], both[1]);
+    return isunordered(x.low[0], x.low[1]) | isunordered(x.high[0], x.high[1]);
 }
 
 static inline Packed plus(Packed a, Packed b) {
@@ -246,9 +248,29 @@ static real careful_step(const real *frame, const TapeStep *step) {
     }
 }
 
+#if ORDER == 1 && LANES == 4
+/* With the same arithmetic as below, up to a step that is of another kind or gives a NaN. */
+static WITH_LANES const TapeStep *run_in_lanes(real *frame, const TapeStep *step) {
+    const Mask tangents = {0, -1, -1, -1};
+    for (; step->operation == MULTIPLY_ADD; step++) {
+        const double *a = frame[step->a].part, *b = frame[step->b].part;
+        const Lanes ab = LANES_AT(a) * b[0] + (Lanes)((Mask)LANES_AT(b) & tangents) * a[0];
+        const Lanes x = ab * step->scale + LANES_AT(frame[step->c].part) + (Lanes){step->offset};
+        if (__builtin_ia32_movmskpd256((Lanes)(x != x))) break;
+        LANES_AT(frame[step->target].part) = x;
+    }
+    LEAVE_LANES();
+    return step;
+}
+#endif
+
 void run_tape(real *frame, const TapeStep *step) {
     frame[-2] = REAL(1), frame[-1] = REAL(0);
-    for (; step->operation != END; step++) {
+    for (;; step++) {
+#if ORDER == 1 && LANES == 4
+        if (has_lanes) step = run_in_lanes(frame, step);
+#endif
+        if (step->operation == END) return;
         if (step->operation <= DIVIDE) {
             const Packed a = packed(frame + step->a), b = packed(frame + step->b), c = packed(frame + step->c);
             const Packed x = step->operation == DIVIDE ? quotient(a, b)

@@ -63,6 +63,12 @@ typedef struct {
     double scale, offset;
 } TapeStep;
 
+#if ORDER == 1 && LANES == 4
+#define FRAME __attribute__((aligned(32))) real
+#else
+#define FRAME real
+#endif
+
 void run_tape(real *frame, const TapeStep *step);
 
 #endif
