@@ -158,11 +158,11 @@ def test_the_derivatives_of_random_statements_in_a_compiled_function(modelica):
     assert found == approx(slopes, rel=1e-11)
 
 
-def test_large_tables_are_files_of_their_own_and_the_sources_still_compile(source_file, tmp_path):
+def test_a_large_model_has_files_of_tables_and_its_sources_still_compile(source_file, tmp_path):
     file = source_file("""model M constant Integer n = 3000; Real x[n](each start=0, each fixed=true);
-      output Real y = x[n]; equation for i in 1:n loop der(x[i]) = i - x[i]; end for; end M;""")
+      output Real y = sum(x); equation for i in 1:n loop der(x[i]) = i - x[i]; end for; end M;""")
     fmu = fc.build(file, output=tmp_path)
-    assert fc.simulate(fc.load(fmu), stop=1, dt=1)["y"][-1] == approx(3000 * (1 - math.exp(-1)), rel=1e-5)
+    assert fc.simulate(fc.load(fmu), stop=1, dt=1)["y"][-1] == approx(1500 * 3001 * (1 - math.exp(-1)), rel=1e-5)
     sources = Path(fmpy.extract(fmu, tmp_path / "unpacked")) / "sources"
     assert list(sources.glob("tables*.c"))
     flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", "-fsyntax-only", f"-I{Path(fmpy.__file__).parent / 'c-code'}"]

@@ -141,7 +141,7 @@ def _are_independent(code: Code, calls: Calls) -> bool:
 
 def _regular_runs(code: Code, calls: Calls) -> Iterator[tuple[Calls, dict[int, Layout]]]:
     """Cut where an array ends and the next begins. A run that is too short for a vector kernel has no layouts."""
-    columns = [*code.formula.arguments, *[code.target] * (code.target is not None)]
+    columns = code.formula.arguments + ([] if code.target is None else [code.target])
     strides = np.diff(calls[:, columns], axis=0)
     layouts, ends = dict.fromkeys(columns, Layout.SCATTERED), np.zeros(len(strides), bool)
     for layout in (Layout.CONSECUTIVE, Layout.SAME):

@@ -13,7 +13,7 @@ from pyfmi_ctl.modelica.flattening.delays import Past
 # Both as in batches.c.
 _MOST_REGISTERS = 2048
 _OPERATIONS = (
-    "end add sub mul div neg fabs sqrt lt le eq ne not and or if pow atan2 function copy call history put assign"
+    "end add sub mul div neg fabs sqrt lt le eq ne not and or if pow atan2 function copy load call history put assign"
 )
 _CODES = {name: number for number, name in enumerate(_OPERATIONS.split())}
 
@@ -27,6 +27,8 @@ def bytecode(code: Code, number_of: Callable[[Compiled], int]) -> Bytecode | Non
     """None if the formula needs too many registers."""
     nodes, results = code.formula
     arguments, numbers = ([at for at, x in enumerate(nodes) if x.operation == kind] for kind in ("argument", "number"))
+    if len(arguments) > _MOST_REGISTERS // 2:  # as in a long sum, which reads each when it needs it
+        arguments = []
     words = [len(arguments), len(numbers), *(nodes[at].detail for at in arguments)]
     registers = {at: register for register, at in enumerate(arguments + numbers)}
     # The operands of a call stand side by side after these.
@@ -39,12 +41,14 @@ def bytecode(code: Code, number_of: Callable[[Compiled], int]) -> Bytecode | Non
     free: list[int] = []
     copied: tuple[int, ...] = ()
     for at, (operation, operands, detail) in enumerate(nodes):
-        if operands:
+        if at not in registers:
             given = [registers[operand] for operand in operands]
             free += sorted({registers[x] for x in operands if last_use[x] == at and registers[x] >= first_free})
             target = registers[at] = free.pop() if free else count
             count = max(count, target + 1)
-            if operation in FUNCTIONS:
+            if operation == "argument":
+                words += _CODES["load"], target, detail, 0
+            elif operation in FUNCTIONS:
                 words += _CODES["function"], target, given[0], FUNCTIONS.index(operation)
             elif operation != "call":
                 words += _CODES[operation], target, given[0], *(given[1:] or [0])

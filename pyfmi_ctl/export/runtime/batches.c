@@ -3,7 +3,7 @@
 
 enum { MOST_REGISTERS = 2048 };
 enum { DO_END, DO_ADD, DO_SUB, DO_MUL, DO_DIV, DO_NEG, DO_FABS, DO_SQRT, DO_LT, DO_LE, DO_EQ, DO_NE, DO_NOT, DO_AND, DO_OR,
-       DO_IF, DO_POW, DO_ATAN2, DO_FUNCTION, DO_COPY, DO_CALL, DO_HISTORY, DO_PUT, DO_ASSIGN };
+       DO_IF, DO_POW, DO_ATAN2, DO_FUNCTION, DO_COPY, DO_LOAD, DO_CALL, DO_HISTORY, DO_PUT, DO_ASSIGN };
 
 static double elementary(int function, double x) {
     switch (function) {
@@ -46,6 +46,7 @@ static double *interpret_call(const int *at, double *r, double *values, const in
         case DO_ATAN2: r[at[1]] = atan2(r[at[2]], r[at[3]]); break;
         case DO_FUNCTION: r[at[1]] = elementary(at[3], r[at[2]]); break;
         case DO_COPY: r[at[1]] = r[at[2]]; break;
+        case DO_LOAD: r[at[1]] = values[call[at[2]]]; break;
         case DO_CALL:
             r[at[1]] = model.call_routine(values, at[3], at[4], at + 5, r + at[2]);
             for (at += 2; at[3] >= 0;) at++; /* past what it is derived by */
