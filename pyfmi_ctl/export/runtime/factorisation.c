@@ -5,6 +5,7 @@
 static const double LARGEST_SCALE = 1e100;
 /* A term this many times the diagonal entry that it is added to swamps it. */
 static const double SWAMPING = 10;
+static const double MOST_FILL_GROWTH = 1.5, HARMLESS_FILL = 3000;
 
 /* Take the sizes of the first so many in m->sized. True if one has changed. */
 static bool measure_columns(Matrix *m, const double *values, int count) {
@@ -61,7 +62,12 @@ static LuStatus factor_anew(Matrix *m, const double *values, double derivative_w
     if (!m->must_pivot && !m->elimination.cells && lu_refactor(&m->planned, &m->square)) return LU_DONE;
     if (!m->pivoted.starts && !factors_create(&m->pivoted, m->square.size)) return LU_NO_MEMORY;
     m->factors = &m->pivoted;
-    return lu_factor(&m->pivoted, &m->square, NULL, &m->failed_column);
+    /* Each exchange upsets the order, which leads to more. Where they fill the factors, only the needful ones are made. */
+    Pivoting pivoting = CAREFUL;
+    if (!m->must_pivot) pivoting.most_entries = MOST_FILL_GROWTH * m->planned.starts[m->square.size] + HARMLESS_FILL;
+    const LuStatus status = lu_factor(&m->pivoted, &m->square, pivoting, &m->failed_column);
+    if (status != LU_TOO_DENSE) return status;
+    return lu_factor(&m->pivoted, &m->square, (Pivoting){NULL, PIVOT_THRESHOLD, DBL_MAX}, &m->failed_column);
 }
 
 /* Whether factor_anew would give the factors that are there. */
@@ -104,7 +110,7 @@ static LuStatus matrix_factor_nearby(Matrix *m, const double *values) {
             if (a->rows[p] == k) a->values[p] += 1e-7 / magnitude(values, m->system->unknowns[k]);
         }
     }
-    return lu_factor(&m->pivoted, a, NULL, &m->failed_column);
+    return lu_factor(&m->pivoted, a, CAREFUL, &m->failed_column);
 }
 
 /* Whether a coefficient has vanished, as that of a closed valve does. */

@@ -101,7 +101,7 @@ static bool plan_whole_substitution(Matrix *m) {
 /* `pivot_rows` has one for each column. */
 static bool matrix_plan(Matrix *m, const int *pivot_rows) {
     matrix_forget_plan(m);
-    if (lu_factor(&m->planned, &m->square, pivot_rows, &m->failed_column) != LU_DONE) return false;
+    if (lu_factor(&m->planned, &m->square, (Pivoting){pivot_rows, 0, DBL_MAX}, &m->failed_column) != LU_DONE) return false;
     if (lu_update_count(&m->planned) <= larger(MOST_UPDATES, MOST_UPDATES_BY_ENTRY * m->planned.starts[m->square.size])) {
         bool *is_assigned = find_assigned(m);
         const bool done = is_assigned && number_cells(m) && elimination_plan(&m->elimination, &m->planned, is_assigned);

@@ -21,11 +21,18 @@ typedef struct {
     int *stack, *positions, *order, *marks;
 } Factors;
 
-typedef enum { LU_DONE, LU_SINGULAR, LU_NO_MEMORY } LuStatus;
+typedef enum { LU_DONE, LU_SINGULAR, LU_NO_MEMORY, LU_TOO_DENSE } LuStatus;
+
+typedef struct {
+    const int *rows;     /* if given, the pivot of each column, and the factors are just laid out */
+    double threshold;    /* the share of its column's largest entry that keeps a pivot on the diagonal */
+    double most_entries; /* in the factors */
+} Pivoting;
 
 /* Most diagonal entries belong to assignments, whose elimination is just the chain rule and is safe however small
  * they are beside their column. So only a far smaller pivot is refused. */
 static const double PIVOT_THRESHOLD = 1e-6;
+static const Pivoting CAREFUL = {NULL, 0.01, DBL_MAX};
 /* What is left of a sum at this share of its terms is their rounding error. */
 static const double CANCELLATION = 8 * DBL_EPSILON;
 
@@ -102,11 +109,11 @@ static int lu_reach(Factors *f, const Sparse *a, int k) {
     return top;
 }
 
-/* Factorise with row pivoting, or with `pivot_rows` just lay out the factors for those, one for each column.
+/* Factorise with row pivoting.
  * A singular matrix leaves the first column that depends on others in *failed. Its factors still serve: they give 0
  * for such columns, and ignore as many rows. */
-static LuStatus lu_factor(Factors *f, const Sparse *a, const int *pivot_rows, int *failed) {
-    const bool pattern_only = pivot_rows;
+static LuStatus lu_factor(Factors *f, const Sparse *a, Pivoting pivoting, int *failed) {
+    const bool pattern_only = pivoting.rows;
     const int n = f->size;
     double *x = f->work;
     int used = 0;
@@ -114,6 +121,7 @@ static LuStatus lu_factor(Factors *f, const Sparse *a, const int *pivot_rows, in
     for (int i = 0; i < n; i++) f->step_of_row[i] = f->marks[i] = -1;
     for (int k = 0; k < n; k++) {
         f->starts[k] = used;
+        if (used > pivoting.most_entries) return LU_TOO_DENSE;
         if (!factors_reserve(f, used + n)) return LU_NO_MEMORY;
         const int top = lu_reach(f, a, k);
         for (int p = a->starts[k]; p < a->starts[k + 1] && !pattern_only; p++) x[a->rows[p]] = a->values[p];
@@ -135,8 +143,8 @@ static LuStatus lu_factor(Factors *f, const Sparse *a, const int *pivot_rows, in
             if (fabs(x[row]) < CANCELLATION * f->term_sizes[row]) x[row] = 0;
             if (f->step_of_row[row] < 0 && fabs(x[row]) > largest) largest = fabs(x[pivot = row]);
         }
-        if (pattern_only) pivot = pivot_rows[k];
-        else if (pivot >= 0 && f->step_of_row[k] < 0 && fabs(x[k]) >= 0.01 * largest) pivot = k;
+        if (pattern_only) pivot = pivoting.rows[k];
+        else if (pivot >= 0 && f->step_of_row[k] < 0 && fabs(x[k]) >= pivoting.threshold * largest) pivot = k;
         f->inverse_pivots[k] = pattern_only || pivot < 0 ? 0 : 1 / x[pivot];
         if (pivot >= 0) f->step_of_row[pivot] = k;
         else if (*failed < 0) *failed = k;
