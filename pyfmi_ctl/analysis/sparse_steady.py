@@ -20,7 +20,6 @@ _NEAR, _NEAR_IN_NOISE = 1e-6, 1e-4
 _MOST_ITERATIONS, _LEAST_DAMPING = 80, 1e-3
 _MOST_EULER_STEPS = 200
 _STIFF = 1e4  # an Euler step that is so many of the fastest time constants shows their rounding in a total
-_MOST_DENSE_RETRY = 400  # unknowns
 
 
 class SparseSteadyProblem(SteadyProblem):
@@ -33,17 +32,15 @@ class SparseSteadyProblem(SteadyProblem):
     def __init__(self, equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> None:
         super().__init__(equations, wanted, free)
         count = len(self._unknowns)
-        self._dense = SteadyProblem(equations, wanted, free) if count <= _MOST_DENSE_RETRY else None
         self._is_dynamic = np.arange(count) < count - len(free)
         self._last_steps: tuple[Array, NewtonSteps] | None = None
 
     def solve(self, states: Array) -> None:
         try:
-            super().solve(states)
-        except (AnalysisError, np.linalg.LinAlgError) as error:
-            if not self._dense:
-                raise AnalysisError(str(error)) from None
-            self._dense.solve(states)
+            with np.errstate(all="ignore"):  # a trial that overflows is rejected
+                super().solve(states)
+        except np.linalg.LinAlgError:
+            raise AnalysisError("The Jacobian of its equations is singular") from None
 
     def _hold_totals(self, guess: Array) -> None:
         pass

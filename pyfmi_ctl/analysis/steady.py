@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import tee
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from pyfmi_ctl.master.system import System
 
 _HORIZONS = (1e-2, 1.0, 1e2, 1e4)  # seconds
+_MOST_DENSE_RETRY = 400  # states
 
 
 @dataclass(frozen=True)
@@ -154,8 +156,8 @@ def _solved(
     plant: Plant, wanted: Mapping[str, float], free: Sequence[str], guess: Mapping[str, float]
 ) -> OperatingPoint:
     with Equations(plant) as equations, closing(_guesses(equations, guess)) as guesses:
-        problem, causes, is_sampled = _problem(equations, wanted, free), [], equations.is_sampled()
-        for states in guesses:
+        is_sampled, causes = equations.is_sampled(), dict[SteadyProblem, str]()
+        for problem, states in _attempts(equations, wanted, free, guesses):
             try:
                 problem.solve(states)
                 point = _point(plant, equations.values, list(wanted))
@@ -164,19 +166,26 @@ def _solved(
                 (equations.warn_of_time_events if is_sampled else equations.warn_of_time)()
                 return point
             except (FmuError, AnalysisError) as error:
-                causes.append(str(error))
+                cause = causes.setdefault(problem, str(error))
     if is_sampled:
         with suppress(AnalysisError):
             return _settled(plant, wanted, free, guess)
-    raise AnalysisError(causes[0])
+    raise AnalysisError(cause)
 
 
-def _problem(equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> SteadyProblem:
-    if len(equations.states) <= MOST_DENSE_UNKNOWNS:
-        return SteadyProblem(equations, wanted, free)
-    from pyfmi_ctl.analysis.sparse_steady import SparseSteadyProblem
+def _attempts(
+    equations: Equations, wanted: Mapping[str, float], free: Sequence[str], guesses: Iterator[Array]
+) -> Iterator[tuple[SteadyProblem, Array]]:
+    """Yield each method with each guess. The dense one finds more, and is the last resort while it is affordable."""
+    count, problems = len(equations.states), list[SteadyProblem]()
+    if count > MOST_DENSE_UNKNOWNS:
+        from pyfmi_ctl.analysis.sparse_steady import SparseSteadyProblem
 
-    return SparseSteadyProblem(equations, wanted, free)
+        problems.append(SparseSteadyProblem(equations, wanted, free))
+    if count <= max(_MOST_DENSE_RETRY, MOST_DENSE_UNKNOWNS):
+        problems.append(SteadyProblem(equations, wanted, free))
+    for problem, own in zip(problems, tee(guesses, len(problems)), strict=True):
+        yield from ((problem, states) for states in own)
 
 
 def _confirmed(

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import pyfmi_ctl as fc
-from pyfmi_ctl.analysis import sparse_steady
 from pyfmi_ctl.fmu.instance import Instance
 
 N = 420  # more than the longest list of dependencies that is exported
@@ -47,6 +46,14 @@ equation
   for i in 2:n loop der(h[i]) = atan(delay(u, 2)) + 0.5*(atan(h[i - 1]) - atan(h[i])) - atan(h[i]); end for;
   assert(h[n] > -1, "The tank is empty");
 end Cascade;"""
+TANKS = """model Tanks
+  parameter Real first = 1;
+  input Real u(start=0);
+  Real h[210](start={first*(i/20)^2 for i in 1:210}, each fixed=true);
+  output Real y = h[1];
+equation
+  for i in 1:210 loop der(h[i]) = u - sqrt(h[i]); end for;
+end Tanks;"""
 NO_DERIVATIVES, NO_PATTERN = (r'providesDirectionalDerivatives?="true"', ""), (r'dependencies="[^"]*"', "")
 WRONG_PATTERN, FOREIGN = (r'dependencies="\d+ ', 'dependencies="'), ('generationTool="pyfmi-ctl', 'generationTool="X')
 KINDS = {
@@ -82,7 +89,7 @@ def load(source_file):
 
 @pytest.fixture(autouse=True)
 def _no_dense_retry(monkeypatch):
-    monkeypatch.setattr(sparse_steady, "_MOST_DENSE_RETRY", 0)
+    monkeypatch.setattr("pyfmi_ctl.analysis.steady._MOST_DENSE_RETRY", 0)
 
 
 @pytest.fixture
@@ -195,6 +202,16 @@ def test_states_that_share_a_variable_and_conserve_a_total_in_each_cell(load, ca
     expected = sites.mean() * ratio / (1 + ratio) * -np.expm1(-(1 + ratio) * result.time)
     assert result["y"] == pytest.approx(expected, abs=1e-6)
     assert kind != "ours" or len(calls) < 5 * N
+
+
+def test_an_infinite_slope_is_named(load):
+    with pytest.raises(fc.AnalysisError, match=r"derivative of .* by .* is not finite"):
+        fc.linearize(load(TANKS, parameters={"first": 0}), "start")
+
+
+def test_model_exchange_of_many_tanks_of_which_a_few_run_empty(load):
+    result = fc.simulate(load(TANKS), stop=0.5, dt=0.5, interface="me", record=["h[1]", "h[210]"])
+    assert (result["h[1]"][-1], result["h[210]"][-1]) == pytest.approx((0, (210 / 20 - 0.25) ** 2), abs=1e-4)
 
 
 def test_a_large_plant_in_isolation(load):
