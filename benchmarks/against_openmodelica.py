@@ -50,9 +50,10 @@ from the reference as a share of the signal's range, for the worst signal. Each 
 class Comparison:
     """Both tools on one model. `again` says whose kept figures are measured again: ours, both or neither."""
 
-    def __init__(self, model: Model, scratch: Path, again: str) -> None:
+    def __init__(self, model: Model, scratch: Path, again: str, time_limit: float) -> None:
         self.model, self.ours, self.theirs = model, Ours(model, scratch), OpenModelica(model)
         self.ours_again, self.theirs_again = again != "neither", again == "both"
+        self.time_limit = time_limit
 
     def export_row(self) -> Row:
         theirs = Usage(*self.model.kept("its export", self.theirs.export, self.theirs_again))
@@ -87,23 +88,35 @@ class Comparison:
     def tight(self) -> float:
         return max(self.experiment.tolerance / 1000, 1e-11)
 
+    def first_to_finish(self, solvers: Sequence[str], tolerance: float, limit: float) -> tuple[str, float, Array]:
+        for solver in dict.fromkeys(solvers):
+            seconds, rows = self.theirs.run(self.experiment, solver, tolerance, limit)
+            if rows is not None:
+                return solver, seconds, rows
+        raise ToolError(f"No solver of OpenModelica runs it in {limit:.0f} s at a tolerance of {tolerance:g}.")
+
+    @cached_property
+    def own_run(self) -> tuple[str, float, Array]:
+        """OpenModelica's, with the model's own tolerance, and its own solver unless that fails."""
+        return self.first_to_finish([self.experiment.solver, *SOLVERS], self.experiment.tolerance, self.time_limit)
+
     @cached_property
     def reference(self) -> Array:
         def run() -> object:
-            for solver in SOLVERS:
-                if (rows := self.theirs.run(self.experiment, solver, self.tight, math.inf)[1]) is not None:
-                    return rows.tolist()
-            raise ToolError(f"OpenModelica cannot run it at a tolerance of {self.tight:g}.")
+            limit = 5 + 20 * self.own_run[1]  # a solver can crawl for ever at so tight a tolerance
+            return self.first_to_finish(list(SOLVERS), self.tight, limit)[2].tolist()
 
         return np.array(self.model.kept("reference", run))
 
     @cached_property
     def their_own(self) -> Trial:
-        """With the model's own solver, or if that fails with the first that does not."""
-        for solver in dict.fromkeys([self.experiment.solver, *SOLVERS]):
-            if math.isfinite((trial := self.their_trial(solver, self.experiment.tolerance, math.inf)).error):
-                return trial
-        raise ToolError("OpenModelica cannot run it at its own tolerance.")
+        def trial() -> Trial:
+            solver, seconds, rows = self.own_run
+            return Trial(solver, self.experiment.tolerance, seconds, error_of(rows, self.reference))
+
+        if not math.isfinite((own := Trial(*self.model.kept("its own", trial))).error):
+            raise ToolError("OpenModelica's run lacks rows that its reference has.")
+        return own
 
     @property
     def target(self) -> float:
@@ -116,6 +129,8 @@ class Comparison:
         return Trial(solver, tolerance, seconds, error)
 
     def their_trial(self, solver: str, tolerance: float, limit: float) -> Trial:
+        if (solver, tolerance) == self.their_own[:2]:
+            return self.their_own
         run = partial(self.trial, self.theirs, solver, tolerance, limit)
         return Trial(*self.model.kept(f"trial {solver} {tolerance:.0e}", run))
 
@@ -132,7 +147,7 @@ class Comparison:
             return list(SOLVERS)
         beginning, times = self.experiment.beginning(1 / 20), dict[str, float]()
         for solver in SOLVERS:
-            limit = 2 * min(times.values(), default=math.inf)
+            limit = 2 * min(times.values(), default=self.their_own.seconds)
             seconds, rows = self.theirs.run(beginning, solver, self.experiment.tolerance, limit)
             times[solver] = math.inf if rows is None else seconds
         return [solver for solver in sorted(times, key=times.__getitem__) if times[solver] < 2 * min(times.values())]
@@ -215,6 +230,7 @@ def main() -> None:
         default="ours",
         help="whose kept times to take again (default: ours). With both, OpenModelica keeps its solver and tolerance",
     )
+    add("--time-limit", type=float, default=300, metavar="S", help="give up a model's own solver after S s of CPU time")
     options = parser.parse_args()
     libraries = [folder.resolve() for folder in options.libraries]
     os.environ.setdefault("PYFMI_CTL_KERNEL", "1")  # as with any cache that has seen a long run
@@ -224,7 +240,8 @@ def main() -> None:
             models = [find_model(name, libraries, keep) for name in options.models or default_names(libraries)]
         except fc.Error as error:
             parser.error(str(error))
-        comparisons, complete = [Comparison(model, Path(folder), options.again) for model in models], True
+        comparisons = [Comparison(model, Path(folder), options.again, options.time_limit) for model in models]
+        complete = True
         if options.only != "run":
             print(f"### Export\n\n{EXPORT_METHOD}\n")
             complete &= report(comparisons, Comparison.export_row, EXPORT_COLUMNS)
