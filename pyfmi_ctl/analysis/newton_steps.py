@@ -20,18 +20,19 @@ class NewtonSteps:
     A plant may have a total in every cell, so no basis of them is made. With a tiny shift s, `s / (s - J)` keeps the
     modes that never decay and takes out all others. Passes through it thus find those modes, and part them from a step.
     `is_conserved` marks the equations that have a part in them, and `terms` is the size of each equation.
+    The equations are `masses * x' = residual`.
     """
 
-    def __init__(self, jacobian: SparseJacobian, scales: Array) -> None:
+    def __init__(self, jacobian: SparseJacobian, scales: Array, masses: Array | float = 1.0) -> None:
         terms, share = jacobian.term_sizes(scales), max(_SINGULAR, _MARGIN * jacobian.precision)
         self._scales, self.terms = scales, or_one(terms)
         self._shift = share * self.terms / scales
         self._factors = jacobian.factorised(self._shift, scales)
         self.is_conserved, has_slow_mode = self._lasting_rows()
         if has_slow_mode:
-            # Only a shift that is the same for all of a total's states keeps that total.
+            # Only a shift in proportion to the masses keeps the totals.
             common = share * (np.max(terms / scales, where=self.is_conserved, initial=0.0) or 1.0)
-            self._shift = np.where(self.is_conserved, common, 1e-3 * self._shift)
+            self._shift = np.where(self.is_conserved & (masses > 0), common * masses, 1e-3 * self._shift)
             self._factors = jacobian.factorised(self._shift, scales, self._factors.order)
 
     def __call__(self, residual: Array) -> Array:

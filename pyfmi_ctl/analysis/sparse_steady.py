@@ -58,9 +58,11 @@ class SparseSteadyProblem(SteadyProblem):
             point = self._refined(point, self._scales(point), 1 / steps.terms)
         residual = self._residual(point)
         errors = residual / steps.terms
-        # A total that drifts does so in all of its cells, by too little to show in any one.
-        if is_near and np.abs(errors).max() <= TOLERANCE and abs(errors[steps.is_conserved].sum()) <= TOLERANCE:
-            return point
+        if is_near and np.abs(errors).max() <= TOLERANCE:
+            # A total that drifts does so in all of its cells, by too little to show in any one.
+            if abs(errors[steps.is_conserved].sum()) <= TOLERANCE:
+                return point
+            self.has_seen_drift = True
         raise self._failure(np.abs(errors), residual)
 
     def _by_newton(self, point: Array, bounds: Array) -> tuple[Array, bool]:

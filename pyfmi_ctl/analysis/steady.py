@@ -186,6 +186,8 @@ def _attempts(
         problems.append(SteadyProblem(equations, wanted, free))
     for problem, own in zip(problems, tee(guesses, len(problems)), strict=True):
         yield from ((problem, states) for states in own)
+        if problem.has_seen_drift:
+            return
 
 
 def _confirmed(

@@ -29,6 +29,8 @@ class SteadyProblem:
     So does the distance that the fluid in a pipe has moved. Each delay's output is an unknown, and equals its input.
     """
 
+    has_seen_drift = False  # at a point whose residuals alone would pass for a steady state
+
     def __init__(self, equations: Equations, wanted: Mapping[str, float], free: Sequence[str]) -> None:
         self._equations, delays, travelling = equations, equations.delays, travel_states(equations)
         self._resting = np.array([k for k, name in enumerate(equations.states) if name not in travelling], int)

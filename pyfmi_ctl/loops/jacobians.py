@@ -7,6 +7,7 @@ signal. `is_needed` marks the unknowns but for those of the `is_plants` states t
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,8 @@ from pyfmi_ctl.core.errors import AnalysisError
 from pyfmi_ctl.fmu.sparse_jacobian import SparseJacobian, selection
 from pyfmi_ctl.loops.network import Network
 from pyfmi_ctl.master.parts import Port
+
+_ROUNDING = 1e-14  # of an equation's terms
 
 
 class DenseNetworkJacobian:
@@ -36,7 +39,7 @@ class DenseNetworkJacobian:
     def term_sizes(self, sizes: Array) -> Array:
         return np.asarray(np.abs(self._matrix) @ sizes)
 
-    def move(self, inertia: Array, sizes: Array, weights: Array, miss: Array) -> Array:
+    def move(self, inertia: Array, sizes: Array, weights: Array, miss: Array, first_terms: Array) -> Array:
         """Return the Newton step of the needed unknowns, whose residuals with their `weights` are `miss`."""
         needed = self.is_needed
         matrix = ((np.diag(inertia) - self._matrix) * weights[:, None] * sizes)[np.ix_(needed, needed)]
@@ -68,7 +71,8 @@ class SparseNetworkJacobian:
     def term_sizes(self, sizes: Array) -> Array:
         return self._jacobian.term_sizes(sizes)
 
-    def move(self, inertia: Array, sizes: Array, weights: Array, miss: Array) -> Array:
+    @np.errstate(all="ignore")  # the search rejects what overflows
+    def move(self, inertia: Array, sizes: Array, weights: Array, miss: Array, first_terms: Array) -> Array:
         needed = self.is_needed
         jacobian, inertia, sizes, residual = (
             self._jacobian.keeping(needed),
@@ -77,10 +81,18 @@ class SparseNetworkJacobian:
             miss / weights[needed],
         )
         try:
-            return jacobian.factorised(inertia, sizes).solve(residual)
+            move = jacobian.factorised(inertia, sizes).solve(residual)
         except np.linalg.LinAlgError:
             diagonal = np.arange(len(sizes))
             return NewtonSteps(jacobian.plus(diagonal, diagonal, -inertia), sizes)(residual)
+        # A long step turns the rounding of large terms into a change of the totals. The first terms judge that, since
+        # a true drift may make them as large as it likes.
+        with suppress(np.linalg.LinAlgError):
+            steps = NewtonSteps(jacobian, sizes, inertia / (inertia.max() or 1.0))
+            rounding = _ROUNDING * np.minimum(steps.terms, first_terms[needed])
+            conserving = steps.without_change_of_totals(move)
+            return conserving if np.all(inertia * np.abs(move - conserving) <= rounding) else move
+        return move
 
 
 def _acting(network: Network, wanted: list[int]) -> Flags:

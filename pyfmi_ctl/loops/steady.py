@@ -19,6 +19,7 @@ from pyfmi_ctl.loops.network import Network
 from pyfmi_ctl.master.parts import Port
 
 _TOLERANCE = 1e-9  # of the size of an equation's terms
+_NEAR = 1e-4  # of a variable's size, in the last step. Large terms may hide a slow drift.
 _LONG, _LONGEST, _SHORTEST = 1e7, 1e13, 1e-7  # seconds
 _MOST_STEPS, _MOST_ITERATIONS, _MOST_HALVINGS = 150, 15, 6
 _FAR = 1e3  # times a variable's first size. Beyond that, growing does not make its equations easier to meet.
@@ -36,6 +37,7 @@ class SteadySearch:
         self._limits = np.reshape([state.limits for state in network.states], (-1, 2)).T
         self._is_plants = np.zeros(len(self._masses), bool)
         self._is_plants[: len(network.states)] = [state.named for state in network.states]
+        self._first_terms: Array | None = None
         self._refusal, self.drift = "", ""
 
     def solve(self, start: Array, most_failures: int = _MOST_STEPS) -> Array:
@@ -56,7 +58,8 @@ class SteadySearch:
             change = np.abs((found[0] - z) / self._sizes(z)).max(initial=0)
             before, (z, errors, rates) = error, found
             error, guess = np.max(errors * self._is_needed, initial=0), z
-            if error <= _TOLERANCE and (change < _TOLERANCE or error < 1e-15 or error > before / 2):
+            has_stopped = change < _TOLERANCE or (change < _NEAR and (error < 1e-15 or error > before / 2))
+            if error <= _TOLERANCE and has_stopped:
                 self.drift = self._described(errors, rates) if errors.max(initial=0) > _TOLERANCE else ""
                 return z[: self._count]
             if error < nearest[0]:
@@ -73,13 +76,14 @@ class SteadySearch:
             for iteration in range(_MOST_ITERATIONS):
                 jacobian, sizes = self._jacobian(z), self._sizes(z)
                 terms = or_one(jacobian.term_sizes(np.minimum(sizes, _FAR * self._first_sizes)))
+                self._first_terms = terms if self._first_terms is None else self._first_terms
                 needed = self._is_needed = jacobian.is_needed
                 weights = 1 / (terms + inertia * sizes)
                 miss = ((residual - inertia * (z - origin)) * weights)[needed]
                 if iteration and np.abs(miss).max(initial=0) <= _TOLERANCE / 10:
                     return None if self._is_out_of_range(z) else (z, np.abs(residual) / terms, residual)
                 move = np.zeros(len(z))
-                move[needed] = jacobian.move(inertia, sizes, weights, miss)
+                move[needed] = jacobian.move(inertia, sizes, weights, miss, self._first_terms)
                 z, residual = self._moved(z, move)
         except FmuLost:
             raise

@@ -181,7 +181,8 @@ def test_an_insulated_rod_keeps_its_heat(load, kind):
     assert list(point.states.values()) == pytest.approx([1 + 1 / N] * N, rel=1e-8)
 
 
-def test_a_drift_that_no_single_cell_shows_is_no_steady_state(load):
+def test_a_drift_that_no_single_cell_shows_is_no_steady_state(load, monkeypatch):
+    monkeypatch.setattr("pyfmi_ctl.analysis.steady._MOST_DENSE_RETRY", N)
     with pytest.raises(fc.AnalysisError, match=r"No steady state.*At the nearest point, der\(T"):
         fc.steady_state(load(ROD, parameters={"fed": 0, "loss": 0, "heat": 1e-3}))
 
@@ -227,6 +228,15 @@ def test_a_search_from_far_off_follows_the_plant(load, monkeypatch):
     assert list(point.states.values()) == pytest.approx([0.5] * 110, rel=1e-10)
     assert fc.linearize(plant, point).dead_times == pytest.approx(np.zeros((1, 1)))
     assert fc.steady_state(with_pid(plant, 0.7), dt=0.5).inputs["plant.u"] == pytest.approx(0.7, rel=1e-8)
+
+
+def test_in_a_system_an_insulated_rod_keeps_its_heat_and_a_heated_one_has_no_rest(load):
+    system = fc.System("Two")
+    system.add("rod", load(ROD, parameters={"fed": 0, "loss": 0, "first": 2}))
+    assert list(fc.steady_state(system).states.values()) == pytest.approx([1 + 1 / N] * N, rel=1e-8)
+    system.add("heated", load(ROD, parameters={"fed": 0, "loss": 0, "heat": 1e-3}))
+    with pytest.raises(fc.AnalysisError, match=r"heated.T.*still changes"):
+        fc.steady_state(system)
 
 
 def test_steady_states_with_the_loop_closed(load, calls):

@@ -151,3 +151,16 @@ def test_switches_totalisers_and_open_ports_of_a_nested_system(modelica, wired):
     fixed = fc.PID("level", "inflow", setpoint=4, gain=pid.gain, integral_time=pid.integral_time)
     assert fc.margins(system, dt=1).phase_margin == approx(fc.margins(tank, fixed, dt=1).phase_margin)
     assert fc.linearize(system, inputs=["pid.level.setpoint"], outputs=["pid.inflow"], dt=1).dcgain() == approx(0.25)
+
+
+def test_a_total_that_rises_slowly_beside_a_fast_exchange_is_no_steady_state(modelica):
+    system = fc.System("Heated")
+    text = """model Halves
+      Real a(start=1, fixed=true), b(start=2, fixed=true);
+    equation
+      der(a) = 1e3*(b^2 - a^2) + 1e-3;
+      der(b) = 1e3*(a^2 - b^2);
+    end Halves;"""
+    system.add("plant", modelica(text))
+    with pytest.raises(fc.AnalysisError, match="still changes"):
+        fc.steady_state(system)
