@@ -37,7 +37,7 @@ class SteadySearch:
         self._limits = np.reshape([state.limits for state in network.states], (-1, 2)).T
         self._is_plants = np.zeros(len(self._masses), bool)
         self._is_plants[: len(network.states)] = [state.named for state in network.states]
-        self._first_terms: Array | None = None
+        self._first_terms = np.zeros(0)
         self._refusal, self.drift = "", ""
 
     def solve(self, start: Array, most_failures: int = _MOST_STEPS) -> Array:
@@ -49,6 +49,7 @@ class SteadySearch:
         z = np.append(start, [self._network.settings[port] for port in self._free])
         self._first_sizes, step, error = np.maximum(np.abs(z), self._nominals), _LONG, np.inf
         guess, nearest, growth = np.append(self._network.bumpless(start), z[self._count :]), (np.inf, ""), 100.0
+        hidden_rate = np.inf
         for _ in range(_MOST_STEPS):
             if (found := self._step(z, guess, step)) is None:
                 step, guess, growth = step / (8 if error < np.inf else 100), z, 4.0
@@ -59,7 +60,11 @@ class SteadySearch:
             before, (z, errors, rates) = error, found
             error, guess = np.max(errors * self._is_needed, initial=0), z
             has_stopped = change < _TOLERANCE or (change < _NEAR and (error < 1e-15 or error > before / 2))
-            if error <= _TOLERANCE and has_stopped:
+            # A drift that has made the terms large enough to hide it is still there beside the first ones.
+            total_rate = abs(np.sum((rates / self._first_terms)[self._is_needed]))
+            if error <= _TOLERANCE and change >= _NEAR and hidden_rate == np.inf:
+                hidden_rate = total_rate
+            if error <= _TOLERANCE and has_stopped and total_rate <= max(_TOLERANCE, hidden_rate / 2):
                 self.drift = self._described(errors, rates) if errors.max(initial=0) > _TOLERANCE else ""
                 return z[: self._count]
             if error < nearest[0]:
@@ -76,7 +81,7 @@ class SteadySearch:
             for iteration in range(_MOST_ITERATIONS):
                 jacobian, sizes = self._jacobian(z), self._sizes(z)
                 terms = or_one(jacobian.term_sizes(np.minimum(sizes, _FAR * self._first_sizes)))
-                self._first_terms = terms if self._first_terms is None else self._first_terms
+                self._first_terms = self._first_terms if len(self._first_terms) else terms
                 needed = self._is_needed = jacobian.is_needed
                 weights = 1 / (terms + inertia * sizes)
                 miss = ((residual - inertia * (z - origin)) * weights)[needed]
