@@ -7,6 +7,7 @@ from abc import abstractmethod
 from array import array
 from collections.abc import Callable, Mapping, Sequence
 from ctypes import Structure, c_bool, c_double, c_size_t
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -18,7 +19,7 @@ from pyfmi_ctl.control.base import NotStarted
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.function_block import Readback, ReadbackReader, SignalBlock, Start
 from pyfmi_ctl.core.parameters import checked_range, finite_number
-from pyfmi_ctl.core.twins import Mirrored, Twin
+from pyfmi_ctl.core.twins import Mirrored, Twin, shared
 from pyfmi_ctl.fmu.plant import Plant
 
 T = TypeVar("T")
@@ -40,15 +41,27 @@ class Setting(Generic[T]):
 
     def __set__(self, block: Any, value: Any) -> None:
         vars(block)[self._name] = self._check(block, f"{type(block).__name__}: {self._name}", value)
-        if (run := block._run) is not None and run.has_twin:
+        if isinstance(run := block._run, SharedRun):
             run.settings = block._twin_settings()
 
 
-class Run(Structure):
-    """All that a run changes. `wanted` is the output before its limits, and `state` is NaN until it is known.
+@dataclass
+class Run:
+    """All that a run changes. `wanted` is the output before its limits, and `state` is NaN until it is known."""
 
-    The fields are those of `master/native/blocks.c`, which has the twins of the blocks and alone uses `settings`.
-    """
+    dt: float
+    plant_limits: Sequence[Range]
+    readers: Sequence[ReadbackReader | None]
+    inputs: Sequence[float] = ()
+    wanted: float = math.nan
+    output: float = math.nan
+    state: float = math.nan
+    start: Start | None = None
+    has_twin: bool = False
+
+
+class SharedRun(Structure, Run):
+    """A run in the memory that it shares with its twin in `master/native/blocks.c`, which alone uses `settings`."""
 
     _fields_ = (
         *((name, c_double) for name in ("dt", "wanted", "output", "state")),
@@ -56,12 +69,6 @@ class Run(Structure):
     )
     inputs = Mirrored[Sequence[float]](array.buffer_info, partial(array, "d"))
     settings = Mirrored[Sequence[float]](array.buffer_info, partial(array, "d"))
-
-    def __init__(self, dt: float, plant_limits: Sequence[Range]) -> None:
-        super().__init__(dt, math.nan, math.nan, math.nan)
-        self.plant_limits, self.inputs = plant_limits, ()
-        self.readers: Sequence[ReadbackReader | None] = [None] * len(plant_limits)
-        self.start: Start | None = None
 
 
 class RunningBlock(SignalBlock):
@@ -82,7 +89,7 @@ class RunningBlock(SignalBlock):
         limits = [plant.inputs[name].limits for name in self.manipulates]
         if self._run is not None:
             self._run.has_twin = False
-        self._run = Run(finite_number("dt", dt, positive=True), limits)
+        self._run = Run(finite_number("dt", dt, positive=True), limits, [None] * len(limits))
 
     def _join(self, start: Start) -> None:
         run = self._started()
@@ -90,7 +97,7 @@ class RunningBlock(SignalBlock):
         run.wanted = run.output = start.outputs[0]
 
     def _twin(self) -> Twin | None:
-        run = self._started()
+        self._run = run = shared(self._started(), SharedRun)
         run.settings, run.has_twin = self._twin_settings(), True
         sizes = len(self.measures), len(self.manipulates), int(self._selects)
         return Twin(self._twin_law, run, sizes, run.readers)

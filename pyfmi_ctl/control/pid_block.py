@@ -7,14 +7,11 @@ import math
 from collections.abc import Sequence
 
 from pyfmi_ctl.analysis.matrices import Matrices
-from pyfmi_ctl.control.pid_run import (
-    AUTO,
-    CASCADE,
-    mode_number,
-)
+from pyfmi_ctl.control.pid_run import AUTO, CASCADE, mode_number
 from pyfmi_ctl.control.pid_settings import PidSettings
+from pyfmi_ctl.control.pid_twin import SharedPidRun
 from pyfmi_ctl.core.function_block import Readback, Start
-from pyfmi_ctl.core.twins import Twin
+from pyfmi_ctl.core.twins import Twin, shared
 
 
 class PidBlock(PidSettings):
@@ -35,8 +32,9 @@ class PidBlock(PidSettings):
                 run.mode = mode_number(self._mode(start.time))
 
     def _twin(self) -> Twin | None:
-        if (run := self._run) is None:
+        if self._run is None:
             return None
+        self._run = run = shared(self._run, SharedPidRun)
         run.has_twin = True
         sizes = 1 + run.is_remote + len(self._side_ports), 1, 1 + self._records_mode
         return Twin("pid", run, sizes, [run.read_back])

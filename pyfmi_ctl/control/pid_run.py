@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from ctypes import Structure, c_bool, c_double, c_int32, c_int64, c_size_t
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,11 +12,10 @@ import numpy as np
 from pyfmi_ctl.analysis.matrices import Matrices
 from pyfmi_ctl.control.base import BaseRun
 from pyfmi_ctl.core.errors import UsageError
-from pyfmi_ctl.core.following import follower, window_address
+from pyfmi_ctl.core.following import follower
 from pyfmi_ctl.core.function_block import Readback, ReadbackReader, Start
 from pyfmi_ctl.core.parameters import finite_number
 from pyfmi_ctl.core.signals import Signal, Table, as_signal
-from pyfmi_ctl.core.twins import Mirrored
 
 # A master is initialising while its slave is not in cascade. Users cannot ask for that mode.
 INITIALISING, MANUAL, AUTO, CASCADE = -1, 0, 1, 2
@@ -25,7 +23,6 @@ MODES = {"manual": MANUAL, "auto": AUTO, "automatic": AUTO, "cascade": CASCADE}
 
 # A setting at a sample, from the arguments of `step`.
 Reader = Callable[[float, Sequence[float]], float]
-_NO_PLACE, _NO_READER = -1, -2
 
 
 class Gains(NamedTuple):
@@ -69,7 +66,7 @@ def port_reader(place: int) -> Reader:
     def read(t: float, y: Sequence[float]) -> float:
         return y[place]
 
-    vars(read)["in_c"] = place, 0
+    vars(read)["place"] = place
     return read
 
 
@@ -79,46 +76,17 @@ def signal_reader(signal: Signal, dt: float) -> Reader:
     def read(t: float, y: Sequence[float]) -> float:
         return at(t)
 
-    vars(read)["in_c"] = _NO_PLACE, window_address(at)
+    vars(read)["window"] = getattr(at, "window", None)
     return read
 
 
-def _reader_in_c(reader: Reader | None) -> tuple[int, int]:
-    return (_NO_READER, 0) if reader is None else getattr(reader, "in_c", (_NO_PLACE, 0))
-
-
-def _place_in_c(place: int | None) -> int:
-    return _NO_PLACE if place is None else place
-
-
-class _ReaderInC(Structure):
-    _fields_ = ("place", c_int64), ("window", c_size_t)
-
-
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
-class PidRun(Structure, BaseRun):
+class PidRun(BaseRun):
     """The state of the PID's difference equation, and its coefficients for the settings in force.
 
     While `is_plain`, the PID has taken its first sample and uses none of the features that `PID.step` leaves out.
     """
 
-    _fields_ = (
-        *_fields(c_double, "integral output wanted derivative change feedforward_input previous setpoint replaced"),
-        *(("mode", c_int32), ("is_plain", c_bool)),
-        *_fields(c_double, "dt first gain integral_share tracking_share derivative_decay derivative_gain"),
-        *_fields(c_bool, "has_twin has_started is_remote is_relative is_slave has_own_setpoint tracks_setpoint"),
-        *(("manual_lapses", c_bool), ("limits_in_c", c_double * 2), ("weights_in_c", c_double * 3)),
-        *_fields(c_int64, "feedforward_place_in_c reset_place_in_c"),
-        ("setpoint_at_in_c", c_size_t),
-        *_fields(_ReaderInC, "mode_at_in_c manual_at_in_c"),
-    )
-    limits, weights = Mirrored[tuple[float, float]](tuple), Mirrored[Weights](tuple)
-    feedforward_place, reset_place = Mirrored[int | None](_place_in_c), Mirrored[int | None](_place_in_c)
-    setpoint_at = Mirrored[Callable[[float], float]](window_address)
-    mode_at, manual_at = Mirrored[Reader | None](_reader_in_c), Mirrored[Reader | None](_reader_in_c)
+    has_twin = False
 
     def __init__(self, dt: float, plant_limits: tuple[float, float], start: float) -> None:
         self.dt, self.plant_limits, self.limits = dt, plant_limits, plant_limits
@@ -129,8 +97,11 @@ class PidRun(Structure, BaseRun):
         self.gains, self.weights, self.gain = Gains(), Weights(), math.nan
         self.is_remote = self.tracks_setpoint = self.has_stated_bias = self.is_slave = False
         self.mode = AUTO
-        self.mode_at = self.manual_at = self.feedforward_place = self.reset_place = None
+        self.mode_at: Reader | None = None
+        self.manual_at: Reader | None = None
         self.manual_lapses = False  # when the PID leaves manual, as an operator's entry does
+        self.feedforward_place: int | None = None
+        self.reset_place: int | None = None
         self.start: Start | None = None
         self.read_back: ReadbackReader | None = None
 

@@ -60,7 +60,7 @@ def follower(signal: Signal, dt: float) -> Callable[[float], float]:
     return read
 
 
-def window_address(read: Callable[[float], float]) -> int:
+def window_address(read: Callable[..., float]) -> int:
     """Where the kernel finds the values of a `follower`. It is 0 for a user's function, which only Python can call."""
     window = getattr(read, "window", None)
     return addressof(window) if isinstance(window, Window) else 0

@@ -1,7 +1,7 @@
 """What a built-in law needs to have a *twin* in C, which takes its samples in the kernel of the step loop.
 
-The law keeps its state in a ctypes structure, on which the twin works too. So there is nothing to copy between them,
-and Python sees the present state at any time.
+In a run that has the kernel, the law's state moves into a ctypes structure, on which the twin works too. So Python sees
+the present state at any time. Other runs keep plain attributes, which Python reads faster.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from types import FunctionType
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
+S = TypeVar("S", bound=Structure)
 
 _as_written: dict[type, dict[str, Any]] = {}
 
@@ -48,6 +49,16 @@ class Mirrored(Generic[T]):
     if TYPE_CHECKING:  # without it, Python reads the instance's dictionary directly
 
         def __get__(self, state: Structure, owner: type) -> T: ...
+
+
+def shared(run: object, kind: type[S]) -> S:
+    """Return a structure with the attributes of a run, to take its place."""
+    if isinstance(run, kind):
+        return run
+    state = kind()
+    for name, value in vars(run).items():
+        setattr(state, name, value)
+    return state
 
 
 def twinned(kind: type[T]) -> type[T]:

@@ -27,7 +27,6 @@ from pyfmi_ctl.master.scenario import reached_by_sources, values_at, with_start_
 from pyfmi_ctl.master.sensors import Block
 from pyfmi_ctl.master.structure import structure_of
 from pyfmi_ctl.master.system import System
-from pyfmi_ctl.master.twins import add_twins
 from pyfmi_ctl.master.wiring import Wiring
 
 
@@ -223,7 +222,6 @@ class Initialisation:
                     raise UsageError(f"{name} has changed its ports in start(), after they were connected.")
                 exchanges.python[name] = [*readback_calls(layout, name, self.limits), *controller_calls(layout, name)]
         self._join_function_blocks(starts)
-        add_twins(layout, exchanges.python)
         return feeds
 
     def _initial_input(self, port: Port) -> Any:

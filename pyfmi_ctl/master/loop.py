@@ -22,6 +22,7 @@ from pyfmi_ctl.master.kernel import KernelExecutor, load_kernel
 from pyfmi_ctl.master.layout import Layout
 from pyfmi_ctl.master.participants import Feed, UserCodeError
 from pyfmi_ctl.master.parts import Port
+from pyfmi_ctl.master.twins import add_twins
 
 _CALLS_OF_A_LAW = 8  # a sample of a controller or a block takes Python about as long
 
@@ -54,6 +55,8 @@ class Loop:
         laws = len(layout.wiring.parts) - len(steppers) - len(feeds)
         calls = 2 + 3 * len(steppers) + _CALLS_OF_A_LAW * laws + layout.converted_readings
         self._kernel = load_kernel(schedule.finest.rows * calls)
+        if self._kernel:
+            add_twins(layout, exchanges.python)
         are_own = all(fmu_of(plant).is_own for plant in layout.wiring.plants.values())
         self.executor: Executor = (
             KernelExecutor(self._kernel, self._row, self._step, are_own)

@@ -7,7 +7,7 @@ typedef struct {
     size_t count;
 } Numbers;
 
-/* As Run in blocks/base.py. `settings` are those of `_twin_settings`, and empty while they are not valid. */
+/* As SharedRun in blocks/base.py. `settings` are those of `_twin_settings`, and empty while they are not valid. */
 typedef struct {
     double dt, wanted, output, state;
     bool has_twin;

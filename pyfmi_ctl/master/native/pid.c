@@ -32,6 +32,7 @@ typedef struct {
     SettingReader mode_at, manual_at;
 } PidSettings;
 
+/* As SharedPidRun in control/pid_twin.py. */
 typedef struct {
     PidState state;
     PidSettings settings;
