@@ -101,10 +101,15 @@ def _key() -> str:
     return digest(sources, fmpy.platform_tuple, os.environ.get("CC"))
 
 
+def _give_way() -> None:
+    """Calling any Python function lets a thread that waits for the interpreter's lock have its turn."""
+
+
 def _loaded(library: Path) -> Any:
     execute = ctypes.PyDLL(str(library)).execute
     functions = [ctypes.cast(ctypes.pythonapi[name], c_void_p).value for name in _INTERPRETER]
-    execute.interpreter = (c_void_p * (len(functions) + 3))(*functions, id(None), id(tuple), id(list))  # type: ignore[attr-defined]
+    addresses = *functions, *map(id, (None, tuple, list, _give_way))
+    execute.interpreter = (c_void_p * len(addresses))(*addresses)  # type: ignore[attr-defined]
     return execute
 
 
@@ -122,7 +127,7 @@ class KernelExecutor(Executor):
     In place of that it may have several `operations`. Its `twin` is tried first, as `PlacedTwin.stand_in` says.
 
     While instants are quick, it looks for Ctrl-C less often. If `may_keep_lock`, it then also keeps the interpreter's
-    lock between the samples of a Python controller. Another tool's FMU may need that lock in a thread of its own.
+    lock between the samples of a controller. Another tool's FMU may need that lock in a thread of its own.
     """
 
     def __init__(self, execute: Any, row: Row, step: c_double, may_keep_lock: bool) -> None:

@@ -7,6 +7,9 @@ import cProfile
 import math
 import pstats
 import random
+import signal
+import threading
+import time
 import warnings
 
 import pytest
@@ -338,3 +341,26 @@ def test_a_lead_without_its_lag_is_refused_between_steps(both_ways):
             stepped.step()
 
     assert "At t = 2 s, the controller lead stopped: LeadLag: a lead needs a lag" in both_ways(run)[1]
+
+
+def test_no_sample_undoes_what_another_thread_assigns(rig, monkeypatch):
+    """The bias moves the output by its change, so one assignment that is lost shows at the end."""
+    monkeypatch.setenv(SWITCH, "1")
+    pids, system = [fc.PID("m", "out", setpoint=0.0, gain=1, bias=0.0) for _ in range(20)], fc.System()
+    system.add("rig", rig)
+    for k, pid in enumerate(pids):
+        system.add(f"pid{k}", pid, sample_time=1e-3)
+
+    def operate():
+        while not all(pid.record() == (0.0,) for pid in pids):
+            time.sleep(0.001)
+        for bias in range(1, 81):
+            time.sleep(1e-4)
+            for pid in pids:
+                pid.bias = bias
+        signal.raise_signal(signal.SIGINT)
+
+    threading.Thread(target=operate, daemon=True).start()
+    with pytest.raises(fc.Interrupted):
+        fc.simulate(system, stop=1e6, dt=10, inputs={f"pid{k}.m": 0.0 for k in range(20)})
+    assert [pid.step(0.0, [0.0]) for pid in pids] == [(80.0,)] * 20

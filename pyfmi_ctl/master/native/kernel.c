@@ -40,7 +40,7 @@ typedef struct {
     int (*check_signals)(void);
     void *(*leave)(void);
     void (*enter)(void *);
-    Object *none, *tuple, *list;
+    Object *none, *tuple, *list, *give_way;
 } Interpreter;
 
 /* As in KINDS of kernel.py. Those from CALL on need the interpreter. */
@@ -218,9 +218,10 @@ EXPORTED int execute(Run *run) {
     int status = 0;
     unsigned unwatched = 0; /* the instants since Python has had the chance to see a signal */
     time_t second = 0;
+    bool has_settings = false; /* whether it has met the twin of a PID or a block */
     for (bool resumes = run->status == PAUSED; run->instant < run->count && status == 0; resumes = false) {
         /* Python code that runs in every instant lets other threads have their turn by itself. */
-        const bool keeps_lock = run->keeps_lock && unwatched == 0;
+        const bool keeps_lock = run->keeps_lock && (unwatched == 0 || has_settings);
         unwatched += !resumes;
         run->row[0] = run->times[run->instant];
         *run->step = run->steps[run->instant];
@@ -232,6 +233,8 @@ EXPORTED int execute(Run *run) {
                 if (kind == CONTROL) unwatched = 0;
                 status = perform_in_python(run, kind, one->a);
             } else if (kind == TWIN) {
+                /* Another thread may assign a setting, which a sample at the same time would undo. */
+                if (((const Twin *)one->a[0])->law < NOISE) take_lock(py, &thread), has_settings = true;
                 one += try_twin(one->a);
             } else if (kind == RECORD && run->recorded == run->capacity) {
                 take_lock(py, &thread);
@@ -250,6 +253,7 @@ EXPORTED int execute(Run *run) {
         if (status == 0 && unwatched > 0 && (!run->is_quick || unwatched == QUICK_INSTANTS || time(NULL) != second)) {
             take_lock(py, &thread);
             if (py->check_signals() != 0) status = RAISED;
+            else if (has_settings && keeps_lock) status = perform_in_python(run, CALL, &py->give_way);
             unwatched = 1;
             second = time(NULL);
         }
