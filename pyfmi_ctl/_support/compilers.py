@@ -7,18 +7,24 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import struct
 import subprocess
 import sys
 import sysconfig
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from subprocess import DEVNULL, PIPE
+from typing import TYPE_CHECKING
 
 from pyfmi_ctl._support import host
 from pyfmi_ctl._support.cache import cache_root, cached, digest
 from pyfmi_ctl.core.errors import ExportError
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 _NO_COMPILER = """\
 No C compiler was found, and making a binary needs one. Any of these gives you one:
@@ -47,6 +53,9 @@ double trial(double x) {{ return exp(x); }}
 """
 _LAST_USED = "last-compiler.txt"
 _failed_trials: dict[str, str] = {}  # for this process alone, since an installation may be mended
+_ENDED_BY_CTRL_C = -signal.SIGINT, 0xC000013A  # the second is the status on Windows
+_POLL_SECONDS = 0.1
+_interrupted: set[Executor] = set()  # while any waits for its threads after Ctrl-C, all compilers are ended
 
 
 def find_compiler() -> list[str]:
@@ -149,17 +158,50 @@ def compiler_key(cross: bool = False) -> str:
     return key
 
 
+@contextmanager
+def compiler_threads(count: int | None = 1) -> Iterator[Executor]:
+    """Yield threads that run compilers, and wait for them. Ctrl-C reaches only the main thread, so pass it on."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    pool = ThreadPoolExecutor(count)
+    try:
+        with pool:
+            try:
+                yield pool
+            except KeyboardInterrupt:
+                _interrupted.add(pool)
+                raise
+    finally:
+        _interrupted.discard(pool)
+
+
 def run_compiler(command: list[str], folder: Path | None = None) -> str:
     """Return the compiler's standard output, or raise an ExportError with its messages."""
     try:
-        done = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL
+        process = subprocess.Popen(
+            command, cwd=folder, stdin=DEVNULL, stdout=PIPE, stderr=PIPE, text=True, errors="replace"
         )
     except OSError as error:
         raise ExportError(f"The C compiler {command[0]} cannot be started: {error.strerror}.") from error
-    if done.returncode != 0:
-        output = "\n".join((done.stdout + done.stderr).splitlines()[:20])
+    with process:
+        output, messages = _awaited(process)
+    if process.returncode != 0:
+        shown = "\n".join((output + messages).splitlines()[:20])
         raise ExportError(
-            f"The C compiler failed with status {done.returncode}:\n{shlex.join(command)}\n{output}".strip()
+            f"The C compiler failed with status {process.returncode}:\n{shlex.join(command)}\n{shown}".strip()
         )
-    return done.stdout
+    return output
+
+
+def _awaited(process: subprocess.Popen[str]) -> tuple[str, str]:
+    """Ctrl-C is no fault of the compiler, for which it would be tried again or passed over."""
+    try:
+        while not _interrupted:
+            with suppress(subprocess.TimeoutExpired):
+                texts = process.communicate(timeout=_POLL_SECONDS)
+                if process.returncode in _ENDED_BY_CTRL_C:
+                    break
+                return texts
+        raise KeyboardInterrupt
+    finally:
+        process.kill()

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pyfmi_ctl._support.cache import cache_root, digest
+from pyfmi_ctl._support.compilers import compiler_threads
 from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl._support.progress import progress
 from pyfmi_ctl.core.errors import ExportError, ModelWarning
@@ -47,12 +48,10 @@ def _runtime_meanwhile(options: Options) -> Iterator[Callable[[], None]]:
 
         @cache
         def start() -> None:
-            from concurrent.futures import ThreadPoolExecutor
-
             from pyfmi_ctl.export.toolchain import prepare_runtime
 
             if not options.platforms:
-                stack.enter_context(ThreadPoolExecutor(1)).submit(prepare_runtime, options.fmi)
+                stack.enter_context(compiler_threads()).submit(prepare_runtime, options.fmi)
 
         yield start
 

@@ -7,9 +7,9 @@ import tempfile
 import uuid
 import zipfile
 from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from pyfmi_ctl._support.compilers import compiler_threads
 from pyfmi_ctl._support.garbage import collection_paused
 from pyfmi_ctl.export.binaries import binaries
 from pyfmi_ctl.export.codegen.description import build_description, model_description
@@ -42,7 +42,7 @@ def write_fmu(model: FlatModel, source: Source, options: Options, key: str, targ
     sources = {name: text.encode("ascii") for name, text in generated.items()} | functions.files
     with (
         tempfile.TemporaryDirectory(dir=target.parent) as scratch,
-        ThreadPoolExecutor(1) as background,
+        compiler_threads() as background,
         zipfile.ZipFile(target, "w") as archive,
     ):
         for name, content in sources.items():

@@ -7,13 +7,12 @@ import re
 import shutil
 import sys
 from collections.abc import Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from pyfmi_ctl._support import host
 from pyfmi_ctl._support.cache import cached, digest
-from pyfmi_ctl._support.compilers import compiler_version, find_compiler, is_zig, run_compiler
+from pyfmi_ctl._support.compilers import compiler_threads, compiler_version, find_compiler, is_zig, run_compiler
 from pyfmi_ctl.core.errors import ExportError
 
 RUNTIME = Path(__file__).parent / "runtime"
@@ -57,7 +56,7 @@ def compile_library(
         content = [file.read_bytes() for file in (*_parts(source), *sorted(folder.glob("*.h")))]
         return cached("runtime", digest(key, content), f"{source.stem}.o", compile_to)
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with compiler_threads(os.cpu_count()) as pool:
         # So that no core waits at the end.
         largest_first = sorted(sources, key=lambda source: -sum(file.stat().st_size for file in _parts(source)))
         objects = list(map(str, pool.map(object_of, [*[RUNTIME / "runtime.c"] * with_runtime, *largest_first])))

@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import shutil
+import subprocess
 import sys
 
 import fmpy
@@ -94,3 +95,33 @@ def test_this_machine_has_the_names_that_fmpy_gives_it():
     assert (fmpy.platform, fmpy.platform_tuple) == (host.PLATFORM, host.PLATFORM_TUPLE)
     assert fmpy.sharedLibraryExtension == host.LIBRARY_EXTENSION
     assert (host.FMI_HEADERS / "fmi2Functions.h").is_file()
+
+
+@pytest.mark.skipif(not GCC or sys.platform != "linux", reason="It needs gcc and a shell.")
+@pytest.mark.parametrize(
+    ("slow_on", "sent_to"), [("runtime.c", "$PPID"), ("runtime.c", "0"), ("trial.c", "0")], ids=["us", "all", "trial"]
+)
+def test_ctrl_c_ends_the_compilers_in_the_background(tmp_path, slow_on, sent_to):
+    """A terminal signals the whole group. This compiler would never end, and nor would one that is tried again."""
+    (model := tmp_path / "M.mo").write_text(MODEL)
+    slow = f'mkdir "{tmp_path}/sent" && kill -INT {sent_to}; exec sleep 600'
+    (tmp_path / "cc").write_text(f'#!/bin/sh\ncase "$*" in *{slow_on}*) {slow};; esac\nexec "{GCC}" "$@"\n')
+    (tmp_path / "cc").chmod(0o755)
+    script = f"""
+import signal, threading, pyfmi_ctl as fc
+from pyfmi_ctl._support import compilers
+signal.signal(signal.SIGINT, signal.default_int_handler)
+try:
+    fc.build({str(model)!r}, output={str(tmp_path)!r})
+except KeyboardInterrupt:
+    print(threading.active_count(), compilers._failed_trials, compilers.run_compiler(["echo", "works"]))
+"""
+    changes = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "CC": "", "PYFMI_CTL_CACHE": str(tmp_path / "c")}
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | changes,
+        capture_output=True,
+        start_new_session=True,
+        timeout=120,
+    )
+    assert done.stdout.split() == [b"1", b"{}", b"works"], done.stderr
