@@ -14,8 +14,8 @@ static bool needs_attention(Instance *m) {
 }
 
 /* A flow that is 0 within the tolerance crosses 0 in every step. If the derivatives hardly care, as with the enthalpy
- * that it carries, the event can wait until the end of the step. */
-static bool can_wait(Instance *m, const Step *s) {
+ * that it carries, the event can wait for a span of time. */
+static bool can_wait(Instance *m, const Step *s, double span) {
     const double *slope = m->values + SLOT_STATES + model.state_count, time = m->values[SLOT_TIME];
     if (m->progress.unrest < RESTLESS || model.state_count == 0 || model.delay_count > 0 || must_stop(m)) return false;
     /* Beyond a real crossing there may be a second one, and between the two a pulse. */
@@ -30,7 +30,7 @@ static bool can_wait(Instance *m, const Step *s) {
     for (int i = model.memoryless_indicators; i < model.indicators.total; i++)
         harmless = harmless && m->outcomes[i] > 0;
     for (int i = 0; i < model.state_count; i++)
-        harmless = harmless && fabs(slope[i] - s->end_slope[i]) * (s->end - s->start) <= 0.1 * allowed_error(s, i);
+        harmless = harmless && fabs(slope[i] - s->end_slope[i]) * span <= 0.1 * allowed_error(s, i);
     signal_phase(m, PHASE_HELD);
     invalidate(m);
     return harmless;
@@ -92,7 +92,7 @@ static bool stop_at_first_event(Instance *m, const Step *s, double from, double 
     }
     if (crosses || !dense) m->progress.solver.known_indicators = 0;
     COUNT(inner);
-    bool found = crosses && !can_wait(m, s), is_soon = false;
+    bool found = crosses && !can_wait(m, s, to - from), is_soon = false;
     /* After a reset, a ball is a little below its floor. It may rise above that and fall again well before any check. */
     for (double share = 1e-8; from == m->progress.reset_time && share < 0.1 && !is_soon; share *= 100) {
         const double soon = from + share * (to - from);
@@ -103,7 +103,7 @@ static bool stop_at_first_event(Instance *m, const Step *s, double from, double 
         const double time = from + (to - from) * i / (checks + 1);
         const bool has_crossed = evaluate_within(s, time) && needs_attention(m);
         crosses = crosses || has_crossed;
-        if (has_crossed && !can_wait(m, s)) {
+        if (has_crossed && !can_wait(m, s, to - from)) {
             after = time;
             found = true;
             break;
