@@ -22,16 +22,20 @@ static void describe_assertion(Instance *m, int index) {
 
 /* Whether an assertion that would end the run is violated. */
 static bool must_stop(Instance *m) {
+    bool holds = true;
+    if (m->assertions_hold) return false;
     compute_violations(m);
     for (int i = 0; i < model.violations.total; i++) {
         if (m->outcomes[i] != 0 && model.assertions[i].level != LEVEL_WARNING) return true;
+        holds = holds && m->outcomes[i] == 0;
     }
+    m->assertions_hold = holds && m->progress.phase == PHASE_HELD;
     return false;
 }
 
 /* Within an event, only those of when-clauses count: the others may hold again once it is over. */
 static bool check_assertions(Instance *m, bool within_event) {
-    if (model.violations.total == 0) return true;
+    if (model.violations.total == 0 || m->assertions_hold) return true;
     double *has_warned = m->values + 2 * (size_t)model.slot_count;
     compute_violations(m);
     for (int i = 0; i < model.violations.total; i++) {

@@ -7,6 +7,8 @@ enum { INNER_CHECKS = 3, INNER_CHECKS_WITHOUT_STATES = 31 };
 static const double CALMING = 0.95, RESTLESS = 3;
 /* An event indicator is near 0 if it would get there within so many spans between points, at its present rate. */
 static const double NEAR_CROSSING = 2;
+/* Events that could each wait for less than this share of a step would creep, and hide that the model chatters. */
+static const double LEAST_DELAY = 1e-3;
 static const double TREMBLING = 0.1; /* of the tolerance */
 
 static bool needs_attention(Instance *m) {
@@ -14,14 +16,14 @@ static bool needs_attention(Instance *m) {
 }
 
 /* A flow that is 0 within the tolerance crosses 0 in every step. If the derivatives hardly care, as with the enthalpy
- * that it carries, the event can wait for a span of time. */
-static bool can_wait(Instance *m, const Step *s, double span) {
+ * that it carries, the event can wait. Gives for how long. */
+static double harmless_delay(Instance *m, const Step *s) {
     const double *slope = m->values + SLOT_STATES + model.state_count, time = m->values[SLOT_TIME];
-    if (m->progress.unrest < RESTLESS || model.state_count == 0 || model.delay_count > 0 || must_stop(m)) return false;
+    if (m->progress.unrest < RESTLESS || model.state_count == 0 || model.delay_count > 0 || must_stop(m)) return 0;
     /* Beyond a real crossing there may be a second one, and between the two a pulse. */
     compute(&model.indicators, m->values, m->outcomes);
     for (int i = 0; i < model.indicators.total; i++) {
-        if (m->outcomes[i] < -TREMBLING * m->progress.tolerance) return false;
+        if (m->outcomes[i] < -TREMBLING * m->progress.tolerance) return 0;
     }
     memcpy(s->end_slope, slope, (size_t)model.state_count * sizeof(double));
     signal_phase(m, PHASE_TRIAL);
@@ -29,21 +31,24 @@ static bool can_wait(Instance *m, const Step *s, double span) {
     compute(&model.indicators, m->values, m->outcomes);
     for (int i = model.memoryless_indicators; i < model.indicators.total; i++)
         harmless = harmless && m->outcomes[i] > 0;
-    for (int i = 0; i < model.state_count; i++)
-        harmless = harmless && fabs(slope[i] - s->end_slope[i]) * span <= 0.1 * allowed_error(s, i);
+    double delay = harmless ? INFINITY : 0;
+    for (int i = 0; i < model.state_count && harmless; i++) {
+        if (slope[i] != s->end_slope[i]) delay = smaller(delay, 0.1 * allowed_error(s, i) / fabs(slope[i] - s->end_slope[i]));
+    }
     signal_phase(m, PHASE_HELD);
     invalidate(m);
-    return harmless;
+    return delay;
 }
 
-/* Locate the first zero crossing, by the Illinois method on the event indicators. Gives the time just past it. */
-static double locate_event(Instance *m, const Step *s, double before, double after) {
+/* Locate the first zero crossing, by the Illinois method on the event indicators. Gives the time just past it, or one
+ * that is at most `delay` later. */
+static double locate_event(Instance *m, const Step *s, double before, double after, double delay) {
     const int count = model.indicators.total;
     double *early = m->bracket, *late = early + count, weight = 1, earlier_width = INFINITY;
     bool has_early = false, has_late = false, moved_late = false;
     for (int round = 0;; round++) {
         COUNT(locate);
-        const double width = after - before, resolution = larger(time_resolution(after), 1e-14 * (s->end - s->start));
+        const double width = after - before, resolution = larger(larger(time_resolution(after), 1e-14 * (s->end - s->start)), delay);
         if (width <= resolution) return after;
         const bool lags = round % 4 == 3 && width > earlier_width / 8; /* as where an event indicator jumps */
         if (round % 4 == 3 && !lags) earlier_width = width;
@@ -92,26 +97,28 @@ static bool stop_at_first_event(Instance *m, const Step *s, double from, double 
     }
     if (crosses || !dense) m->progress.solver.known_indicators = 0;
     COUNT(inner);
-    bool found = crosses && !can_wait(m, s, to - from), is_soon = false;
+    double delay = crosses ? harmless_delay(m, s) : INFINITY;
+    bool found = delay < to - from, is_soon = false;
     /* After a reset, a ball is a little below its floor. It may rise above that and fall again well before any check. */
     for (double share = 1e-8; from == m->progress.reset_time && share < 0.1 && !is_soon; share *= 100) {
         const double soon = from + share * (to - from);
-        if (soon > from && evaluate_within(s, soon) && needs_attention(m)) after = soon, found = is_soon = true;
+        if (soon > from && evaluate_within(s, soon) && needs_attention(m)) after = soon, delay = 0, found = is_soon = true;
     }
     const int checks = is_soon ? 0 : model.state_count > 0 ? INNER_CHECKS : INNER_CHECKS_WITHOUT_STATES;
     for (int i = 1; i <= checks; i++) {
         const double time = from + (to - from) * i / (checks + 1);
         const bool has_crossed = evaluate_within(s, time) && needs_attention(m);
         crosses = crosses || has_crossed;
-        if (has_crossed && !can_wait(m, s, to - from)) {
-            after = time;
+        const double own_delay = has_crossed ? harmless_delay(m, s) : INFINITY;
+        if (own_delay < to - from) {
+            after = time, delay = own_delay;
             found = true;
             break;
         }
         before = time;
     }
     if (!is_soon) m->progress.unrest = fmin(CALMING * m->progress.unrest + crosses, 2 * RESTLESS);
-    if (!evaluate_within(s, found ? locate_event(m, s, before, after) : after)) return false;
+    if (!evaluate_within(s, found ? locate_event(m, s, before, after, delay > LEAST_DELAY * (to - from) ? delay : 0) : after)) return false;
     *crossed = crossed_indicator(m);
     return true;
 }

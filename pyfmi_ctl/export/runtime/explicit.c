@@ -59,7 +59,7 @@ static const Tableau BOGACKI_SHAMPINE = {
 
 enum { MOST_EXPLICIT_ATTEMPTS = 4, LOW_ORDER_WAIT = 20 };
 /* The share of the tolerance with which the results are about as accurate as those of RODAS. */
-static const double EXPLICIT_SHARE = TUNE(DS, 0.5);
+static const double EXPLICIT_SHARE = TUNE(DS, 0.1);
 /* Where samples keep the steps far shorter than they could be, the low order serves. There are then so many steps that
  * each must stay far within the tolerance. These are the errors at which it is tried, and with which it is accepted. */
 static const double SLIGHT_ERROR = 1e-5, LOW_ORDER_ERROR = 1e-2;

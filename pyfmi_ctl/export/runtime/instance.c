@@ -64,6 +64,7 @@ typedef struct Instance {
     Host *host; /* NULL without compiled functions */
     int free_slot; /* an unknown that the equations leave open at this point, or 0 */
     bool hands_events_over, returns_early; /* as the importer has asked, in FMI 3 Co-Simulation */
+    bool assertions_hold;                  /* if that is known of the present values */
     bool wants_event;                      /* after a step */
     void (*warn)(struct Instance *);
     char message[MESSAGE_SIZE];
@@ -80,10 +81,12 @@ static inline void invalidate(Instance *m) {
     m->progress.validity = VALID_NOTHING;
     m->factored_sensitivity = NULL;
     m->free_slot = 0;
+    m->assertions_hold = false;
     if (m->host) m->host->failure[0] = 0;
 }
 
 static inline void signal_phase(Instance *m, int phase) {
+    m->assertions_hold &= phase == m->progress.phase;
     m->progress.phase = phase;
     m->values[SLOT_LIVE] = phase != PHASE_HELD;
     m->values[SLOT_FIRING] = phase == PHASE_EVENT;
