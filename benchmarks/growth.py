@@ -4,6 +4,7 @@ If an independent solver needs more steps for the same measured error, the finer
 must grow by more than the number of cells. That solver is CasADi's CVODES or IDAS, restarted at each jump.
 """
 
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +20,8 @@ from pyfmi_ctl.core.arrays import Array
 CELLS, OUTPUTS = (20, 200), ("productConcentration", "productFlow")
 DT, HOLD, JUMPS = 10, 50, 30
 TOLERANCES, ERRORS = 10.0 ** -np.arange(3, 11), (1e-4, 1e-5, 1e-6)
+# With 200 cells, CasADi's factorisations would take minutes a run. With 20, they need fewer steps than GMRES.
+GMRES = {"newton_scheme": "gmres", "max_krylov": 50, "use_preconditioner": False}
 
 
 def steam(plant: fc.Plant) -> Array:
@@ -37,10 +40,14 @@ def our_seconds(plant: fc.Plant, tolerance: float | None, rounds: int = 3) -> tu
     return min(times), np.transpose([result[name][1:] for name in OUTPUTS])
 
 
-def its_steps(plant: fc.Plant, integrand: Integrand, tolerance: float) -> tuple[float, Array]:
+def its_steps(
+    plant: fc.Plant, integrand: Integrand, functions: dict[str, ca.Function], tolerance: float
+) -> tuple[float, Array]:
+    """`functions` keeps the derivatives that CasADi makes, which take longer than a run."""
     model, scales, plugin, equations, output = integrand
-    options = {"linear_solver": "csparse", "max_num_steps": 10**6, "reltol": tolerance, "abstol": tolerance}
+    options = GMRES | {"max_num_steps": 10**6, "reltol": tolerance, "abstol": tolerance, "cache": functions}
     integrator = ca.integrator("steps", plugin, equations, 0, np.arange(DT, HOLD + 1, DT), options)
+    functions |= {name: integrator.get_function(name) for name in set(integrator.get_function()) - {"dae"}}
     states, algebraics, inputs = model.x0 / scales, model.z0, model.u0.copy()
     steps, rows = 0, []
     for value in steam(plant):
@@ -58,6 +65,7 @@ def work_at_each_error(run: Callable[[float], tuple[float, Array]], reference: A
         work, rows = run(tolerance)
         errors.append(error_of(rows, reference))
         works.append(work)
+        print(f"tolerance {tolerance:.0e}: work {work:.4g}, error {errors[-1]:.1e}", file=sys.stderr)
         if errors[-1] < min(ERRORS):
             break
     return [time_for(error, errors, works) for error in ERRORS]
@@ -70,7 +78,7 @@ def figures(cells: int) -> dict[str, float]:
     found = {"Our run at the model's tolerance (s)": seconds, "Its error": error_of(rows, reference)}
     ways = {
         "Our run (s)": partial(our_seconds, plant),
-        f"Steps of {integrand.plugin.upper()}": partial(its_steps, plant, integrand),
+        f"Steps of {integrand.plugin.upper()}": partial(its_steps, plant, integrand, {}),
     }
     for label, run in ways.items():
         works = work_at_each_error(run, reference)
