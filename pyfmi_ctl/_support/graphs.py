@@ -110,7 +110,7 @@ def connected(incidence: Mapping[_Key, list[_Value]]) -> list[dict[_Key, list[_V
 def strong_components(sources: Mapping[_Key, Iterable[Any]]) -> list[list[_Key]]:
     """The groups of keys that all depend on each other, each after those that it needs, by Gabow's method.
 
-    Sources that are no keys do not count.
+    Otherwise they keep the given order. Sources that are no keys do not count.
     """
     groups: list[list[_Key]] = []
     rank: dict[_Key, int] = {}

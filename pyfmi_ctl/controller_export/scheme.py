@@ -8,12 +8,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.controller_export.laws import Back, Delay, Law, law_of
 from pyfmi_ctl.controller_export.source import UNBOUNDED, BlockSource, number, only_if
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.core.signals import as_signal
 from pyfmi_ctl.master.control_scheme import on_cycles, readback_paths
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import OWN, Link, Port, Source
 from pyfmi_ctl.master.ports import record_variables
 from pyfmi_ctl.master.scenario import reached_by_sources
@@ -44,7 +44,7 @@ class SchemeSource:
         self.outputs: dict[Port, str] = {}
         self._missing: list[str] = []
         needs = {name: [self._feed(port).origin.part for port in wiring.awaited_inputs(name)] for name in periods}
-        order = [name for group in components(needs) for name in group]
+        order = [name for group in strong_components(needs) for name in group]
         self._laws = {name: self._law(name, periods[name]) for name in order}
         self._arrivals = {port: self._arrival(port) for name in order for port in wiring.inputs_of(name)}
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.analysis.delayed import LinearModel
 from pyfmi_ctl.analysis.matrices import Matrices, closure, or_one, product, sparse_if_large
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError
 from pyfmi_ctl.loops.clock import Clock, clock_of
 from pyfmi_ctl.loops.elements import LinearPart, gains, split
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import Link, Port
 
 _MANY_STATES, _MANY_STEPS = 100, 20
@@ -111,7 +111,7 @@ class Diagram:
 def _resolved(feedback: Array, driving: Array) -> Array:
     """Solve y = feedback y + driving, group by group, so that what has no effect stays exactly 0."""
     solved = np.zeros(driving.shape)
-    for group in components({k: np.flatnonzero(row).tolist() for k, row in enumerate(feedback)}):
+    for group in strong_components({k: np.flatnonzero(row).tolist() for k, row in enumerate(feedback)}):
         try:
             known = driving[group] + feedback[group] @ solved
             solved[group] = np.linalg.solve(np.eye(len(group)) - feedback[np.ix_(group, group)], known)
@@ -152,7 +152,7 @@ class _Frame:
         for k, part in enumerate(self._parts):
             awaited = [self._reads[k].start + j for j, port in enumerate(part.inputs) if port not in diagram.deferred]
             needs[k] = [owners[j] for j in np.flatnonzero(self._d[awaited, : self.held].any(axis=0))]
-        self._order = [k for group in components(needs) for k in group]
+        self._order = [k for group in strong_components(needs) for k in group]
 
     def passed(self, forms: Array, inputs: Array) -> tuple[Array, Array]:
         """Return the states after a frame and the outputs during it, given the states before it and all its inputs."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.analysis.equations import Equations, has_equations
 from pyfmi_ctl.analysis.hidden_memory import has_hidden_memory
 from pyfmi_ctl.control.pid import PID
@@ -31,7 +32,6 @@ from pyfmi_ctl.loops.scheme import Scheme
 from pyfmi_ctl.master.exchanges import Exchanges
 from pyfmi_ctl.master.grid import Grid
 from pyfmi_ctl.master.initialisation import Initialisation
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import INPUTS, OWN, Link, Port, Source
 from pyfmi_ctl.master.row import TEXT_TYPES
 from pyfmi_ctl.master.sensors import Block, SensorNoise
@@ -262,7 +262,9 @@ class Network:
         names = [name for name, one in wiring.controllers.items() if name in wiring.blocks or has_plain_law(one)]
         origins = {name: filter(None, map(wiring.origin_of, wiring.awaited_inputs(name))) for name in names}
         order = [
-            name for group in components({k: [port.part for port in v] for k, v in origins.items()}) for name in group
+            name
+            for group in strong_components({k: [port.part for port in v] for k, v in origins.items()})
+            for name in group
         ]
         first = {port: self._sampled_value(port) for name in wiring.controllers for port in wiring.inputs_of(name)}
         self.scheme = Scheme(wiring, order, self.periods, self.time, first)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Literal
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.analysis.steady import OperatingPoint
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.controller import Controller
@@ -18,7 +19,6 @@ from pyfmi_ctl.loops.network import Network
 from pyfmi_ctl.loops.points import point_for, point_inputs, steady_point
 from pyfmi_ctl.loops.response import Cut, OpenedLoop
 from pyfmi_ctl.loops.stability import Margins, margins_of
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import INPUTS, Port
 from pyfmi_ctl.master.simulation import as_system
 from pyfmi_ctl.master.structure import structure_of
@@ -152,7 +152,9 @@ def feedback_ports(network: Network) -> list[Port]:
     wiring, order = network.wiring, list(network.wiring.plants)
     links = wiring.links(port for port in network.inputs if port.part in order)
     links = {port: link for port, link in links.items() if link.origin.part in order}
-    cycles = components({name: [one.origin.part for port, one in links.items() if port.part == name] for name in order})
+    cycles = strong_components(
+        {name: [one.origin.part for port, one in links.items() if port.part == name] for name in order}
+    )
     found = []
     for cycle in cycles:
         inner = {port: link.origin for port, link in links.items() if port.part in cycle and link.origin.part in cycle}

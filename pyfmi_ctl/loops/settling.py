@@ -7,13 +7,13 @@ from functools import cache
 
 import numpy as np
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import AnalysisError, SimulationError
 from pyfmi_ctl.fmu.stepper import Call, ModelEnded, perform
 from pyfmi_ctl.loops.clock import clock_of
 from pyfmi_ctl.loops.network import Network
 from pyfmi_ctl.loops.python_state import snapshot_of
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import OWN, Port, Source
 
 _LEAST_STEPS, _MOST_STEPS = 256, 2**18
@@ -36,7 +36,7 @@ def settling(network: Network, allows_drift: bool) -> Iterator[Array]:
     needs = {
         name: [link.origin.part for link in wiring.links(wiring.inputs_of(name)).values()] for name in wiring.plants
     }
-    order = [name for group in components(needs) for name in group]
+    order = [name for group in strong_components(needs) for name in group]
     taking = {name: _taking(network, name) for name in order}
     reading = {name: network.exchanges.reading(name) for name in order}
     instant = cache(lambda step: network.exchanges.at_instant({name for name in strides if step % strides[name] == 0}))

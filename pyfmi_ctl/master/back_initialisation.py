@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import warn
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import Port
 from pyfmi_ctl.master.sensors import Block
 from pyfmi_ctl.master.wiring import Wiring
@@ -52,7 +52,7 @@ class Rest:
         wiring = self._wiring
         origins = {name: map(wiring.origin_of, wiring.inputs_of(name)) for name in wiring.blocks}
         needs = {name: [port.part for port in ports if port] for name, ports in origins.items()}
-        for ring in (group for group in components(needs) if len(group) > 1 or group[0] in needs[group[0]]):
+        for ring in (group for group in strong_components(needs) if len(group) > 1 or group[0] in needs[group[0]]):
             from scipy.optimize import root
 
             ports = [port for name in ring for port in wiring.outputs_of(name)]

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.core.function_block import FunctionBlock, Readback, ReadbackReader, SignalBlock
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import Link, Port
 from pyfmi_ctl.master.wiring import Wiring
 
@@ -59,7 +59,7 @@ def sample_times(wiring: Wiring, dt: float) -> dict[str, float]:
         for other in (other for other in reached if other in wiring.controllers):
             neighbours.get(name, []).append(other)
             neighbours.get(other, []).append(name)
-    for group in components(neighbours):
+    for group in strong_components(neighbours):
         stated = [periods[other] for name in group for other in neighbours[name] if other not in neighbours]
         periods |= dict.fromkeys(group, min(stated, default=dt))
     return periods
@@ -90,7 +90,7 @@ def on_cycles(wiring: Wiring) -> set[str]:
             name: [path.part for output in wiring.outputs_of(name) for path in readback_paths(wiring, output)]
             for name in wiring.function_blocks
         }
-        groups = components(ahead)
+        groups = strong_components(ahead)
         _on_cycles[wiring] = {name for group in groups for name in group if len(group) > 1 or name in ahead[name]}
     return _on_cycles[wiring]
 

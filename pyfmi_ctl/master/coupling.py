@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.core.arrays import Array
 from pyfmi_ctl.core.errors import UsageError
 from pyfmi_ctl.fmu.plant import fmu_of
 from pyfmi_ctl.fmu.stepper import Call, ModelEnded, Stepper, perform
 from pyfmi_ctl.master.exchanges import Exchanges
 from pyfmi_ctl.master.layout import Layout
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import Port
 
 
@@ -206,7 +206,7 @@ class Coupling:
             port for port in links if wiring.is_continuous(port) and wiring.variable(port).variability == "continuous"
         ]
         needs = {name: [links[port].origin.part for port in moving if port.part == name] for name in steppers}
-        order = [name for cycle in components(needs) for name in cycle]
+        order = [name for cycle in strong_components(needs) for name in cycle]
         self._order, self._moving = order, [links[port].origin for port in moving]
         backward = (port for port in moving if order.index(links[port].origin.part) >= order.index(port.part))
         self.feedback = self._places_of(links[port].origin for port in backward)

@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from pyfmi_ctl._support.garbage import collection_paused
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl.core.errors import warn
 from pyfmi_ctl.fmu.dependencies import direct_inputs
 from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
 from pyfmi_ctl.master.algebraic import AlgebraicLoop, can_save_state
 from pyfmi_ctl.master.layout import Layout
-from pyfmi_ctl.master.ordering import components, levels
+from pyfmi_ctl.master.ordering import levels
 from pyfmi_ctl.master.parts import ControllerFmu, Link, Port, Source, by_part
 from pyfmi_ctl.master.sensors import Block
 
@@ -137,7 +138,7 @@ class Exchanges:
         fed = {port for port in late if isinstance(wiring.parts[port.part], ControllerFmu)}
         late -= fed
         self._open_rings(fed, late)
-        for cycle in components({node: [] if node in late else needs for node, needs in self._needs.items()}):
+        for cycle in strong_components({node: [] if node in late else needs for node, needs in self._needs.items()}):
             inputs = (node for node in cycle if isinstance(node, Port) and node.is_target)
             late.update(port for port in inputs if self._links[port].origin.part in cycle)
         return late
@@ -145,7 +146,7 @@ class Exchanges:
     def _open_rings(self, fed: set[Port], late: set[Port]) -> None:
         """Where controllers feed each other in a ring, the earlier FMU takes what the later has given so far."""
         order = list(self._wiring.parts)
-        for cycle in components({node: [] if node in late else needs for node, needs in self._needs.items()}):
+        for cycle in strong_components({node: [] if node in late else needs for node, needs in self._needs.items()}):
             for port in sorted(fed.intersection(cycle)) if len(cycle) > 1 else ():
                 if order.index((origin := self._links[port].origin).part) >= order.index(port.part):
                     self._needs[port] = []

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 
+from pyfmi_ctl._support.graphs import strong_components
 from pyfmi_ctl._support.snapshot import Snapshot
 from pyfmi_ctl.fmu.stepper import Call, Stepper, perform
 from pyfmi_ctl.master.control_scheme import Reader
 from pyfmi_ctl.master.exchanges import Exchanges, Needs
 from pyfmi_ctl.master.layout import Layout
-from pyfmi_ctl.master.ordering import components
 from pyfmi_ctl.master.parts import HAND, Port
 from pyfmi_ctl.master.sensors import Block
 from pyfmi_ctl.master.twins import Use
@@ -42,7 +42,7 @@ class Preview(Exchanges):
         graph |= {name: self._needs[name] for name in self.python if name in due}
         # What follows a controller's move is not known yet.
         unknown: set[object] = {name for name in self._wiring.controllers if name in due and name not in self.python}
-        for group in components(graph):
+        for group in strong_components(graph):
             if any(one in unknown for node in group for one in graph[node]):
                 unknown.update(group)
         return self._calls({node: needs for node, needs in graph.items() if node not in unknown})
