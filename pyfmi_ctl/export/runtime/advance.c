@@ -40,6 +40,12 @@ static double snapped(double end, double instant, double span) {
     return fabs(instant - end) <= larger(1e-9 * span, 100 * time_resolution(end)) ? instant : end;
 }
 
+/* Only RODAS tells which state holds its step short, so it takes the step before the scale is raised. */
+static void relieve_stall(Instance *m, const Step *s, int steps) {
+    if (steps == STALLED_STEPS - 1) change_method(m, METHOD_RODAS);
+    if (steps == 0 && has_small_scale(m, s->worst_state)) raise_scale(m, s->worst_state, 10 * m->scales[s->worst_state]);
+}
+
 /* Where the next step must end at the latest. */
 static double limit_of_step(Instance *m, double stop) {
     const double due = model.delay_count > 0 ? next_record(m) : INFINITY;
@@ -70,9 +76,7 @@ static bool move_on(Instance *m, Course *course) {
         }
         if (!take_step(m, course->row, limit, &step)) return false;
         if (step.end > course->row) keep_step(&step);
-        const bool stalls = ++course->steps % STALLED_STEPS == 0 && model.state_count > 0;
-        if (stalls && step.interpolant != &RODAS_INTERPOLANT) change_method(m, METHOD_RODAS), course->steps--;
-        else if (stalls && has_small_scale(m, step.worst_state)) raise_scale(m, step.worst_state, 10 * m->scales[step.worst_state]);
+        if (model.state_count > 0) relieve_stall(m, &step, (course->steps + 1) % STALLED_STEPS);
     }
     const bool is_kept = m->progress.solver.reach > from;
     if (is_kept) step = kept_step(m);
@@ -92,7 +96,7 @@ static bool move_on(Instance *m, Course *course) {
 static void prepare_for_change(Instance *m, bool is_stepping) {
     take_event_back(m);
     m->progress.solver.is_undisturbed = false;
-    if (is_stepping && m->progress.phase == PHASE_HELD && !m->wants_event) enter_event(m);
+    if (is_stepping && m->progress.phase == PHASE_HELD && !m->progress.wants_event) enter_event(m);
 }
 
 /* Starts in PHASE_EVENT if an input has changed, so that the relations follow it. It stops where the model ends the run. */
@@ -101,7 +105,7 @@ static bool advance(Instance *m, double end) {
     double burst_start = -INFINITY;
     int burst_events = 0;
     if (!accept_point(m) || !record_delays(m)) return false;
-    m->progress.provisional = m->wants_event = false;
+    m->progress.provisional = m->progress.wants_event = false;
     start_slopes(m);
     Course course = {.passes_rows = may_pass_rows(m)};
     while (m->values[SLOT_TIME] < end && !m->progress.terminated) {
@@ -116,6 +120,7 @@ static bool advance(Instance *m, double end) {
         if (m->progress.phase != PHASE_HELD && model.constraint_count > 0 && !watch_constraints(m, &m->progress.step_size)) return false;
         set_phase(m, PHASE_HELD);
         if (!move_on(m, &course)) return false;
+        course.steps++;
         const double now = m->values[SLOT_TIME];
         if (course.crossed >= 0 && model.state_count > 0) {
             if (now - burst_start > CHATTER_SPAN * span) {
@@ -131,8 +136,8 @@ static bool advance(Instance *m, double end) {
         if (!record_delays(m)) return false;
         const bool has_event = course.crossed >= 0 || now == instant;
         if (has_event) forget_steps(m);
-        m->wants_event = m->hands_events_over && has_event && (now >= end || m->returns_early);
-        if (m->wants_event) return true;
+        m->progress.wants_event = m->hands_events_over && has_event && (now >= end || m->returns_early);
+        if (m->progress.wants_event) return true;
         if (has_event || (now == end && !course.passes_rows)) enter_event(m);
         if (now >= end) return accept_for_now(m);
         const bool needs_no_look = !has_event && !is_watched() && !m->free_slot && m->progress.validity >= VALID_DERIVATIVES;

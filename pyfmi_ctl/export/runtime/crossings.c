@@ -9,6 +9,8 @@ static const double CALMING = 0.95, RESTLESS = 3;
 static const double NEAR_CROSSING = 2;
 /* Events that could each wait for less than this share of a step would creep, and hide that the model chatters. */
 static const double LEAST_DELAY = 1e-3;
+/* One whose rate grows so many times from point to point may be at the foot of a pulse. */
+static const double SUDDEN_RATE = 10;
 static const double TREMBLING = 0.1; /* of the tolerance */
 
 static bool needs_attention(Instance *m) {
@@ -74,18 +76,19 @@ static bool may_hide_crossing(Instance *m, double span) {
     double *last = m->last_indicators, *rates = last + count;
     int32_t *known = &m->progress.solver.known_indicators;
     const double per_time = 1 / span;
-    bool may = *known < 2;
+    bool may = *known < 2, stirs = false;
     for (int i = 0; i < count; i++) {
         const double rate = fabs(m->outcomes[i] - last[i]) * per_time;
         may |= smaller(last[i], m->outcomes[i]) < NEAR_CROSSING * span * larger(rate, rates[i]);
+        stirs |= rate > SUDDEN_RATE * rates[i] && rate * span > 1e-9 * m->outcomes[i];
         last[i] = m->outcomes[i], rates[i] = rate;
     }
-    *known += *known < 2;
-    return may;
+    *known = *known == 2 && stirs ? 1 : *known + (*known < 2);
+    return may || stirs;
 }
 
 /* Go back to just past the first event or violated assertion in a part of a step, if there is one. The values at its
- * end are in place. Where such parts are `dense`, as rows within a step are, most need no look inside. */
+ * end are in place. Where such parts are `dense`, as rows and the steps of BDF are, most need no look inside. */
 static bool stop_at_first_event(Instance *m, const Step *s, double from, double to, bool dense, int *crossed) {
     double before = from, after = to;
     const bool stops = must_stop(m);

@@ -119,6 +119,7 @@ fmi3Status fmi3DeserializeFMUState(fmi3Instance c, const fmi3Byte bytes[], size_
 static bool pause_for_event(Instance *m, const char *function) {
     if (!change_mode(m, MODE_STEPPING, MODE_EVENT, function)) return false;
     if (m->progress.phase == PHASE_HELD) m->progress.provisional = false;
+    m->progress.solver.is_undisturbed = false;
     enter_event(m);
     return true;
 }
@@ -215,7 +216,7 @@ fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 time, fmi3Float64 step, fmi3Bo
     if (!m || !given(m, event && terminate && early && reached, __func__)) return outcome(m, false);
     if (step == 0) return outcome(m, fail(m, "The step must be positive, but is 0"));
     const bool stepped = do_step(m, time, step, __func__);
-    *event = stepped && m->wants_event;
+    *event = stepped && m->progress.wants_event;
     *early = *event && m->values[SLOT_TIME] < time + step - larger(1e-9 * step, 100 * time_resolution(time + step));
     *terminate = m->progress.terminated;
     *reached = *terminate || *early || !stepped ? m->values[SLOT_TIME] : time + step;

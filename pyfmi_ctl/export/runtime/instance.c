@@ -23,6 +23,8 @@ typedef struct {
     int32_t provisional; /* whether before_event holds the values to go back to */
     int32_t terminated;  /* by the model itself */
     int32_t states_were_reset;
+    int32_t wants_event; /* after a step of FMI 3 Co-Simulation */
+    int32_t unused;      /* a saved state has no padding */
     int32_t has_free_unknown; /* whether the run has warned of one */
     int32_t has_overshot; /* whether the importer's states lie well outside the domain, unlike those in the values */
 } Progress;
@@ -40,6 +42,7 @@ typedef struct Instance {
     Progress progress;
     double *values;      /* the slots, their nominal values, and for each assertion whether it has warned */
     double *scales;      /* by state; from here to before_event, all is stored with the values */
+    double *peaks; /* by state: the furthest that it has been from 0, or NaN once it has changed its sign */
     double *sensitivities; /* by state: what errors within the tolerance do to its derivative, or 0 */
     double *differences;   /* DIFFERENCE_VECTORS times the states: the polynomial */
     double *linearised;    /* the slots at which BDF has made its matrix */
@@ -65,14 +68,13 @@ typedef struct Instance {
     int free_slot; /* an unknown that the equations leave open at this point, or 0 */
     bool hands_events_over, returns_early; /* as the importer has asked, in FMI 3 Co-Simulation */
     bool assertions_hold;                  /* if that is known of the present values */
-    bool wants_event;                      /* after a step */
     void (*warn)(struct Instance *);
     char message[MESSAGE_SIZE];
 } Instance;
 
 static size_t stored_value_count(void) {
     return (size_t)model.slot_count * (model.memory_count > 0 ? 4 : 3) + (size_t)model.violations.total +
-           (2 + DIFFERENCE_VECTORS) * (size_t)model.state_count +
+           (3 + DIFFERENCE_VECTORS) * (size_t)model.state_count +
            2 * (size_t)(model.indicators.total + model.guard_count + model.input_count) + place_pivot_orders(NULL, NULL) +
            (size_t)model.constraint_count * (sizeof(Watch) / sizeof(double));
 }
@@ -123,7 +125,8 @@ static bool instance_create(Instance *m) {
     m->watches = (Watch *)m->outcomes - model.constraint_count;
     place_pivot_orders((double *)m->watches - place_pivot_orders(NULL, NULL), m->pivot_orders);
     m->scales = m->values + 2 * (size_t)model.slot_count + model.violations.total;
-    m->sensitivities = m->scales + model.state_count;
+    m->peaks = m->scales + model.state_count;
+    m->sensitivities = m->peaks + model.state_count;
     m->differences = m->sensitivities + model.state_count;
     m->linearised = m->differences + DIFFERENCE_VECTORS * (size_t)model.state_count;
     m->last_indicators = m->linearised + model.slot_count;

@@ -69,7 +69,7 @@ static bool is_falsely_stiff(Step *s) {
     const bool evaluated = evaluate_trial(m, s->end, VALID_DERIVATIVES);
     for (int i = 0; i < n && evaluated; i++) outweighed = outweighed && fabs(slope[i] - s->end_slope[i]) >= left[i];
     memcpy(x, s->solution, (size_t)n * sizeof(double));
-    return !evaluate_trial(m, s->end, VALID_ALL) || !outweighed;
+    return !evaluate_trial(m, s->end, needed_at_end(s)) || !outweighed;
 }
 
 static bool evaluate_with_state(const Step *s, int state, double value) {

@@ -3,10 +3,9 @@
  * repeats itself exactly. */
 
 /* A run that has done less than so many operations, about a millisecond's worth, has nothing to gain. */
-#ifndef WARM_UP
-#define WARM_UP 3e6
+#ifndef SHORT_RUN
+#define SHORT_RUN 3e6
 #endif
-static const double SHORT_RUN = WARM_UP;
 /* Dormand and Prince's method is stable up to 3.3 on the real axis. Well below that, it also damps the fast modes. */
 static const double STABLE_PRODUCT = TUNE(SP, 2.6);
 /* So many steps of BDF go as far as one of a one-step method. */
@@ -64,7 +63,7 @@ static void forget_steps(Instance *m) {
     if (solver->method == METHOD_BDF) change_method(m, METHOD_RODAS);
 }
 
-/* Friction needs the care of RODAS, and so do equations that have left an unknown open. */
+/* Only RODAS knows how to go on from equations that leave an unknown open. */
 static bool needs_rodas(const Instance *m) {
     return m->progress.has_free_unknown;
 }
@@ -96,16 +95,16 @@ static bool review_method(Step *s) {
     const double *costs = m->costs, mean = solver->mean_step;
     solver->next_review = solver->stint + larger(FIRST_REVIEW, smaller(solver->stint, LONGEST_REVIEW));
     memset(m->sensitivities, 0, (size_t)model.state_count * sizeof(double));
-    /* The step with which the explicit method would cost as much as the present one. */
-    const double even = mean * costs[METHOD_EXPLICIT] / costs[method];
+    const double break_even_step = mean * costs[METHOD_EXPLICIT] / costs[method];
     if (method == METHOD_EXPLICIT) {
         solver->stable_step = STABLE_PRODUCT / spectral_radius(s, STABLE_PRODUCT / mean);
-        const double odds = could_use_bdf(m) ? 0.7 : 1.2, h = smaller(mean, solver->stable_step);
-        return mean > 0.4 * solver->stable_step && rodas_wins(s, odds * h * costs[METHOD_RODAS] / costs[METHOD_EXPLICIT]);
+        /* RODAS need not win outright if it leads into BDF. */
+        const double margin = could_use_bdf(m) ? 0.7 : 1.2, h = smaller(mean, solver->stable_step);
+        return mean > 0.4 * solver->stable_step && rodas_wins(s, margin * h * costs[METHOD_RODAS] / costs[METHOD_EXPLICIT]);
     }
-    if (TUNE(D, 1) && !is_barred(m, METHOD_EXPLICIT) && !needs_rodas(m) && even < mean * (method == METHOD_BDF ? BDF_STEPS : 1)) {
-        solver->stable_step = STABLE_PRODUCT / spectral_radius(s, STABLE_PRODUCT / even);
-        if (solver->stable_step > 1.2 * even) change_method(m, METHOD_EXPLICIT);
+    if (TUNE(D, 1) && !is_barred(m, METHOD_EXPLICIT) && !needs_rodas(m) && break_even_step < mean * (method == METHOD_BDF ? BDF_STEPS : 1)) {
+        solver->stable_step = STABLE_PRODUCT / spectral_radius(s, STABLE_PRODUCT / break_even_step);
+        if (solver->stable_step > 1.2 * break_even_step) change_method(m, METHOD_EXPLICIT);
     }
     return solver->method == METHOD_BDF && solver->stint > 0 &&
            rodas_wins(s, TUNE(TR, 1.3) * larger(mean, m->progress.step_size) * costs[METHOD_RODAS] / costs[METHOD_BDF]);
@@ -114,7 +113,14 @@ static bool review_method(Step *s) {
 static bool take_step_by_best_method(Step *s) {
     Instance *m = s->instance;
     Solver *solver = &m->progress.solver;
+    const double span = span_for_faded_states(s, 2 * smaller(m->progress.step_size, s->limit - s->start));
+    if (isfinite(span)) {
+        s->limit = smaller(s->limit, larger(s->row, s->start + span));
+        change_method(m, METHOD_RODAS);
+        return take_rodas_step(s);
+    }
     const bool reviews = solver->stint >= solver->next_review && is_long_run(m), has_left_origin = reviews || solver->method != METHOD_RODAS;
+    if (needs_rodas(m)) change_method(m, METHOD_RODAS);
     if (reviews && review_method(s)) return true;
     if (reviews) restore_guesses(s);
     if (solver->method == METHOD_EXPLICIT && take_explicit_step(s)) return true;

@@ -1,8 +1,9 @@
 /* Dense output. While nothing is changed from outside, steps pass the communication points, and the states there are
  * interpolated. A change drops what is left of the step. */
 
-/* A step covers at most so many communication steps. More would save nothing, as each is evaluated anyway. */
-static const double MOST_ROWS_AHEAD = 64;
+/* How many communication steps a step may go ahead. More would save nothing, as each is evaluated anyway. */
+static const double MOST_ROWS_AHEAD = 63;
+static const double LEAST_QUIET_ROWS = 8; /* before a step goes ahead, if the time of the next change is not known */
 /* With more steps than these between two points, a one-step method loses little by ending at each. */
 static const double MOST_STEPS_IN_A_ROW = 4;
 /* The interpolant may be off by about so many tolerances before it is refused. */
@@ -13,22 +14,30 @@ static const double LONGEST_ROW_WAIT = 64;
 static bool may_pass_rows(Instance *m) {
     Solver *solver = &m->progress.solver;
     const bool is_quiet = solver->is_undisturbed && isnan(m->progress.slope_time);
+    if (!is_quiet) solver->last_quiet_rows = solver->quiet_rows;
+    solver->quiet_rows = is_quiet ? solver->quiet_rows + 1 : 0;
     solver->is_undisturbed = isnan(m->progress.slope_time);
-    if (!is_quiet) forget_steps(m);
-    if (m->progress.phase != PHASE_HELD) solver->reach = -INFINITY;
+    if (!is_quiet || m->progress.phase != PHASE_HELD) forget_steps(m);
     if (solver->rows_to_wait > 0) return solver->rows_to_wait--, false;
     return is_quiet && is_long_run(m) && model.state_count > 0 && model.delay_count == 0;
 }
 
-/* How far a step may go. The stop time has no say, so that a longer run begins with the same numbers. */
+/* How far a step may go. The stop time has no say, so that a longer run begins with the same numbers.
+ *
+ * Where a step is dropped, the run goes on from an interpolated point, and the errors of many such points would add up.
+ * So no step passes the point at which a controller with a steady sample time would move again. */
 static double horizon_after(const Instance *m, double row, double span) {
-    const bool gains = m->progress.solver.method == METHOD_BDF || m->progress.step_size > span / MOST_STEPS_IN_A_ROW;
-    return gains ? row + MOST_ROWS_AHEAD * span : row;
+    const Solver *solver = &m->progress.solver;
+    const double expected = solver->last_quiet_rows - solver->quiet_rows;
+    const bool gains = solver->method == METHOD_BDF || m->progress.step_size > span / MOST_STEPS_IN_A_ROW;
+    if (!gains || expected == 0 || (expected < 0 && solver->quiet_rows < LEAST_QUIET_ROWS)) return row;
+    return row + (expected > 0 ? smaller(expected + 1e-9, MOST_ROWS_AHEAD) : MOST_ROWS_AHEAD) * span;
 }
 
 static void keep_step(const Step *s) {
     Solver *solver = &s->instance->progress.solver;
     if (s->interpolant) keep_as_polynomial(s);
+    restore_guesses(s); /* the loops follow their solutions from row to row */
     solver->kept_start = s->start, solver->reach = s->end;
 }
 

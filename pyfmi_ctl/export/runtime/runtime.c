@@ -41,6 +41,7 @@
 #include "explicit.c"
 #include "bdf.c"
 #include "stiffness.c"
+#include "fading.c"
 #include "methods.c"
 #include "rows.c"
 #include "constraints.c"

@@ -12,6 +12,7 @@ typedef struct {
     double stint, next_review;                              /* in steps since the method took over */
     double waits[METHOD_COUNT], barred_until[METHOD_COUNT]; /* see change_method */
     double kept_start, reach; /* a step that has passed a communication point, and that holds until its end */
+    double quiet_rows, last_quiet_rows; /* communication steps since the last change from outside, and before it */
     double rows_to_wait, row_wait; /* for so many communication steps none may pass one; and the last such wait */
     double nodes[DIFFERENCE_VECTORS]; /* of the polynomial, the latest first */
     double weight;                    /* with which BDF has factorised the matrix, or 0 */

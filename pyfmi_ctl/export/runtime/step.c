@@ -75,8 +75,9 @@ static inline bool is_watched(void) {
            model.constraint_count > 0 || model.delay_count > 0;
 }
 
+/* Beyond the row, the other variables wait until the run gets there. */
 static inline Validity needed_at_end(const Step *s) {
-    return s->end == s->row || is_watched() ? VALID_ALL : VALID_DERIVATIVES;
+    return s->end == s->row || (s->end < s->row && is_watched()) ? VALID_ALL : VALID_DERIVATIVES;
 }
 
 /* The loops of each attempt start from their solutions at the step's origin. From those of a step that was too long
