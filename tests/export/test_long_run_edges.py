@@ -144,3 +144,35 @@ def test_event_mode_without_an_event_costs_no_accuracy(with_event_mode):
         fmu.updateDiscreteStates()
         fmu.enterStepMode()
     assert found == approx((102 * np.exp(-0.1 * time) + 0.1 * np.sin(time) - np.cos(time)) / 101, abs=2e-6)
+
+
+CHARGED = """model M
+  function density "Not inlined, for its loop. At a pressure of 2 its slope falls a thousandfold."
+    input Real p, h; output Real d;
+  algorithm
+    d := 0;
+    while d < 1e-300 loop d := (if p < 2 then p else 2 + 1e-3*(p - 2))*exp(-h/10); end while;
+  end density;
+  output Real p(start=1), h(start=0); Real mass(start=1, fixed=true), energy(start=0, fixed=true);
+equation
+  der(mass) = 0.1; der(energy) = 0.01*cos(time);
+  mass = density(p, h); energy = mass*h + 1e-4*(p - 1);
+end M;"""
+
+
+def test_a_loop_that_keeps_its_jacobian_is_solved_across_a_kink(modelica):
+    result = fc.simulate(modelica(CHARGED), stop=12, dt=0.001, record=["mass", "energy"])
+    p, h = result["p"], result["h"]
+    assert p[-1] > 100
+    assert np.where(p < 2, p, 2 + 1e-3 * (p - 2)) * np.exp(-h / 10) == approx(1 + 0.1 * result.time, abs=1e-11)
+    assert result["mass"] * h + 1e-4 * (p - 1) == approx(result["energy"], abs=1e-11)
+
+
+def test_a_kept_jacobian_is_saved_with_the_state(modelica):
+    with fc.Simulation(modelica(CHARGED), dt=0.05) as run:
+        for _ in range(150):
+            run.step({})
+        mark = run.save()
+        expected = [run.step({})["p"] for _ in range(90)]
+        run.restore(mark)
+        assert [run.step({})["p"] for _ in range(90)] == expected

@@ -4,14 +4,14 @@
  * A step costs a fraction of one of RODAS, but needs a smooth past. The polynomial P through the last points predicts
  * the states, and Newton's method finds the correction e with P' + weight e = f(P + e). */
 
-enum { MOST_BDF_ATTEMPTS = TUNE(BA, 4), MOST_CORRECTIONS = 4 };
+enum { MOST_BDF_ATTEMPTS = 4, MOST_CORRECTIONS = 4 };
 static const double HARMONIC_SUMS[MOST_ORDER + 1] = {0, 1, 3.0 / 2, 11.0 / 6, 25.0 / 12, 137.0 / 60};
 /* The share of the tolerance with which its results are about as accurate as those of RODAS. */
-static const double BDF_SHARE = TUNE(BS, 0.3);
+static const double BDF_SHARE = 0.3;
 /* Shares of the allowed error: what a step aims at, and what Newton's method may leave with and without a last solution. */
-static const double BDF_AIM = TUNE(AIM, 0.1), LAST_CORRECTION = TUNE(LC, 0.3), NEGLIGIBLE_RESIDUAL = TUNE(NR, 0.01);
+static const double BDF_AIM = 0.1, LAST_CORRECTION = 0.3, NEGLIGIBLE_RESIDUAL = 0.01;
 /* A new step size needs new factors, so it must be worth it. */
-static const double LEAST_GROWTH = TUNE(LG, 1.3), MOST_GROWTH = TUNE(MG, 4);
+static const double LEAST_GROWTH = 1.3, MOST_GROWTH = 4;
 
 typedef struct {
     Step *step;
@@ -35,7 +35,6 @@ static bool renew_factors(Corrector *c) {
     memcpy(m->linearised, m->values, (size_t)model.slot_count * sizeof(double));
     m->progress.solver.work += m->factoring_cost;
     c->has_new_jacobian = true;
-    COUNT(factored);
     return factor_for_bdf(m, c->weight);
 }
 
@@ -58,11 +57,11 @@ static double correct(Corrector *c) {
     double *x = states_of(m);
     evaluate_polynomial(m, solver->order, s->end, x, c->rates);
     if (!evaluate_trial(m, s->end, VALID_DERIVATIVES)) return INFINITY;
-    const double mismatch = m->factoring_cost > TUNE(FC, 3) * m->costs[METHOD_BDF] ? 0.3 : 0.01;
+    /* Factors for a slightly different weight slow the iteration, which pays only where they are dear. */
+    const double mismatch = m->factoring_cost > 3 * m->costs[METHOD_BDF] ? 0.3 : 0.01;
     if (fabs(solver->weight - c->weight) > mismatch * c->weight && !renew_factors(c)) return INFINITY;
     blend(c->first_residual, 1, derivatives_of(m), -1, c->rates);
     solve_for_states(m, s->matrix, c->first_residual, 0, c->correction);
-    COUNT(solves);
     double size = weighted_norm(c->correction, c->error_weights), error = c->error_constant * size;
     if (error > 2) return error;
     for (int round = 1; round < MOST_CORRECTIONS; round++) {
@@ -72,12 +71,11 @@ static double correct(Corrector *c) {
         const double residual = weighted_norm(c->residual, c->error_weights) / c->weight, earlier = size;
         if (residual <= NEGLIGIBLE_RESIDUAL) return error;
         solve_for_states(m, s->matrix, c->residual, 0, c->move);
-        COUNT(solves);
         blend(c->correction, 1, c->correction, 1, c->move);
         size = weighted_norm(c->move, c->error_weights);
         error = c->error_constant * weighted_norm(c->correction, c->error_weights);
-        const bool is_slow = size > TUNE(SL, 0.1) * earlier && size > NEGLIGIBLE_RESIDUAL;
-        if (is_slow && !c->has_new_jacobian) solver->weight = 0;
+        const bool is_slow = size > 0.1 * earlier && size > NEGLIGIBLE_RESIDUAL;
+        if (is_slow && !c->has_new_jacobian) solver->weight = 0; /* so the next step gets new factors */
         if (size > 0.7 * earlier && size > NEGLIGIBLE_RESIDUAL) break;
         if (size <= LAST_CORRECTION && (residual <= 1 || !has_unsolved_state(c))) return error;
     }
@@ -112,7 +110,7 @@ static double extend_polynomial(const Corrector *c, bool judges_higher_order) {
     if (judges_higher_order) {
         const double span = end - nodes[k + 1];
         blend(c->move, 1 / (product * span), c->correction, -1 / span, difference_of(m, k + 1));
-        growth = growth_at(c, k + 1, c->move, TUNE(UP, 0.7) * BDF_AIM);
+        growth = growth_at(c, k + 1, c->move, 0.7 * BDF_AIM);
     }
     scale_vector(difference_of(m, k + 1), 1 / product, c->correction);
     for (int j = k; j >= 0; j--) {
@@ -127,7 +125,7 @@ static void accept_bdf_step(const Corrector *c, double error, double wanted) {
     Instance *m = c->step->instance;
     Solver *solver = &m->progress.solver;
     const int k = solver->order;
-    const bool is_settled = ++solver->steps_alike > TUNE(SET, 1), must_shrink = error > TUNE(SH, 0.6);
+    const bool is_settled = ++solver->steps_alike > 1, must_shrink = error > 0.6;
     const double higher = extend_polynomial(c, is_settled && k < MOST_ORDER), h = c->step->end - c->step->start;
     if (!is_settled && !must_shrink) return;
     const double lower = k > 1 ? growth_at(c, k - 1, difference_of(m, k), BDF_AIM) : 0;
@@ -154,20 +152,18 @@ static bool take_bdf_step(Step *s) {
         c.has_new_jacobian = false;
         const double error = correct(&c);
         solver->work += m->costs[METHOD_BDF];
-        COUNT(bdf);
         if (error <= 1 && evaluate(m, needed_at_end(s))) {
             accept_bdf_step(&c, error, *wanted);
             s->interpolant = NULL;
             return true;
         }
-        if (isinf(error)) COUNT(diverged); else COUNT(bdf_rejected);
         restore_guesses(s);
         if (isinf(error) && !c.has_new_jacobian && attempt == 0) {
             solver->weight = 0;
             continue;
         }
         /* The past points stay where they are, so the error falls more slowly than the order says. */
-        *wanted = h * (error > 1 && isfinite(error) ? larger(pow(BDF_AIM / error, 1.0 / (solver->order + TUNE(RO, 0))), 0.2) : 0.3);
+        *wanted = h * (error > 1 && isfinite(error) ? larger(pow(BDF_AIM / error, 1.0 / solver->order), 0.2) : 0.3);
         if (attempt > 0 && solver->order > 2) solver->order--;
         solver->steps_alike = 0;
     }
@@ -181,5 +177,5 @@ static void start_bdf(const Step *s) {
     solver->order = solver->degree;
     solver->steps_alike = 0;
     solver->weight = 0;
-    s->instance->progress.step_size = (s->end - s->start) / TUNE(ST, 4);
+    s->instance->progress.step_size = (s->end - s->start) / 4;
 }

@@ -49,7 +49,6 @@ static double locate_event(Instance *m, const Step *s, double before, double aft
     double *early = m->bracket, *late = early + count, weight = 1, earlier_width = INFINITY;
     bool has_early = false, has_late = false, moved_late = false;
     for (int round = 0;; round++) {
-        COUNT(locate);
         const double width = after - before, resolution = larger(larger(time_resolution(after), 1e-14 * (s->end - s->start)), delay);
         if (width <= resolution) return after;
         const bool lags = round % 4 == 3 && width > earlier_width / 8; /* as where an event indicator jumps */
@@ -99,7 +98,6 @@ static bool stop_at_first_event(Instance *m, const Step *s, double from, double 
         return true;
     }
     if (crosses || !dense) m->progress.solver.known_indicators = 0;
-    COUNT(inner);
     double delay = crosses ? harmless_delay(m, s) : INFINITY;
     bool found = delay < to - from, is_soon = false;
     /* After a reset, a ball is a little below its floor. It may rise above that and fall again well before any check. */

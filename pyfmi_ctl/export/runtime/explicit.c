@@ -59,7 +59,7 @@ static const Tableau BOGACKI_SHAMPINE = {
 
 enum { MOST_EXPLICIT_ATTEMPTS = 4, LOW_ORDER_WAIT = 20 };
 /* The share of the tolerance with which the results are about as accurate as those of RODAS. */
-static const double EXPLICIT_SHARE = TUNE(DS, 0.1);
+static const double EXPLICIT_SHARE = 0.1;
 /* Where samples keep the steps far shorter than they could be, the low order serves. There are then so many steps that
  * each must stay far within the tolerance. These are the errors at which it is tried, and with which it is accepted. */
 static const double SLIGHT_ERROR = 1e-5, LOW_ORDER_ERROR = 1e-2;
@@ -70,7 +70,6 @@ static double attempt_explicit_step(Step *s, const Tableau *method, const double
     const double h = s->end - s->start;
     s->interpolant = &method->interpolant;
     m->progress.solver.work += m->costs[METHOD_EXPLICIT] * (method->stages - 1) / (MOST_STAGES - 1);
-    COUNT(dopri);
     scale_vector(s->stages, h, s->slope);
     for (int stage = 1; stage < method->stages; stage++) {
         combine(states_of(m), 1, s->origin, s->stages, method->weights[stage], stage);
@@ -115,7 +114,6 @@ static bool take_explicit_step(Step *s) {
             solver->low_order_wait = error < SLIGHT_ERROR ? solver->low_order_wait - (solver->low_order_wait > 0) : LOW_ORDER_WAIT;
             return true;
         }
-        COUNT(dopri_rejected);
         wanted = h * larger(growth, 0.1);
         most_growth = 1;
         restore_guesses(s);

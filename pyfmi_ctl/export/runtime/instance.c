@@ -60,6 +60,7 @@ typedef struct Instance {
     double *seeds;       /* by slot; zero between calls */
     double *accepted, *passed; /* the slots at the importer's last completed step, and at the last time that it left behind */
     Matrix **matrices;   /* by system, each made when it is first needed */
+    double **inverses;     /* by system, or NULL; they are stored before the pivot orders */
     double **pivot_orders; /* by system, or NULL; they are stored before the watches */
     const System *factored_sensitivity;
     Watch *watches;      /* by constraints; they end the stored values */
@@ -72,11 +73,28 @@ typedef struct Instance {
     char message[MESSAGE_SIZE];
 } Instance;
 
+enum { MOST_BROYDEN_UNKNOWNS = 4 };
+
+/* Share out a store among the loops that broyden.c solves. Gives its length, and with NULL only that. */
+static size_t place_inverses(double *store, double **inverses) {
+    const Program *programs[] = {&model.dynamics, &model.remainder};
+    size_t length = 0;
+    for (int p = 0; p < 2 && model.create_host; p++) {
+        for (int i = 0; i < programs[p]->count; i++) {
+            const Loop *loop = programs[p]->stages[i].loop;
+            if (!loop || loop->linear || loop->residuals.total > MOST_BROYDEN_UNKNOWNS) continue;
+            if (store) inverses[loop->system->id] = store + length;
+            length += 1 + (size_t)loop->residuals.total * loop->residuals.total;
+        }
+    }
+    return length;
+}
+
 static size_t stored_value_count(void) {
     return (size_t)model.slot_count * (model.memory_count > 0 ? 4 : 3) + (size_t)model.violations.total +
            (3 + DIFFERENCE_VECTORS) * (size_t)model.state_count +
            2 * (size_t)(model.indicators.total + model.guard_count + model.input_count) + place_pivot_orders(NULL, NULL) +
-           (size_t)model.constraint_count * (sizeof(Watch) / sizeof(double));
+           place_inverses(NULL, NULL) + (size_t)model.constraint_count * (sizeof(Watch) / sizeof(double));
 }
 
 static inline void invalidate(Instance *m) {
@@ -115,7 +133,7 @@ static bool instance_create(Instance *m) {
     double *block = allocate(2 + stored_value_count() + outcomes + integration + 3 * (size_t)model.slot_count, sizeof(double));
     m->values = block ? block + 2 : NULL;
     m->matrices = allocate((size_t)model.system_count, sizeof(Matrix *));
-    m->pivot_orders = allocate((size_t)model.system_count, sizeof(double *));
+    m->pivot_orders = allocate(2 * (size_t)model.system_count, sizeof(double *));
     m->host = model.create_host ? model.create_host() : NULL;
     m->histories = allocate((size_t)model.delay_count, sizeof(History));
     if (!m->values || !m->matrices || !m->pivot_orders || !m->histories || (model.create_host && !m->host)) return false;
@@ -123,7 +141,10 @@ static bool instance_create(Instance *m) {
     memcpy(block + 1, &m->host, sizeof m->host);
     m->outcomes = m->values + stored_value_count();
     m->watches = (Watch *)m->outcomes - model.constraint_count;
-    place_pivot_orders((double *)m->watches - place_pivot_orders(NULL, NULL), m->pivot_orders);
+    double *orders = (double *)m->watches - place_pivot_orders(NULL, NULL);
+    m->inverses = m->pivot_orders + model.system_count;
+    place_pivot_orders(orders, m->pivot_orders);
+    place_inverses(orders - place_inverses(NULL, NULL), m->inverses);
     m->scales = m->values + 2 * (size_t)model.slot_count + model.violations.total;
     m->peaks = m->scales + model.state_count;
     m->sensitivities = m->peaks + model.state_count;

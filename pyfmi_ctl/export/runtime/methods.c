@@ -7,11 +7,11 @@
 #define SHORT_RUN 3e6
 #endif
 /* Dormand and Prince's method is stable up to 3.3 on the real axis. Well below that, it also damps the fast modes. */
-static const double STABLE_PRODUCT = TUNE(SP, 2.6);
+static const double STABLE_PRODUCT = 2.6;
 /* So many steps of BDF go as far as one of a one-step method. */
 static const double BDF_STEPS = 3;
 /* In steps: the gaps between reviews, and a stint too short to have been worth the change. */
-enum { FIRST_REVIEW = TUNE(FR, 20), LONGEST_REVIEW = 160, SHORT_STINT = 45, STEPS_BEFORE_BDF = TUNE(SB, 4) };
+enum { FIRST_REVIEW = 20, LONGEST_REVIEW = 160, SHORT_STINT = 45, STEPS_BEFORE_BDF = 4 };
 /* In steps of RODAS: how long a method must wait after its stint. That doubles with each short one. */
 static const double LEAST_WAIT = 2, LONGEST_WAIT = 500;
 
@@ -48,7 +48,6 @@ static void change_method(Instance *m, Method method) {
     solver->stint = 0;
     solver->next_review = FIRST_REVIEW;
     solver->weight = 0;
-    COUNT(changes);
 }
 
 static bool is_barred(const Instance *m, Method method) {
@@ -70,7 +69,7 @@ static bool needs_rodas(const Instance *m) {
 
 static bool could_use_bdf(const Instance *m) {
     return model.delay_count == 0 && !is_barred(m, METHOD_BDF) && m->progress.solver.smooth_steps >= STEPS_BEFORE_BDF &&
-           m->costs[METHOD_BDF] * BDF_STEPS < TUNE(BW, 1.3) * m->costs[METHOD_RODAS];
+           m->costs[METHOD_BDF] * BDF_STEPS < 1.3 * m->costs[METHOD_RODAS];
 }
 
 /* Whether RODAS can take a step of this length. If so, it is taken. */
@@ -78,7 +77,6 @@ static bool rodas_wins(Step *s, double h) {
     Instance *m = s->instance;
     if (is_barred(m, METHOD_RODAS) || s->start + h > s->limit) return false;
     m->progress.solver.weight = 0;
-    COUNT(trials);
     if (return_to_origin(s) && try_rodas_step(s, h)) {
         change_method(m, METHOD_RODAS);
         m->progress.step_size = h;
@@ -102,12 +100,12 @@ static bool review_method(Step *s) {
         const double margin = could_use_bdf(m) ? 0.7 : 1.2, h = smaller(mean, solver->stable_step);
         return mean > 0.4 * solver->stable_step && rodas_wins(s, margin * h * costs[METHOD_RODAS] / costs[METHOD_EXPLICIT]);
     }
-    if (TUNE(D, 1) && !is_barred(m, METHOD_EXPLICIT) && !needs_rodas(m) && break_even_step < mean * (method == METHOD_BDF ? BDF_STEPS : 1)) {
+    if (!is_barred(m, METHOD_EXPLICIT) && !needs_rodas(m) && break_even_step < mean * (method == METHOD_BDF ? BDF_STEPS : 1)) {
         solver->stable_step = STABLE_PRODUCT / spectral_radius(s, STABLE_PRODUCT / break_even_step);
         if (solver->stable_step > 1.2 * break_even_step) change_method(m, METHOD_EXPLICIT);
     }
     return solver->method == METHOD_BDF && solver->stint > 0 &&
-           rodas_wins(s, TUNE(TR, 1.3) * larger(mean, m->progress.step_size) * costs[METHOD_RODAS] / costs[METHOD_BDF]);
+           rodas_wins(s, 1.3 * larger(mean, m->progress.step_size) * costs[METHOD_RODAS] / costs[METHOD_BDF]);
 }
 
 static bool take_step_by_best_method(Step *s) {
@@ -125,7 +123,7 @@ static bool take_step_by_best_method(Step *s) {
     if (reviews) restore_guesses(s);
     if (solver->method == METHOD_EXPLICIT && take_explicit_step(s)) return true;
     if (solver->method == METHOD_BDF && take_bdf_step(s)) return true;
-    if (solver->method != METHOD_RODAS) solver->smooth_steps = 0, COUNT(fallbacks);
+    if (solver->method != METHOD_RODAS) solver->smooth_steps = 0;
     change_method(m, METHOD_RODAS);
     if ((has_left_origin && !return_to_origin(s)) || !take_rodas_step(s)) return false;
     const bool has_room = s->limit - s->end > 5 * m->progress.step_size;

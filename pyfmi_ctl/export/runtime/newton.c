@@ -2,7 +2,7 @@
 
 static const double NEWTON_TOLERANCE = 1e-11;
 /* A correction this small is not worth another pass through the inner equations. */
-static const double NEWTON_ACCURACY = 1e-12;
+static const double NEWTON_ACCURACY = 2e-14;
 /* The tolerance is relative even for an unknown this far below its nominal value, such as that of a pH of 11. */
 static const double NEWTON_LEAST_SHARE = 1e-12;
 /* A step this small that brings no progress has met the rounding errors of the equations. */
@@ -28,6 +28,7 @@ typedef struct {
     bool switches;    /* whether the loop has relations that depend on its unknowns */
     bool regularises; /* whether a singular matrix is replaced by one nearby */
     bool singular;
+    bool is_factored; /* whether the matrix has been, in this solution */
 } Newton;
 
 static int torn_slot(const Newton *s, int i) {
@@ -191,7 +192,7 @@ static bool newton_iterate(Newton *s) {
         const bool is_exact = !s->loop->linear && newton_is_exact(s);
         if (is_exact && (iteration > 0 || s->instance->values[SLOT_INITIAL] == 0)) return true;
         LuStatus status = factor_loop(s->matrix, s->instance->values, s->instance->pivot_orders[s->loop->system->id]);
-        s->singular = status == LU_SINGULAR;
+        s->singular = status == LU_SINGULAR, s->is_factored = status == LU_DONE;
         if (s->singular && s->regularises) status = matrix_factor_nearby(s->matrix, s->instance->values);
         if (status == LU_NO_MEMORY) return fail(s->instance, "Out of memory");
         if (is_exact) return true;
@@ -287,57 +288,4 @@ static bool newton_solve(Newton *s, int attempt, const double *guess) {
     s->regularises = true;
     newton_start(s, attempt);
     return newton_iterate(s);
-}
-
-/* On failure the unknowns keep their values, which are the next attempt's guess, and the first cause is reported. */
-static bool try_guesses(Instance *m, const Loop *loop, int attempts, bool within_limits) {
-    const int n = loop->system->size;
-    const int *slots = loop->system->unknowns;
-    Matrix *matrix = matrix_of(m, loop->system);
-    if (!matrix) return false;
-    double *vectors = matrix->vectors, *guess = vectors + 4 * (size_t)n;
-    char first_cause[MESSAGE_SIZE];
-    for (int k = 0; k < n; k++) guess[k] = m->values[slots[k]];
-    for (int attempt = 0; attempt < attempts; attempt++) {
-        for (const Loop *way = loop; way; way = way->fallback) {
-            Newton s = {m, way, matrix, way->residuals.total, vectors, vectors + n, vectors + 2 * n, vectors + 3 * n,
-                        vectors + 5 * n, loop->relations.total > 0, false, false};
-            if (newton_solve(&s, attempt, guess) && (!within_limits || is_within_limits(m, loop))) return true;
-            if (s.singular && !way->linear && attempts == 1) attempts = 2;
-            if (attempt == 0 && way == loop) strcpy(first_cause, m->message);
-            place_guess(m, loop->system, guess);
-        }
-    }
-    return fail(m, "%s", first_cause);
-}
-
-/* The run follows the solution that it starts on, so there one within all limits goes before any other. */
-static bool prefer_limits(Instance *m, const Loop *loop, int attempts) {
-    const System *system = loop->system;
-    const double *guess = m->matrices[system->id]->vectors + 4 * (size_t)system->size;
-    place_guess(m, system, guess);
-    return try_guesses(m, loop, ALL_ATTEMPTS, true) || try_guesses(m, loop, attempts, false);
-}
-
-/* Pivots that were planned may be to blame for a failure, which the first attempt at a linear loop has met already. */
-static bool try_pivots(Instance *m, const Loop *loop, int attempts) {
-    Matrix *matrix = matrix_of(m, loop->system);
-    if (!matrix) return false;
-    if (!loop->linear && try_guesses(m, loop, attempts, false)) return true;
-    if (!loop->linear && !has_exchanges(m->pivot_orders[loop->system->id], loop->system->size)) return false;
-    matrix->must_pivot = true;
-    const bool solved = try_guesses(m, loop, attempts, false);
-    matrix->must_pivot = false;
-    return solved;
-}
-
-static bool solve_loop(Instance *m, const Loop *loop) {
-    if (loop->linear && solve_linear_loop(m, loop)) return true;
-    /* Within a step other guesses might lead to another solution, and a shorter step cures all but a vanishing slope. */
-    const int phase = m->progress.phase;
-    const int attempts = loop->linear || phase == PHASE_HELD ? 1 : phase == PHASE_SEARCH ? ALL_ATTEMPTS : NEAR_ATTEMPTS;
-    if (!try_pivots(m, loop, attempts)) return false;
-    /* With the relations held, a solution is only a step of their search. */
-    const bool starts = m->values[SLOT_INITIAL] != 0 && m->values[SLOT_LIVE] != 0;
-    return !starts || is_within_limits(m, loop) || prefer_limits(m, loop, attempts);
 }

@@ -99,7 +99,6 @@ static double attempt_rodas_step(Step *s) {
     double *fastest = s->end_slope;
     s->interpolant = &RODAS_INTERPOLANT;
     m->progress.solver.work += m->costs[METHOD_RODAS];
-    COUNT(rodas);
     for (int stage = 0; stage < RODAS_STAGES; stage++) {
         const double *slope = s->slope;
         if (stage > 0) {

@@ -7,7 +7,7 @@ static const double LEAST_QUIET_ROWS = 8; /* before a step goes ahead, if the ti
 /* With more steps than these between two points, a one-step method loses little by ending at each. */
 static const double MOST_STEPS_IN_A_ROW = 4;
 /* The interpolant may be off by about so many tolerances before it is refused. */
-static const double DEFECT_SLACK = TUNE(DK, 10);
+static const double DEFECT_SLACK = 10;
 static const double LONGEST_ROW_WAIT = 64;
 
 /* Called once for each communication step. */
@@ -74,7 +74,6 @@ static bool interpolate_row(const Step *s, double row) {
 static bool give_up_step(const Step *s, double accepted) {
     Instance *m = s->instance;
     Solver *solver = &m->progress.solver;
-    COUNT(given_up);
     solver->rows_to_wait = solver->row_wait = smaller(2 * solver->row_wait + 1, LONGEST_ROW_WAIT);
     forget_steps(m);
     m->progress.step_size = (s->end - s->start) / 2;

@@ -8,10 +8,6 @@
 #include <string.h>
 
 #include "model.h"
-#ifndef TUNE
-#define TUNE(name, value) (value)
-#define COUNT(name) (void)0
-#endif
 
 #include "batches.c"
 #include "sparse_lu.c"
@@ -27,6 +23,8 @@
 #include "instance.c"
 #include "linear_loops.c"
 #include "newton.c"
+#include "broyden.c"
+#include "loops.c"
 #include "mixed.c"
 #include "vectors.c"
 #include "evaluate.c"

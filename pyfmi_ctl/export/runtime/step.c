@@ -60,7 +60,6 @@ static bool evaluate_trial(Instance *m, double time, Validity wanted) {
     for (int i = 0; !isnan(m->progress.slope_time) && i < model.input_count; i++)
         inputs[i] = m->slope_origins[i] + m->slopes[i] * (time - m->progress.slope_time);
     m->values[SLOT_TIME] = time;
-    COUNT(evals);
     invalidate(m);
     return evaluate(m, wanted);
 }

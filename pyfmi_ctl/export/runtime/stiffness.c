@@ -23,7 +23,6 @@ static double spectral_radius(const Step *s, double of_interest) {
         if (size == 0) return 0;
         blend(states_of(m), 1, s->origin, 1 / size, move);
         m->progress.solver.work += model.dynamics_cost;
-        COUNT(probes);
         if (!evaluate_trial(m, s->start, VALID_DERIVATIVES)) return INFINITY;
         blend(move, 1, derivatives_of(m), -1, s->slope);
         growth = weighted_norm(move, weights);
@@ -41,7 +40,6 @@ static void measure_sensitivities(const Step *s) {
     for (int round = 1; round <= 3; round++) {
         for (int i = 0; i < n; i++)
             states_of(m)[i] = s->origin[i] + scattered(i, round) * m->progress.tolerance * larger(fabs(s->origin[i]), m->scales[i]);
-        COUNT(probes);
         if (!evaluate_trial(m, s->start, VALID_DERIVATIVES)) continue;
         for (int i = 0; i < n; i++) m->sensitivities[i] = larger(m->sensitivities[i], fabs(derivatives_of(m)[i] - s->slope[i]));
     }
