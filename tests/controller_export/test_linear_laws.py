@@ -46,7 +46,8 @@ def lqg(plant):
     sizes_y, sizes_u = np.diag([1e-3, 1.0]), np.diag([1e-3, 10.0])
     model = control.c2d(control.ss(np.linalg.inv(sizes_y) * system * sizes_u), 10)
     n = model.nstates
-    a = np.block([[model.A, model.B], [np.zeros((2, n)), np.eye(2)]])
+    # Both inputs heat the same state, so without a leak the design would have a mode that no output shows.
+    a = np.block([[model.A, model.B], [np.zeros((2, n)), 0.9999 * np.eye(2)]])
     b, c = np.vstack([np.zeros((n, 2)), np.eye(2)]), np.hstack([model.C, np.zeros((2, 2))])
     k, observer = control.dlqr(a, b, c.T @ c, 100 * np.eye(2))[0], control.dlqr(a.T, c.T, b @ b.T, 100 * np.eye(2))[0].T
     change = control.ss(a - b @ k - observer @ c, observer @ np.linalg.inv(sizes_y), sizes_u @ k, 0, 10)
