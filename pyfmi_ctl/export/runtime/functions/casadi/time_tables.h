@@ -3,7 +3,10 @@
 #include <float.h>
 #include <math.h>
 
-#include "../ModelicaStandardTables.h"
+/* The library's own header would clash with the declarations that the exporter makes, by a `const` here and there. */
+double ModelicaStandardTables_CombiTimeTable_nextTimeEvent(void *table, double time);
+double ModelicaStandardTables_CombiTimeTable_getValue(void *table, int column, double time, double next, double last);
+double ModelicaStandardTables_CombiTimeTable_getDerValue(void *table, int column, double time, double next, double last, double rate);
 
 static double next_event_from(void *table, double time) {
     ModelicaStandardTables_CombiTimeTable_nextTimeEvent(table, -INFINITY);
