@@ -35,6 +35,12 @@ def ours(file: str) -> Outcome:
     return time.perf_counter() - began, float(result["n0.y"][-1])
 
 
+def ours_after_imports(file: str) -> Outcome:
+    """The package imports its modules when they are first used."""
+    fc.simulate(fc.load(file), stop=DT, dt=DT)
+    return ours(file)
+
+
 def libcosim(file: str) -> Outcome:
     from libcosimpy.CosimExecution import CosimExecution
     from libcosimpy.CosimObserver import CosimObserver
@@ -70,7 +76,12 @@ def ecos(file: str) -> Outcome:
             return time.perf_counter() - began, simulation.get_real("n0::y")
 
 
-WAYS: dict[str, Callable[[str], Outcome]] = {"pyfmi_ctl.simulate": ours, "libcosimpy": libcosim, "ecospy": ecos}
+WAYS: dict[str, Callable[[str], Outcome]] = {
+    "pyfmi_ctl.simulate": ours_after_imports,
+    "The same with imports": ours,
+    "libcosimpy": libcosim,
+    "ecospy": ecos,
+}
 
 
 def main() -> None:
@@ -84,7 +95,7 @@ def main() -> None:
     seconds, value = min(outcomes["pyfmi_ctl.simulate"])
     for name, runs in outcomes.items():
         np.testing.assert_allclose(min(runs)[1], value, rtol=1e-9, err_msg=name)
-        print(f"{name:20} {1e6 * min(runs)[0] / STEPS:6.2f} us a step {min(runs)[0] / seconds:6.1f} x")
+        print(f"{name:22} {1e6 * min(runs)[0] / STEPS:6.2f} us a step {min(runs)[0] / seconds:6.1f} x")
 
 
 if __name__ == "__main__":
