@@ -87,8 +87,9 @@ static bool move_on(Instance *m, Course *course) {
     }
     if (is_kept && to == step.end) m->progress.solver.row_wait *= 0.9;
     if (!is_watched()) return true;
-    return stop_at_first_event(m, &step, from, to, course->passes_rows || !step.interpolant, &course->crossed) &&
-           (model.delay_count == 0 || record_step(m, &step, from, m->values[SLOT_TIME], 0)) &&
+    if (!stop_at_first_event(m, &step, from, to, course->passes_rows || !step.interpolant, &course->crossed)) return false;
+    if (m->values[SLOT_TIME] < to) forget_steps(m); /* even if the crossing was noise, and has gone at a second look */
+    return (model.delay_count == 0 || record_step(m, &step, from, m->values[SLOT_TIME], 0)) &&
            watch_constraints(m, &m->progress.step_size);
 }
 

@@ -117,7 +117,8 @@ static bool take_step_by_best_method(Step *s) {
         change_method(m, METHOD_RODAS);
         return take_rodas_step(s);
     }
-    const bool reviews = solver->stint >= solver->next_review && is_long_run(m), has_left_origin = reviews || solver->method != METHOD_RODAS;
+    const bool reviews = solver->stint >= solver->next_review && is_long_run(m);
+    const bool has_left_origin = reviews || solver->method != METHOD_RODAS;
     if (needs_rodas(m)) change_method(m, METHOD_RODAS);
     if (reviews && review_method(s)) return true;
     if (reviews) restore_guesses(s);
