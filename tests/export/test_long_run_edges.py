@@ -176,3 +176,28 @@ def test_a_kept_jacobian_is_saved_with_the_state(modelica):
         expected = [run.step({})["p"] for _ in range(90)]
         run.restore(mark)
         assert [run.step({})["p"] for _ in range(90)] == expected
+
+
+BRAKING = """model M "A generator that brakes into a resistor, through a bridge of ideal diodes"
+  output Real speed(start=314, fixed=true), heat(start=0, fixed=true);
+  Real angle(start=0, fixed=true), i[3], emf[3], v[3], star, top, load;
+  Real up[3](each start=-1), down[3](each start=-1), iUp[3], iDown[3];
+initial equation
+  i[1] = 0; i[2] = 0;
+equation
+  for k in 1:3 loop
+    emf[k] = 0.5*speed*sin(angle - k*2*acos(-1)/3);
+    1e-3*der(i[k]) = star + emf[k] - v[k];
+    v[k] - top = up[k]*(if up[k] < 0 then 1 else 1e-5); iUp[k] = up[k]*(if up[k] < 0 then 1e-5 else 1);
+    -v[k] = down[k]*(if down[k] < 0 then 1 else 1e-5); iDown[k] = down[k]*(if down[k] < 0 then 1e-5 else 1);
+    i[k] = iUp[k] - iDown[k];
+  end for;
+  sum(i) = 0; load = sum(iUp); top = load;
+  der(angle) = speed; 0.05*der(speed) = -0.5*sum(sin(angle - k*2*acos(-1)/3)*i[k] for k in 1:3);
+  der(heat) = top*load;
+end M;"""
+
+
+def test_the_diodes_of_a_braking_generator_do_not_tremble_without_end(modelica):
+    result = fc.simulate(modelica(BRAKING), stop=2, dt=1e-4, time_limit=60)
+    assert result["heat"][-1] == approx(0.025 * (314**2 - result["speed"][-1] ** 2), rel=1e-3)

@@ -9,6 +9,7 @@ static const double CHATTER_SPAN = 1e-6;
 static const double PILE_SHARE = 1e-3, PILE_EVENTS = 6, PILE_LIKENESS = 3;
 /* After so many steps of one communication step, the state that holds them short may be noise that cannot be measured. */
 enum { STALLED_STEPS = 10000 };
+enum { RESTLESS_STEPS = 20 }; /* in one communication step, after which crossings are taken to be trembling */
 
 static void watch_resets(Instance *m) {
     Progress *p = &m->progress;
@@ -113,7 +114,9 @@ static bool advance(Instance *m, double end) {
         const double instant = model.instants.total > 0 ? next_instant(m) : INFINITY;
         end = snapped(end, instant, span);
         course.row = smaller(instant, end);
-        course.horizon = course.passes_rows ? smaller(instant, horizon_after(m, end, span)) : course.row;
+        /* Where relations keep crossing, a long step's interpolant may be what makes a stiff one tremble. */
+        const bool goes_ahead = course.passes_rows && (m->progress.unrest < RESTLESS || course.steps < RESTLESS_STEPS);
+        course.horizon = goes_ahead ? smaller(instant, horizon_after(m, end, span)) : course.row;
         course.crossed = -1;
         if (model.resets.total > 0) watch_resets(m);
         if (course.steps >= MOST_STEPS)
