@@ -199,5 +199,5 @@ end M;"""
 
 
 def test_the_diodes_of_a_braking_generator_do_not_tremble_without_end(modelica):
-    result = fc.simulate(modelica(BRAKING), stop=2, dt=1e-4, time_limit=60)
+    result = fc.simulate(modelica(BRAKING), stop=2, dt=1e-4, isolate=True, time_limit=60)
     assert result["heat"][-1] == approx(0.025 * (314**2 - result["speed"][-1] ** 2), rel=1e-3)
