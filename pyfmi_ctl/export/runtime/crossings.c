@@ -7,10 +7,10 @@ enum { INNER_CHECKS = 3, INNER_CHECKS_WITHOUT_STATES = 31 };
 static const double CALMING = 0.95, RESTLESS = 3;
 /* An event indicator is near 0 if it would get there within so many spans between points, at its present rate. */
 static const double NEAR_CROSSING = 2;
-/* Events that could each wait for less than this share of a step would creep, and hide that the model chatters. */
-static const double LEAST_DELAY = 1e-3;
 /* One whose rate grows so many times from point to point may be at the foot of a pulse. */
 static const double SUDDEN_RATE = 10;
+/* Events that could each wait for less than this share of a step would creep, and hide that the model chatters. */
+static const double LEAST_DELAY = 1e-3;
 static const double TREMBLING = 0.1; /* of the tolerance */
 
 static bool needs_attention(Instance *m) {
